@@ -53,17 +53,23 @@ def samples(rows: Rows) -> Iterator[Sample]:
 
 
 def like_scores(values: Any, scores: Tensor) -> Tensor:
-    return torch.as_tensor(np.asarray(values)).to(scores.dtype).to(scores.device)
+    return torch.from_numpy(np.asarray(values)).to(scores.dtype).to(scores.device)
 
 
 def as_measure(values: Any, device: torch.device) -> Tensor:
     """Shares and counts, which half precision would blur."""
-    return torch.as_tensor(np.asarray(values)).to(widest_float(device)).to(device)
+    return torch.from_numpy(np.asarray(values)).to(widest_float(device)).to(device)
 
 
 def rounded(values: Any, dtype: torch.dtype) -> np.ndarray:
     """The nearest values that ``dtype`` holds. NumPy alone has no bfloat16."""
     return at_least_float32(torch.from_numpy(np.asarray(values)).to(dtype)).numpy()
+
+
+def outside(ascending: np.ndarray, dtype: torch.dtype) -> list[float]:
+    """The numbers that ``dtype`` holds just below the first score and just above the last."""
+    ends = torch.from_numpy(ascending[[0, -1]]).to(dtype)
+    return ends.nextafter(ends.new_tensor([-np.inf, np.inf])).tolist()
 
 
 def warn_if_reversed(positives: np.ndarray, negatives: np.ndarray, stacklevel: int) -> None:

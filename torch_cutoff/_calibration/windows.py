@@ -5,9 +5,8 @@ cut ``a`` negative, those from cut ``b`` on positive, and abstains on the rest.
 """
 
 import numpy as np
-import torch
 
-from torch_cutoff._host import Sample, rounded
+from torch_cutoff._host import Sample, outside, rounded
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
 
@@ -28,10 +27,9 @@ class Cuts:
         self.slack = ROUNDING * self.total
 
         # An empty window needs a number between two scores, and adjacent floats have none.
-        ends = torch.tensor(self.values[[0, -1]]).to(sample.dtype)
-        outside = ends.nextafter(ends.new_tensor([-np.inf, np.inf])).tolist()
+        below, above = outside(self.values, sample.dtype)
         middles = self.values[:-1] / 2 + self.values[1:] / 2
-        self.points = rounded(np.r_[outside[0], middles, outside[1]], sample.dtype)
+        self.points = rounded(np.r_[below, middles, above], sample.dtype)
         fits = (np.r_[-np.inf, self.values] < self.points) & (
             self.points < np.r_[self.values, np.inf]
         )
