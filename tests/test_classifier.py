@@ -97,5 +97,6 @@ def test_training_goes_on_after_calibrating_in_inference_mode():
     model.scorer.double()
     with torch.inference_mode():
         band = model.calibrate([(INPUTS.double(), LABELS)], coverage=0.8)
-    model(INPUTS.double(), LABELS)
+    with pytest.warns(UserWarning, match="moves the calibrated band"):
+        model(INPUTS.double(), LABELS)
     assert model.cutoff.band != band

@@ -134,7 +134,7 @@ def test_a_state_dict_averaged_over_models_loads():
 
 @pytest.mark.parametrize(
     ("key", "value", "message"),
-    [("format_version", 2, "format version 2"), ("lower", [0.0, 1.0], r"2 task")],
+    [("format_version", 3, "format version 3"), ("lower", [0.0, 1.0], r"2 task")],
 )
 def test_a_refused_state_dict_changes_nothing(key, value, message):
     model = trained()

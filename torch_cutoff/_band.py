@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from torch_cutoff._arrays import Values, as_floats
-from torch_cutoff._runtime import is_on_host
+from torch_cutoff._runtime import is_readable, widest_float
 
 
 class Band(NamedTuple):
@@ -78,15 +78,6 @@ def cast_band(band: Band, dtype: torch.dtype) -> Band:
 def decide(score: Tensor, band: Band) -> Decision:
     """Decide scores that already match the band in device and shape."""
     lower, upper = band
-    if (
-        is_on_host(score)
-        and score.dtype == lower.dtype != torch.bfloat16
-        and score.ndim > lower.ndim == 0
-    ):
-        # The same comparisons in NumPy, whose calls cost less.
-        view, low, high = score.numpy(force=True), lower.item(), upper.item()
-        label, outside = view > low / 2 + high / 2, (view < low) | (view > high)
-        return Decision(score, torch.from_numpy(label), torch.from_numpy(outside), band)
     compared = score
     if score.dtype != lower.dtype:
         # Left alone, torch would round a scalar edge to the scores' dtype.
@@ -94,6 +85,19 @@ def decide(score: Tensor, band: Band) -> Decision:
         compared = score.to(dtype)
     accepted = (compared < lower) | (compared > upper)
     return Decision(score, compared > midpoint(lower, upper), accepted, band)
+
+
+def round_outwards(edges: Tensor) -> Tensor:
+    """The narrowest float32 band that holds these stacked edges."""
+    lower, upper = edges.float()
+    infinity = torch.full_like(lower, torch.inf)
+    lower = lower.nextafter(-infinity).where(lower > edges[0], lower)
+    return torch.stack([lower, upper.nextafter(infinity).where(upper < edges[1], upper)])
+
+
+def moved_edges(edges: Tensor, device: torch.device) -> Tensor:
+    too_wide = edges.dtype == torch.float64 != widest_float(device)
+    return (round_outwards(edges) if too_wide else edges).to(device)
 
 
 def require_decision(decision: object) -> None:
@@ -108,11 +112,9 @@ def read_band(band: Band, like: Tensor) -> Band:
     """The band as tensors on ``like``'s device. Edges that are plain numbers take its dtype."""
     dtype = like.dtype if like.dtype == torch.float32 else torch.float64
     lower, upper = (
-        as_floats(
-            torch.tensor(edge, dtype=dtype) if type(edge) in (int, float) else edge,
-            "band",
-            like.device,
-        )
+        torch.tensor(edge, dtype=dtype, device="cpu")
+        if type(edge) in (int, float)
+        else as_floats(edge, "band")
         for edge in band
     )
     if lower.shape != upper.shape or lower.ndim > 1:
@@ -120,13 +122,16 @@ def read_band(band: Band, like: Tensor) -> Band:
             f"band must have two scalar edges, or two of shape (tasks,), got shapes "
             f"{tuple(lower.shape)} and {tuple(upper.shape)}."
         )
-    if is_on_host(lower) and (lower > upper).any():
+    edges = torch.stack([lower, upper.to(lower.device)])
+    swapped = torch.gt(*edges.unbind())
+    if not (edges.is_cpu and is_readable(edges)):
+        edges = edges.masked_fill(swapped, torch.nan)  # abstain, rather than wait for the device
+    elif swapped.any():
         raise ValueError(
             f"band must have lower <= upper, got {lower.tolist()} and {upper.tolist()}. "
             "Swap the edges."
         )
-    dtype = torch.promote_types(lower.dtype, upper.dtype)
-    return Band(lower.to(dtype), upper.to(dtype))
+    return Band(*moved_edges(edges, like.device).unbind())
 
 
 # These names are written into saved ``torch.export`` programs and checkpoints: keep them.

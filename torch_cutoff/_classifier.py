@@ -4,17 +4,19 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_cutoff import _distributed
 from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, Decision, decide
 from torch_cutoff._calibration.calibrate import calibrate_rows
+from torch_cutoff._certificate import Certificate, fingerprint, make_record
 from torch_cutoff._inputs import Rows, check_sample, read_rows
 from torch_cutoff._layer import CutoffLayer
 from torch_cutoff._progress import with_progress
 from torch_cutoff._runtime import at_least_float32
 from torch_cutoff._scoring import as_pair, as_scores, evaluating, only_device, to_device
+from torch_cutoff._stored_band import read_record, store
 from torch_cutoff._targets import read_target
 
 
@@ -26,6 +28,8 @@ class SelectiveClassifier(nn.Module):
             ``(n, tasks)`` for a layer with that many tasks.
         cutoff: By default ``CutoffLayer(error_rate=0.04, temperature=0.4, relative=True)``.
     """
+
+    _is_scoring = False  # while calibrating, ``forward`` needs no band
 
     def __init__(self, scorer: nn.Module, cutoff: CutoffLayer | None = None) -> None:
         super().__init__()
@@ -40,16 +44,24 @@ class SelectiveClassifier(nn.Module):
         self.cutoff = cutoff
         self.scorer = scorer
 
+    @property
+    def certificate(self) -> Certificate | None:
+        """What ``calibrate`` promised, and whether it still holds. None before calibration."""
+        record = read_record(self.cutoff)
+        return None if record is None else Certificate(record, self._fingerprint)
+
     def forward(
         self, x: Any, labels: Values | None = None, weight: Values | None = None
     ) -> Decision:
         """Decide with the batch's own band in training mode, and the stored one in eval mode."""
         cutoff = self.cutoff
         if cutoff.sync and cutoff.training and _distributed.is_running():
-            with _distributed.failing_together(cutoff.lower.device):
+            with _distributed.failing_together(self._device()):
                 scores = as_scores(self.scorer(x), cutoff.num_tasks)
         else:
             scores = as_scores(self.scorer(x), cutoff.num_tasks)
+        if self._is_scoring:
+            return decide(scores, Band(*scores.new_full((2,), torch.nan)))
         return decide(scores, cutoff(scores, labels, weight))
 
     def calibrate(
@@ -92,22 +104,43 @@ class SelectiveClassifier(nn.Module):
                 )
             return self._score(with_progress(batches, "calibrating", progress))
 
-        rows = _distributed.read_together(score_batches, cutoff.lower.device, cutoff.sync)
+        rows = _distributed.read_together(score_batches, self._device(), cutoff.sync)
         check_sample(rows)
         target = read_target(**keywords)
         band = calibrate_rows(rows, target)
-        cutoff.band = cutoff._solve(rows, target, temperature=0.0) if cutoff.constraints else band
+        if cutoff.constraints:
+            band = cutoff._solve(rows, target, temperature=0.0)
+        positives = rows.labels.sum(-1).reshape(-1)
+        classes = torch.stack([rows.labels.shape[-1] - positives, positives], -1)
+        mark = fingerprint(self.scorer, *(edge.reshape_as(cutoff.lower) for edge in band))
+        store(cutoff, band, make_record(target, classes, bool(cutoff.constraints), mark))
         return cutoff.band
 
+    def _fingerprint(self) -> str:
+        return fingerprint(self.scorer, *self.cutoff.band)
+
+    def _device(self) -> torch.device:
+        """Where the scores will be, as far as one can tell before there are any."""
+        return next(self.scorer.parameters(), self.cutoff.lower).device
+
     def _score(self, batches: Iterable[Any]) -> Rows:
-        device, stored = only_device(self.scorer), self.cutoff.lower
-        nothing = torch.empty(*stored.shape, 0, device=stored.device, dtype=torch.float32)
+        device, home = only_device(self.scorer), self._device()
+        nothing = torch.empty(*self.cutoff.lower.shape, 0, device=home, dtype=torch.float32)
         scores, labels = [nothing], [nothing.bool()]
         with evaluating(self):
             for inputs, label in map(as_pair, batches):
-                score = as_scores(self.scorer(to_device(inputs, device)), self.cutoff.num_tasks)
-                rows = read_rows(score, label)
+                rows = read_rows(self._scores_of(to_device(inputs, device)), label)
                 # Copies, since a view would keep the batch alive and a loader may reuse it.
-                scores.append(at_least_float32(rows.scores).to(stored.device, copy=True))
-                labels.append(rows.labels.to(stored.device, copy=True))
+                scores.append(at_least_float32(rows.scores).to(home, copy=True))
+                labels.append(rows.labels.to(home, copy=True))
         return Rows(torch.cat(scores, -1), torch.cat(labels, -1))
+
+    def _scores_of(self, inputs: Any) -> Tensor:
+        """Through ``self(...)``, since its hooks may gather shards or prepare the inputs."""
+        if type(self).forward is not SelectiveClassifier.forward:  # it may take or return anything
+            return as_scores(self.scorer(inputs), self.cutoff.num_tasks)
+        self._is_scoring = True
+        try:
+            return self(inputs).score
+        finally:
+            del self._is_scoring

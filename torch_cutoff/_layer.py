@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torch_cutoff import _distributed
 from torch_cutoff._arrays import Values
-from torch_cutoff._band import Band, cast_band
-from torch_cutoff._inputs import Rows, defines_band, has_both_classes, read_rows, require_rows
-from torch_cutoff._runtime import has_nan, is_on_host, is_transformed
+from torch_cutoff._band import Band, moved_edges
+from torch_cutoff._inputs import Rows, has_both_classes, read_rows, require_rows
+from torch_cutoff._runtime import is_real, is_transformed
 from torch_cutoff._solvers.exact import exact_band
 from torch_cutoff._stored_band import StoredBand
 from torch_cutoff._targets import (
@@ -97,27 +98,25 @@ class CutoffLayer(StoredBand):
     ) -> Band:
         if not self.training:
             return self._deployed(scores)
+        if is_real(self.lower) and self._has_band is None:
+            self._refresh()
+        device = scores.device if isinstance(scores, Tensor) else self.lower.device
         rows = _distributed.read_together(
-            lambda: self._read_batch(scores, labels, weight), self.lower.device, self.sync
+            lambda: self._read_batch(scores, labels, weight), device, self.sync
         )
         require_rows(rows.scores)
         dtype = rows.scores.dtype
         rows = rows.widened()
         band = self._solve(rows, self._target(), self.temperature)
 
-        if is_on_host(rows.scores) and defines_band(rows):
-            self._track(band, self.momentum)
-        else:  # the same choice, without waiting to read any value
-            has_band = has_both_classes(rows)
-            overflow = (rows.scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
-            lower, upper = (
-                edge.where(has_band, stored.nan_to_num(0, 0, 0).to(edge)) + overflow
-                for edge, stored in zip(band, (self.lower, self.upper), strict=True)
-            )
-            if not is_transformed():
-                self._track(band, self.momentum, usable=has_band & (overflow == 0))
-            band = Band(lower, upper)
-        return cast_band(band, dtype)
+        edges, has_band = torch.stack(band), has_both_classes(rows)
+        stored = torch.stack(self._band_for(edges.dtype))
+        overflow = (rows.scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
+        if not is_transformed():
+            usable = (has_band & (overflow == 0)).to(stored.device)
+            self._track(edges.detach().to(stored), stored, self.momentum, usable)
+        edges = edges.where(has_band, stored.nan_to_num(0, 0, 0).to(edges)) + overflow
+        return Band(*edges.to(dtype).unbind())
 
     def extra_repr(self) -> str:
         names = "temperature", "relative", "solver", "num_tasks", "sync"
@@ -128,14 +127,18 @@ class CutoffLayer(StoredBand):
         return Target(self.gamma, *self._rates)
 
     def _deployed(self, scores: Values) -> Band:
-        band = self.band
-        if self.validate_args and has_nan(band.lower):
+        is_checked = is_real(self.lower) and (self.validate_args or self._has_band is None)
+        if is_checked and not self._has_band:
+            self._refresh()
+        is_saved = torch.compiler.is_exporting() or torch.jit.is_tracing()
+        if (is_saved or (is_checked and self.validate_args)) and self._has_band is False:
             raise RuntimeError(
                 "The layer is in eval mode but has no band yet. Call calibrate(), train on a "
                 "batch with both classes in every task, or load a state_dict."
             )
+        band = self._band_for(scores.dtype if isinstance(scores, Tensor) else self.lower.dtype)
         if isinstance(scores, Tensor) and scores.device != band.lower.device:
-            return Band(band.lower.to(scores.device), band.upper.to(scores.device))
+            return Band(*moved_edges(torch.stack(band), scores.device).unbind())
         return band
 
     def _read_batch(self, scores: Values, labels: Values | None, weight: Values | None) -> Rows:

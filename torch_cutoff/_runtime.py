@@ -1,6 +1,7 @@
 """What the present device and tracing mode allow."""
 
-import math
+import inspect
+import warnings
 from typing import Any
 
 import torch
@@ -27,18 +28,16 @@ def _has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or type(tensor) is FakeTensor)
 
 
+def is_real(tensor: Tensor) -> bool:
+    """Whether it is an ordinary tensor with memory behind it, and nothing is tracing the code."""
+    return is_readable(tensor) and type(tensor) in _PLAIN and not tensor.is_meta
+
+
 def is_on_host(tensor: Tensor) -> bool:
     """Whether NumPy may stand in for torch: a plain CPU tensor, and nothing recording the ops."""
     if torch.compiler.is_compiling() or type(tensor) not in _PLAIN or not tensor.is_cpu:
         return False
     return not (is_transformed() or torch._C._is_tracing() or torch._C._len_torch_dispatch_stack())
-
-
-def has_nan(tensor: Tensor) -> bool:
-    """False where the values cannot be read."""
-    if not is_readable(tensor):
-        return False
-    return math.isnan(tensor.item()) if tensor.ndim == 0 else bool(tensor.isnan().any())
 
 
 def fast_view(tensor: Tensor) -> Any:
@@ -55,3 +54,12 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+
+
+@torch.compiler.assume_constant_result  # so compiled code warns once, as it is traced
+def warn(message: str) -> None:
+    """Warn at the line of the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_cutoff"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,117 +1,181 @@
-"""The band that a layer keeps: its buffers, their precision and their saved format."""
+"""The band that a layer keeps, through whatever frameworks do to buffers."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_cutoff import _format, _record
 from torch_cutoff._band import Band, read_band
-from torch_cutoff._runtime import at_least_float32, has_nan, is_readable, widest_float
-
-FORMAT_VERSION = 1
+from torch_cutoff._runtime import is_real, warn
 
 
 class StoredBand(nn.Module):
-    """Buffers ``lower`` and ``upper``, NaN until there is a band, and ``format_version``.
-
-    The edges are never held below float32, and become float64 when they are given a float64 band.
-    """
+    """A module whose buffers are those that ``_format`` describes."""
 
     lower: Tensor
     upper: Tensor
+    filled: Tensor
+    precise: Tensor
+    is_float64: Tensor
+    pinned: Tensor
+    record: Tensor
     format_version: Tensor
 
     def __init__(self, num_tasks: int) -> None:
         super().__init__()
-        shape = () if num_tasks == 1 else (num_tasks,)
-        for name in Band._fields:
-            self.register_buffer(name, at_least_float32(torch.full(shape, torch.nan)))
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self._adopt(_format.blank_buffers(torch.empty(() if num_tasks == 1 else (num_tasks,))))
 
     @property
     def band(self) -> Band:
-        """A copy of the stored band. Assign a ``Band`` to deploy it."""
-        return Band(self.lower.clone(), self.upper.clone())
+        """A copy of the stored band, NaN if there is none. Assign a ``Band`` to deploy it."""
+        self._refresh()
+        return self._band_for(self.lower.dtype)
 
     @band.setter
     def band(self, band: Band) -> None:
-        lower, upper = read_band(band, self.lower)
-        if lower.numel() != self.lower.numel():
-            raise ValueError(
-                f"band has {lower.numel()} task(s), but the layer has {self.lower.numel()}. "
-                "Build the layer with that num_tasks."
-            )
-        if has_nan(lower) or has_nan(upper):
-            raise ValueError(f"band must not have NaN edges, got {band}.")
-        self._make_room(lower.dtype)
-        with torch.no_grad():
-            self.lower.copy_(lower.reshape_as(self.lower))
-            self.upper.copy_(upper.reshape_as(self.upper))
+        store(self, band)
 
     def reset_parameters(self) -> None:
-        """Forget the stored band."""
-        self.lower.fill_(torch.nan)
-        self.upper.fill_(torch.nan)
-        self.format_version.fill_(FORMAT_VERSION)
+        """Forget the stored band and its certificate."""
+        self._adopt(_format.blank_buffers(self.lower))
 
-    def _track(self, band: Band, momentum: float, usable: Tensor | None = None) -> None:
-        """Move towards a batch's band, in the tasks where it is usable. The first one is copied."""
-        self._make_room(band.lower.dtype)
-        for stored, given in zip((self.lower, self.upper), band, strict=True):
-            if usable is None and stored.ndim == 0 and math.isfinite(old := stored.item()):
-                stored.fill_((1 - momentum) * old + momentum * given.item())
-                continue
-            edge = given.detach().to(stored)
-            moved = stored.lerp(edge, momentum).where(stored.isfinite(), edge)
-            moved = moved if usable is None else moved.where(usable.to(stored.device), stored)
-            torch.ops.aten.copy_(stored, moved)  # Tensor.copy_ refuses fake CUDA tensors
+    def train(self, mode: bool = True) -> Self:
+        self._refresh()
+        return super().train(mode)
 
-    def _make_room(self, dtype: torch.dtype) -> None:
-        wider = dtype == torch.float64 != self.lower.dtype
-        if wider and widest_float(self.lower.device) == dtype:
-            # Not an inference tensor, which later training could not update.
-            with torch.inference_mode(False):
-                self.lower, self.upper = self.lower.double(), self.upper.double()
+    def _band_for(self, dtype: torch.dtype) -> Band:
+        """The band as scores of this dtype should meet it."""
+        if dtype == torch.float64 or self._is_float64:
+            edges = _format.precise_edges(self.lower, self.upper, self.precise)
+            return Band(*(edges / self.filled).unbind())
+        return Band(self.lower / self.filled, self.upper / self.filled)
+
+    def _track(self, edges: Tensor, stored: Tensor, momentum: float, usable: Tensor) -> None:
+        """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
+        if torch.is_grad_enabled():
+            if self._is_certified:
+                warn(
+                    "Training moves the calibrated band, so its certificate is no longer valid. "
+                    "Call .eval() to use the band, or calibrate again when training is over."
+                )
+            self._is_certified = self._is_pinned = False
+            self.pinned.zero_()
+        else:
+            usable = usable & (self.pinned == 0)
+        moved = stored.lerp(edges, momentum).where(stored.isfinite(), edges)
+        # aten's copy_, since Tensor.copy_ refuses fake CUDA tensors.
+        if moved.dtype == torch.float64 and not self._is_pinned:
+            torch.ops.aten.copy_(self.precise, moved.where(usable, self.precise))
+            self.is_float64.fill_(1)
+            self._is_float64 = True
+        for edge, value in zip((self.lower, self.upper), moved.unbind(), strict=True):
+            torch.ops.aten.copy_(edge, value.where(usable, edge))
+        self.filled.masked_fill_(usable, 1)
+
+    def _own_buffers(self) -> _format.Buffers:
+        return dict(self.named_buffers(recurse=False))
+
+    def _adopt(self, buffers: _format.Buffers) -> None:
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+        self._has_band: bool | None = None  # not known while the buffers have no values
+        self._is_float64 = self._is_pinned = self._is_certified = False
+        self._refresh()
+
+    def _refresh(self) -> None:
+        """Repair the buffers, and note the facts that ``forward`` must not wait to read."""
+        if not is_real(self.lower):
+            return
+        if repaired := _format.repaired(self._own_buffers()):
+            return self._adopt(repaired)
+        self.format_version.fill_(_format.FORMAT_VERSION)  # averaging rounds it down
+        was_written = (self.filled == 0) & ((self.lower != 0) | (self.upper != 0))
+        self._has_band = bool(self.filled.masked_fill_(was_written, 1).all())
+        self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
+        self._is_certified = self._is_pinned and _record.decode(self.record) is not None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow ``.to()``, but no lower than float32, and round outwards: never narrower."""
-        before = {name: getattr(self, name) for name in (*Band._fields, "format_version")}
-        super()._apply(fn, recurse)
-        if self.format_version.dtype != torch.int64:
-            self.format_version = before["format_version"].to(self.format_version.device)
-        for name, outwards in zip(Band._fields, (-1, 1), strict=True):
-            old, new = before[name], getattr(self, name)
-            if new.dtype not in (old.dtype, torch.float64):
-                setattr(self, name, _to_float32(old, outwards).to(new.device))
-        return self
+        """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
+        self._refresh()
+        buffers, like = self._own_buffers(), fn(self.lower)
+        keep_float64 = fn(_format.blank_buffers(like)["precise"]).dtype == torch.float64
+        if like is not self.lower or not keep_float64:
+            buffers = _format.converted(buffers, like, keep_float64)
+        for name, buffer in buffers.items():
+            setattr(self, name, None)
+            if like.is_cpu and like.is_shared():
+                buffer.share_memory_()
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._adopt(buffers)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = state_dict.get(prefix + "format_version")
-        # Only newer ones: averaging models, as EMA does, can round the number down.
-        if version is not None and is_readable(version) and round(float(version)) > FORMAT_VERSION:
-            raise ValueError(
-                f"The state_dict has format version {version.item()}, and this torch_cutoff reads "
-                f"version {FORMAT_VERSION}. Upgrade torch_cutoff."
-            )
-        edges = {
-            name: state_dict[prefix + name] for name in Band._fields if prefix + name in state_dict
-        }
-        for edge in edges.values():
-            if edge.shape != self.lower.shape:
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._refresh()
+        super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        names = self._own_buffers().keys()
+        given = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
+        for name in given.keys() & Band._fields:
+            if given[name].shape != self.lower.shape:
                 raise RuntimeError(
-                    f"The state_dict's band has {edge.numel()} task(s), but the layer has "
+                    f"The state_dict's band has {given[name].numel()} task(s), but the layer has "
                     f"{self.lower.numel()}. Build the layer with that num_tasks."
                 )
-        for name, edge in edges.items():
-            self._make_room(edge.dtype)
-            if edge.dtype == torch.float64 != self.lower.dtype:
-                state_dict[prefix + name] = _to_float32(edge, -1 if name == "lower" else 1)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
+            given = _format.from_version_1(given["lower"], given["upper"])
+        elif "format_version" in given:
+            _format.require_known_version(given["format_version"])
+        is_whole = given.keys() == names and is_real(given["lower"])
+        if is_whole:
+            if self._is_certified and _record.decode(given["record"]) != read_record(self):
+                warn(
+                    "Loading this state_dict replaces the calibrated band and its certificate. "
+                    "Load the checkpoint first, and calibrate afterwards."
+                )
+            takes_its_place = metadata.get("assign_to_params_buffers") or self.lower.is_meta
+            given = _format.converted(given, given["lower"] if takes_its_place else self.lower)
+        state_dict.update({prefix + name: value for name, value in given.items()})
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        self._has_band = None
+        if is_whole:
+            self._refresh()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "record"):
+            self._adopt(_format.from_version_1(self.lower, self.upper))
 
 
-def _to_float32(edge: Tensor, outwards: int) -> Tensor:
-    rounded = edge.float()
-    further = rounded.nextafter(torch.full_like(rounded, outwards * torch.inf))
-    return further.where(outwards * rounded < outwards * edge, rounded)
+def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -> None:
+    """Deploy a band that only training may move, with the record of its calibration."""
+    layer.train(layer.training)  # which repairs the buffers
+    given = torch.stack(read_band(band, layer.lower))
+    if given[0].numel() != layer.lower.numel():
+        raise ValueError(
+            f"band has {given[0].numel()} task(s), but the layer has {layer.lower.numel()}. "
+            "Build the layer with that num_tasks."
+        )
+    if is_real(given) and not (given[0] <= given[1]).all():
+        raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
+    encoded = _record.encode(record, len(layer.record))
+    # Plain numbers have no dtype: scores of each precision meet them in their own.
+    edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
+    for buffer, value in zip(
+        (layer.lower, layer.upper, layer.precise), (*edges, edges), strict=True
+    ):
+        buffer.copy_(value)
+    layer.is_float64.fill_(given.dtype == torch.float64)
+    layer.record.copy_(encoded)
+    layer.filled.fill_(1)
+    layer.pinned.fill_(1)
+    layer.train(layer.training)
+
+
+def read_record(layer: StoredBand) -> dict[str, Any] | None:
+    return _record.decode(layer.record) if is_real(layer.band.lower) else None

@@ -1,0 +1,92 @@
+"""Format version 2: the buffers that a layer saves, and how older or narrower ones become them.
+
+No band ever changes a buffer's shape or dtype, so ranks can always broadcast them.
+
+- ``lower``, ``upper``: the edges, in float32 or wider. With no band they are 0, since NaN would
+  stay in an average of models for ever.
+- ``filled``: 1 where there is a band, else 0. The edges are divided by it, which gives NaN for no
+  band, and keeps the models that had none out of an average.
+- ``precise``: both edges in float64. It counts only while it rounds to ``lower`` and ``upper``.
+- ``is_float64``: 1 if the band was given in float64, and so is reported in it.
+- ``pinned``: 1 from when a band is calibrated or assigned until training moves it.
+- ``record``: the certificate.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torch_cutoff import _record
+from torch_cutoff._band import round_outwards
+from torch_cutoff._runtime import at_least_float32, is_real, widest_float
+
+FORMAT_VERSION = 2
+GARBAGE_VERSION = 1000  # a number this high is uninitialised memory, not a future format
+Buffers = dict[str, Tensor]
+
+
+@torch.inference_mode(False)  # training could not update an inference tensor
+def blank_buffers(like: Tensor) -> Buffers:
+    """No band, for edges of this shape, on this device, in this dtype or float32."""
+    edge = torch.zeros_like(at_least_float32(like))
+    flag = edge.new_zeros((), dtype=torch.float32)
+    return {
+        "lower": edge,
+        "upper": edge.clone(),
+        "filled": torch.zeros_like(edge, dtype=torch.float32),
+        "precise": edge.new_zeros(2, *edge.shape, dtype=widest_float(edge.device)),
+        "is_float64": flag,
+        "pinned": flag.clone(),
+        "record": _record.encode(None, 512 + 64 * edge.numel()).to(edge.device),
+        "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
+    }
+
+
+def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:
+    edges = torch.stack([lower, upper])
+    return precise.where(precise.to(edges.dtype) == edges, edges)
+
+
+def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = True) -> Buffers:
+    """The same state in new buffers for ``like``. Edges that lose precision round outwards."""
+    result = blank_buffers(like)
+    if like.is_meta or buffers["lower"].is_meta:
+        return result
+    edges = precise_edges(buffers["lower"], buffers["upper"], buffers["precise"])
+    is_float64 = buffers["lower"].dtype == torch.float64 or bool(buffers["is_float64"] > 0.5)
+    if is_float64 and not (keep_float64 and result["precise"].dtype == torch.float64):
+        edges, is_float64 = round_outwards(edges), False
+    values = {**buffers, "lower": edges[0], "upper": edges[1], "precise": edges}
+    for name in result.keys() - {"format_version"}:
+        result[name].copy_(values[name].to(result[name].dtype))
+    result["is_float64"].fill_(is_float64)
+    return result
+
+
+def from_version_1(lower: Tensor, upper: Tensor) -> Buffers:
+    """Version 1 has only the edges, NaN for no band. It may have been calibrated, so pin it."""
+    filled = lower <= upper
+    edges = torch.stack([lower, upper]).where(filled, 0)
+    values = {"lower": edges[0], "upper": edges[1], "precise": edges, "filled": filled}
+    return converted(blank_buffers(lower) | values | {"pinned": filled.all()}, lower)
+
+
+def repaired(buffers: Buffers) -> Buffers | None:
+    """What a loader that sets buffers one by one has left, made whole. None if it is whole."""
+    lower, version = buffers["lower"], buffers["format_version"]
+    if not _record.is_sealed(buffers["record"]):
+        was_loaded = not version.is_meta and version.item() in (1, FORMAT_VERSION)
+        return from_version_1(lower, buffers["upper"]) if was_loaded else blank_buffers(lower)
+    narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())
+    if narrow or lower.is_inference() or buffers["precise"].dtype != widest_float(lower.device):
+        return converted(buffers, lower)
+    return None
+
+
+def require_known_version(version: Tensor) -> None:
+    if is_real(version) and FORMAT_VERSION + 0.5 < float(version) < GARBAGE_VERSION:
+        raise ValueError(
+            f"The state_dict has format version {version.item()}, and this torch_cutoff reads "
+            f"version {FORMAT_VERSION}. Upgrade torch_cutoff."
+        )

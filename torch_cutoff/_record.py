@@ -1,0 +1,43 @@
+"""A small JSON document, held in a tensor of fixed size so that it travels with the weights.
+
+Each byte is a float32. Averaging equal records, or casting them to half precision, then leaves
+them readable, where integers would be truncated. Any other change breaks the checksum.
+"""
+
+import json
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+SEAL = b"torch_cutoff"  # tells a record from uninitialised memory
+DAMAGED: dict[str, Any] = {"damaged": True}
+
+
+def encode(document: dict[str, Any] | None, size: int) -> Tensor:
+    text = b"" if document is None else json.dumps(document, separators=(",", ":")).encode()
+    body = SEAL + _checksum(text) + text
+    if len(body) > size:
+        raise ValueError(f"The certificate takes {len(body)} bytes, and only {size} fit.")
+    return torch.frombuffer(bytearray(body.ljust(size, b"\0")), dtype=torch.uint8).float()
+
+
+def decode(record: Tensor) -> dict[str, Any] | None:
+    body = _bytes(record)[len(SEAL) :]
+    checksum, text = body[:4], body[4:].rstrip(b"\0")
+    if checksum != _checksum(text):
+        return DAMAGED
+    return json.loads(text) if text else None
+
+
+def is_sealed(record: Tensor) -> bool:
+    return not record.is_meta and _bytes(record[: len(SEAL)]) == SEAL
+
+
+def _bytes(record: Tensor) -> bytes:
+    return record.cpu().float().nan_to_num().clamp(0, 255).round().byte().numpy().tobytes()
+
+
+def _checksum(text: bytes) -> bytes:
+    return zlib.crc32(text).to_bytes(4)
