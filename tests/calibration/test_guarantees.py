@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import numpy as np
@@ -104,3 +105,55 @@ def test_weights_void_a_guarantee():
     rows = draw(np.random.default_rng(0), 300, 0.5, False)
     with pytest.raises(ValueError, match="count once"):
         calibrate(*rows, risk=0.2, confidence=0.9, weight=np.full(300, 2.0))
+
+
+@pytest.mark.filterwarnings("ignore:scores run the wrong way")
+@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize("target", [{"risk": 0.15}, {"miss_rate": 0.1, "false_alarm_rate": 0.1}])
+def test_every_order_of_the_rows_gives_the_same_band(target, tied):
+    """So what the simulations show for one order holds for all."""
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        scores, labels = draw(rng, 1000, 0.5, tied)
+        orders = rng.permutation(1000), labels.argsort(), (~labels).argsort(), scores.argsort()
+        expected = calibrate(scores, labels, **target, confidence=0.9)
+        for order in orders:
+            assert calibrate(scores[order], labels[order], **target, confidence=0.9) == expected
+
+
+@pytest.mark.filterwarnings("ignore:scores run the wrong way")
+@pytest.mark.parametrize("order", ["label", "label, falling", "score"])
+def test_sorted_rows_just_past_the_boundary_are_rarely_certified(order):
+    rng, certified = np.random.default_rng(2), 0
+    for _ in range(TRIALS):
+        scores = 1.0 * (rng.random(350) < 0.1)
+        labels = rng.random(350) < 0.1005 + 0.05 * scores
+        rows = {"label": labels, "score": scores}.get(order, ~labels).argsort(kind="stable")
+        with contextlib.suppress(ValueError):
+            calibrate(scores[rows], labels[rows], risk=0.1, confidence=0.95)
+            certified += 1
+    assert_within_chance(certified, 0.95)
+
+
+@pytest.mark.parametrize(
+    ("scores", "chance", "coverage"),
+    [
+        (lambda rng: 1.0 * (rng.random(10_000) < 0.1), lambda s: 0.01 + 0.39 * s, 0.88),
+        (lambda rng: rng.random(100_000), lambda s: np.where(s > 0.8, 0.99, 0.3), 0.22),
+        (lambda rng: rng.random(20_000), lambda s: np.where(s < 0.05, 0.005, 0.6), 0.045),
+        (lambda rng: rng.normal(-7, 1, 5000), np.exp, 0.99),
+    ],
+    ids=["two levels", "clean top", "thin clean bottom", "rare positives"],
+)
+def test_a_plainly_reachable_risk_is_certified(scores, chance, coverage):
+    for rng in map(np.random.default_rng, range(10)):
+        drawn = scores(rng)
+        band = calibrate(drawn, rng.random(len(drawn)) < chance(drawn), risk=0.05, confidence=0.95)
+        assert band.decide(drawn).accepted.float().mean() > coverage
+
+
+def test_a_band_that_decides_nothing_warns():
+    scores = np.arange(113) % 5
+    labels = np.random.default_rng(2).random(113) < 0.3 + 0.1 * scores
+    with pytest.warns(UserWarning, match="decides none of these rows"):
+        calibrate(scores, labels, miss_rate=0.1, false_alarm_rate=0.1, confidence=0.95)

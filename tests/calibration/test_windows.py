@@ -114,3 +114,27 @@ def test_symmetrize_is_symmetric_rising_and_bounded():
     torch.testing.assert_close(values, 1 - values.flip(0))
     assert (values.diff() > 0).all()
     assert 0 < values[0] < values[-1] < 1
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.int64]
+)
+@pytest.mark.parametrize("shift", [0, -1, 2])
+def test_decisions_equal_brute_force_in_every_dtype(dtype, shift):
+    for values, labels, weight, outcomes in itertools.islice(small_problems(), 40):
+        scores = torch.tensor(values - values.min() + shift).to(dtype)
+
+        def decided_and_wrong(given=scores, labels=labels, weight=weight, **target):
+            signs = calibrate(given, labels, weight=weight, **target).decide(given).sign.numpy()
+            return weight[signs != 0].sum(), weight[signs * (2 * labels - 1) < 0].sum()
+
+        enough = [o for o in outcomes if 10 * o[0] >= 7 * weight.sum()]
+        assert decided_and_wrong(coverage=0.7) == min(enough, key=lambda o: (o[1], -o[0]))
+        if safe := [o for o in outcomes if o[0] and 10 * o[1] <= 3 * o[0]]:
+            assert decided_and_wrong(risk=0.3) == min(safe, key=lambda o: (-o[0], o[1]))
+
+
+def test_a_band_just_below_zero_decides_zero_positive():
+    scores = [0] * 10 + [1] * 10 + [2] * 10
+    labels = [1] * 8 + [0] * 2 + [1] * 9 + [0] + [1] * 10
+    assert calibrate(scores, labels, risk=0.1).decide(scores).sign.tolist() == [1] * 30

@@ -22,7 +22,8 @@ RUNS = BOTH_SIDES, ONE_SIDE, ONE_SIDE
 def certified_risk_band(sample: Sample, risk: float, confidence: float) -> tuple[float, float]:
     size, failure = len(sample.scores), 1 - confidence
     positives, negatives = sample.sorted_classes
-    chosen = draw_pilot(size, pilot_size(size), positives, np.array([np.inf]), negatives)
+    ranks = (negatives.searchsorted(positives, side) for side in ("left", "right"))
+    chosen = draw_pilot(size, pilot_size(size), *ranks)
     labels = np.arange(size) < len(positives)
     pilot = Sample(np.r_[positives, negatives][chosen], labels[chosen], None, sample.dtype)
     paths = lay_out(pilot)

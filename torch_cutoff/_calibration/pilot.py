@@ -26,15 +26,16 @@ class Path(NamedTuple):
     risk: np.ndarray
 
 
-def draw_pilot(size: int, count: int, *content: np.ndarray) -> np.ndarray:
+def draw_pilot(size: int, count: int, *ranks: np.ndarray) -> np.ndarray:
     """Which of some rows, in a canonical order, form the pilot.
 
-    A fixed seed would pick fixed ranks, or with ties fixed labels. One hashed from the rows'
-    content is fresh for every sample, and the same for every order of one sample.
+    A fixed seed would pick fixed ranks, or with ties fixed labels. One hashed from how the
+    classes interleave is fresh for every sample, and the same for every order of one sample. Unlike
+    a hash of the scores, it survives the rounding that another batch size brings.
     """
-    digest = hashlib.sha256()
-    for part in content:
-        digest.update(np.add(part, 0.0, dtype=np.float64).data)  # adding 0 turns -0 into 0
+    digest = hashlib.sha256(size.to_bytes(8))
+    for part in ranks:
+        digest.update(part.astype("<i8").data)
     chosen = np.zeros(size, bool)
     rng = np.random.default_rng(int.from_bytes(digest.digest()))
     chosen[rng.choice(size, count, replace=False, shuffle=False)] = True
@@ -74,7 +75,7 @@ def lay_out(pilot: Sample) -> tuple[Path, Path, Path]:
         shut = np.full(len(reach), np.inf)
         lower = np.interp(-reach if opens_below else -shut, logits, values, -np.inf, above)
         upper = np.interp(reach if opens_above else shut, logits, values, below, np.inf)
-        return Path(*rounded([lower, upper], pilot.dtype), coverage, risk)
+        return Path(rounded(lower, pilot.dtype), rounded(upper, pilot.dtype), coverage, risk)
 
     return path(np.abs(logits), True, True), path(-logits, True, False), path(logits, False, True)
 
