@@ -87,3 +87,12 @@ def test_bootstrap_of_edges_and_area_brackets_the_truth():
 def test_bad_groups(groups):
     with pytest.raises(ValueError, match="groups"):
         bootstrap(lambda s, _: s.mean(), SCORES, LABELS, groups=groups)
+
+
+def test_bootstrap_counts_the_resamples_that_fail():
+    rows = np.arange(40) % 2, np.isin(np.arange(40) % 10, [0, 3, 5, 7, 9])  # both sides err 20%
+    with pytest.warns(UserWarning, match=r"failed on \d+ of 100 resamples"):
+        interval = bootstrap(lambda s, y: calibrate(s, y, risk=0.2), *rows, resamples=100)
+    assert 10 < interval.failed < 50
+    _, low, high = interval
+    assert low.lower <= high.lower

@@ -8,19 +8,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, read_groups
+from torch_cutoff._arrays import Values, read_groups, require_same_order
 from torch_cutoff._band import Band
 from torch_cutoff._inputs import read_sample, require_one_task
 from torch_cutoff._progress import with_progress
+from torch_cutoff._runtime import warn
 from torch_cutoff._targets import read_count, read_share
 
 
-class Interval(NamedTuple):
-    """A statistic on all rows, and the ends of its interval: three floats, or three bands."""
-
+class _Ends(NamedTuple):
     estimate: Any
     low: Any
     high: Any
+
+
+class Interval(_Ends):
+    """A statistic on all rows, and the ends of its interval: three floats, or three bands.
+
+    Attributes:
+        failed: How many resamples the statistic refused. The interval is that of the others.
+    """
+
+    failed: int = 0
 
 
 def bootstrap(
@@ -41,8 +50,10 @@ def bootstrap(
             ``lambda s, y: calibrate(s, y, coverage=0.8)``.
         groups: An identifier for each row. Rows that share one, such as a patient's samples,
             are drawn together.
-        resamples: A draw that holds one class only is drawn again.
+        resamples: A draw that holds one class only is drawn again. One on which the statistic
+            raises a ``ValueError`` is left out, with a warning, and counted in ``.failed``.
     """
+    require_same_order(scores=scores, labels=labels, groups=groups)
     rows = read_sample(scores, labels)
     require_one_task(rows.scores, "bootstrap")
     tail = (1 - read_share(confidence, "confidence")) / 2
@@ -51,17 +62,28 @@ def bootstrap(
     draws = _draws(label.numpy(force=True), read_groups(groups, len(score)), seed)
 
     estimate = statistic(score, label)
+    values, failures = [], []
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "scores run the wrong way")  # chance, in a resample
-        values = [
-            _numbers(statistic(score[drawn], label[drawn]))
-            for _, drawn in zip(with_progress(count, "resampling", progress), draws, strict=False)
-        ]
-    low, high = np.quantile(values, [tail, 1 - tail], axis=0)
+        # Chance, in a resample.
+        warnings.filterwarnings("ignore", "scores run the wrong way|The band for .* decides none")
+        for _, drawn in zip(with_progress(count, "resampling", progress), draws, strict=False):
+            try:
+                values.append(_numbers(statistic(score[drawn], label[drawn])))
+            except ValueError as error:
+                failures.append(str(error))
+    if failures:
+        message = f"The statistic failed on {len(failures)} of {resamples} resamples"
+        if len(values) < 2:
+            raise ValueError(f"{message}, first with: {failures[0]}")
+        warn(f"{message}, so the interval is that of the rest. The first said: {failures[0]}")
+    method: Any = "linear" if np.isfinite(values).all() else "nearest"  # an edge may be infinite
+    ends = np.quantile(values, [tail, 1 - tail], axis=0, method=method)
     if isinstance(estimate, Band):
-        ends = (Band(*estimate.lower.new_tensor(end)) for end in (low, high))
-        return Interval(estimate, *ends)
-    return Interval(float(estimate), float(low), float(high))
+        interval = Interval(estimate, *(Band(*estimate.lower.new_tensor(end)) for end in ends))
+    else:
+        interval = Interval(float(estimate), *ends.tolist())
+    interval.failed = len(failures)
+    return interval
 
 
 def _numbers(value: Band | float) -> float | list[float]:
