@@ -35,3 +35,14 @@ def test_gamma_path_shows_the_band_of_every_gamma(ax):
     for gamma in np.geomspace(0.99, starts[-1], 40):
         drawn = widths[np.flatnonzero(starts >= gamma * (1 - 1e-9))[-1]]
         assert drawn == cutoff_interval(*ROWS, gamma=gamma).half_width
+
+
+@pytest.mark.parametrize("zeros", [0, 5])
+def test_a_marker_that_spans_decades_is_spread_out(ax, zeros):
+    labels = np.arange(600) % 2 == 1
+    scores = 10 ** (np.random.default_rng(0).normal(size=600) / 2 + 1.5 * labels)
+    scores[:zeros] = 0
+    plot_band(scores, labels, Band(2, 8), ax=ax)
+    heights = [[bar.get_height() for bar in bars] for bars in ax.containers]
+    assert np.sum(heights) == 600
+    assert np.max(heights) < 60

@@ -19,16 +19,14 @@ __all__ = ["plot_band", "plot_gamma_path", "plot_risk_coverage"]
 
 
 def plot_band(scores: Values, labels: Values, band: Band, *, ax: Axes | None = None) -> Axes:
-    """A histogram of each class's scores, with the band shaded."""
+    """A histogram of each class's scores, with the band shaded. Skewed ones get a log axis."""
     rows = read_sample(scores, labels)
     require_one_task(rows.scores, "plot_band")
     accepted = band.decide(rows.scores).accepted
     lower, upper = (float(edge.detach()) for edge in read_band(band, rows.scores))
     score, positive = _array(rows.scores), rows.labels.numpy(force=True)
     ax = _axes(ax)
-    span = score.min(), score.max()
-    logarithmic = ax.get_xscale() == "log" and span[0] > 0
-    bins = np.geomspace(*span, 41) if logarithmic else np.histogram_bin_edges(score, 40)
+    bins = _readable_bins(score, positive, ax)
     ax.hist(score[~positive], bins.tolist(), alpha=0.6, color="C0", label="negative")
     ax.hist(score[positive], bins.tolist(), alpha=0.6, color="C1", label="positive")
     limits = ax.get_xlim()
@@ -80,6 +78,24 @@ def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes
     right.set_ylabel("score")
     ax.legend(handles=lines, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
+
+
+def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.ndarray:
+    """Forty bins of one width on the axis, which is rescaled if a class would crowd into a few."""
+
+    def room(values: np.ndarray) -> float:
+        ranges = (np.ptp(np.quantile(values[c], [0.1, 0.9])) for c in (positive, ~positive))
+        return min(ranges) / (np.ptp(values) or 1)
+
+    if ax.get_xscale() == "linear" and room(scores) < 0.15 and scores.any():
+        width = np.quantile(np.abs(scores[scores != 0]), 0.05)
+        if room(np.arcsinh(scores / width)) > 2 * room(scores):
+            ax.set_xscale("log") if scores.min() > 0 else ax.set_xscale("asinh", linear_width=width)
+    if ax.get_xscale() == "log" and scores.min() <= 0:
+        return np.histogram_bin_edges(scores, 40)
+    scale = ax.xaxis.get_transform()
+    bins = scale.inverted().transform(np.histogram_bin_edges(scale.transform(scores), 40))
+    return np.r_[min(bins[0], scores.min()), bins[1:-1], max(bins[-1], scores.max())]
 
 
 def _axes(ax: Axes | None) -> Axes:
