@@ -36,3 +36,11 @@ def test_labels_of_accepted_rows_survive_overflow_and_underflow(edges, scores):
 def test_one_sided_bands():
     assert Band(-torch.inf, 1).decide([0, 2]).sign.tolist() == [0, 1]
     assert Band(1, torch.inf).decide([0, 2]).sign.tolist() == [-1, 0]
+
+
+def test_swapped_edges_that_cannot_be_read_abstain():
+    def accepted(lower, upper):
+        return Band(lower, upper).decide(torch.tensor([-3.0, 0.0, 3.0])).accepted
+
+    found = torch.vmap(accepted)(torch.tensor([2.0, -1.0]), torch.tensor([-1.0, 2.0]))
+    assert found.tolist() == [[False] * 3, [True, False, True]]

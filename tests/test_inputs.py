@@ -3,7 +3,19 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_cutoff import Band, CutoffLayer, calibrate, cutoff_interval, risk_coverage_curve
+from torch_cutoff import (
+    Band,
+    CutoffLayer,
+    SelectiveClassifier,
+    aurc,
+    bootstrap,
+    calibrate,
+    cutoff_interval,
+    dual_weights,
+    refit,
+    risk_coverage_curve,
+    summarize,
+)
 
 SCORES, LABELS = [1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 1]
 READ_ONLY = np.broadcast_to(np.array(SCORES, float), (6,))
@@ -127,3 +139,68 @@ def test_scores_that_run_the_wrong_way_warn_at_the_callers_line():
     with pytest.warns(UserWarning, match="wrong way") as caught:
         calibrate(SCORES[::-1], LABELS, coverage=0.5)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("function", [cutoff_interval, dual_weights, calibrate])
+@pytest.mark.parametrize("size", [200, 100_000])
+def test_every_solver_warns_of_reversed_scores(function, size):
+    labels = torch.rand(size) < 0.3
+    with pytest.warns(UserWarning, match="wrong way"):
+        function(torch.randn(size) - 2 * labels, labels, error_rate=0.04)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda moved, table: calibrate(moved, table.y, gamma=1),
+        lambda moved, table: cutoff_interval(table.s, table.y, gamma=1, weight=moved),
+        lambda moved, table: aurc(moved, table.y),
+        lambda moved, table: bootstrap(lambda s, y: 0, table.s, table.y, groups=moved),
+        lambda moved, table: refit(lambda *_: np.array, moved, table.y, gamma=1),
+    ],
+)
+def test_pandas_rows_in_another_order_are_refused(call):
+    table = pd.DataFrame({"s": SCORES, "y": LABELS})
+    with pytest.raises(ValueError, match="same rows in another order"):
+        call(table.s.sort_values(ascending=False), table)
+
+
+@pytest.mark.parametrize(
+    ("labels", "advice"),
+    [
+        ([0, 1, np.nan] * 2, "no label"),
+        ([0, 1, -100] * 2, "no label"),
+        ([0, 1, -1] * 2, "no label"),
+        ([1, 2] * 3, "labels == positive_class"),
+        ([0, 1, 0.3] * 2, "not a probability"),
+        ([0, 1, 2] * 2, "more than two classes"),
+    ],
+)
+def test_advice_on_labels_fits_the_cause(labels, advice):
+    with pytest.raises(ValueError, match=advice):
+        calibrate(SCORES, labels, gamma=1)
+
+
+def test_the_default_device_plays_no_part():
+    labels = torch.rand(400) < 0.5
+    scores = torch.randn(400) + 3 * labels
+    model = SelectiveClassifier(torch.nn.Identity())
+    dataset = torch.utils.data.TensorDataset(scores, labels)
+
+    def results():
+        return [
+            risk_coverage_curve(scores, labels).elbow().band,
+            calibrate(scores, labels, coverage=0.8),
+            calibrate(scores, labels, miss_rate=0.1, false_alarm_rate=0.1, confidence=0.9),
+            model.calibrate([(scores, labels)], risk=0.1, confidence=0.9),
+            CutoffLayer(gamma=1, solver="cvxpylayers").to_empty(device="cpu")(scores, labels),
+            refit(lambda *_: lambda x: x, scores, labels, gamma=1, folds=2).band,
+            refit(lambda *_: lambda x: x, dataset, labels, gamma=1).band,
+            bootstrap(lambda s, y: calibrate(s, y, gamma=1), scores, labels, resamples=3).low,
+            summarize(Band(0, 1).decide(scores), labels),
+            model.certificate.valid,
+        ]
+
+    expected = results()
+    with torch.device("meta"):
+        assert results() == expected

@@ -1,5 +1,7 @@
 """Turn whatever users hold into tensors."""
 
+import itertools
+from collections import Counter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +28,17 @@ def as_floats(values: Any, name: str, device: torch.device | None = None) -> Ten
     """A floating tensor. Integers become the widest float, so that they stay distinct."""
     tensor = as_tensor(values, name, device)
     return tensor if tensor.is_floating_point() else tensor.to(widest_float(tensor.device))
+
+
+def require_same_order(**columns: Any) -> None:
+    """Rows pair up by position, so refuse pandas indexes that say otherwise."""
+    indexed = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
+    for (name, index), (other, its) in itertools.combinations(indexed, 2):
+        if len(index) == len(its) and not index.equals(its) and Counter(index) == Counter(its):
+            raise ValueError(
+                f"{name} and {other} hold the same rows in another order, by their pandas indexes. "
+                f"Pass {other}.loc[{name}.index], or .to_numpy() to pair them by position."
+            )
 
 
 def read_groups(groups: Any, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_cutoff import _distributed
 from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, Decision, decide
-from torch_cutoff._calibration.calibrate import calibrate_rows
+from torch_cutoff._calibration.calibrate import calibrate_rows, warn_if_idle
 from torch_cutoff._certificate import Certificate, fingerprint, make_record
 from torch_cutoff._inputs import Rows, check_sample, read_rows
 from torch_cutoff._layer import CutoffLayer
@@ -110,6 +110,7 @@ class SelectiveClassifier(nn.Module):
         band = calibrate_rows(rows, target)
         if cutoff.constraints:
             band = cutoff._solve(rows, target, temperature=0.0)
+        warn_if_idle(rows, band, target)
         positives = rows.labels.sum(-1).reshape(-1)
         classes = torch.stack([rows.labels.shape[-1] - positives, positives], -1)
         mark = fingerprint(self.scorer, *(edge.reshape_as(cutoff.lower) for edge in band))

@@ -1,7 +1,7 @@
 """One task's rows as NumPy arrays, for the work that needs no gradient."""
 
 import functools
-import warnings
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._inputs import Rows
-from torch_cutoff._runtime import at_least_float32, widest_float
+from torch_cutoff._runtime import at_least_float32, warn, widest_float
 
 
 @dataclass(frozen=True)
@@ -72,14 +72,24 @@ def outside(ascending: np.ndarray, dtype: torch.dtype) -> list[float]:
     return ends.nextafter(ends.new_tensor([-np.inf, np.inf])).tolist()
 
 
-def warn_if_reversed(positives: np.ndarray, negatives: np.ndarray, stacklevel: int) -> None:
-    """Warn if the ROC area of two sorted classes, thinned to quantiles, is below one half."""
-    steps = [1 + len(scores) // 1024 for scores in (positives, negatives)]
-    high, low = positives[steps[0] // 2 :: steps[0]], negatives[steps[1] // 2 :: steps[1]]
-    area = (low.searchsorted(high, "left") + low.searchsorted(high, "right")).mean() / 2 / len(low)
-    if area < 0.5:
-        warnings.warn(
-            f"scores run the wrong way: positives tend to score lower (ROC AUC {area:.2f}). "
-            "Higher must mean positive: negate the scores, or swap the labels.",
-            stacklevel=stacklevel + 1,
+def warn_if_reversed(rows: Rows, deviations: float = 0.0) -> None:
+    """Warn if a task's ROC area is below one half, by this many standard errors."""
+    for task in np.ndindex(*rows.scores.shape[:-1]):
+        scores, labels = rows.scores[task], rows.labels[task]
+        high, low = (
+            _thinned(scores, members if rows.weight is None else members & (rows.weight[task] > 0))
+            for members in (labels, ~labels)
         )
+        area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
+        if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
+            warn(
+                f"scores run the wrong way: positives tend to score lower (ROC AUC {area:.2f}). "
+                "Higher must mean positive: negate the scores, or swap the labels."
+            )
+
+
+def _thinned(scores: Tensor, members: Tensor) -> np.ndarray:
+    """Some thousands of a class's scores, ascending. A rare class is read whole."""
+    step = 1 + len(scores) // 16384
+    step = step if members[::step].sum() > 1000 else 1
+    return np.sort(at_least_float32(scores[::step][members[::step]]).numpy(force=True))

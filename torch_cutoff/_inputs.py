@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, as_floats, as_tensor
+from torch_cutoff._arrays import Values, as_floats, as_tensor, require_same_order
 from torch_cutoff._runtime import at_least_float32, fast_view, is_readable
 
 
@@ -29,6 +29,7 @@ def read_rows(
     scores: Values, labels: Values, weight: Values | None = None, *, check_values: bool = True
 ) -> Rows:
     """Rows of a training batch: they may be none, of one class, or overflowed."""
+    require_same_order(scores=scores, labels=labels, weight=weight)
     score = as_columns(as_floats(scores, "scores"), "scores")
     label = as_columns(as_tensor(labels, "labels", score.device), "labels")
     if score.shape != label.shape:
@@ -126,9 +127,20 @@ def _read_labels(labels: Tensor, check_values: bool) -> Tensor:
     if _count(view == 0) != others and not (labels.is_signed() and _count(view == -1) == others):
         raise ValueError(
             "labels must be bool, {0, 1} or {-1, +1}, got values such as "
-            f"{labels.unique()[:6].tolist()}. Pass `labels == positive_class`."
+            f"{labels.unique()[:6].tolist()}. {_label_advice(labels)}"
         )
     return torch.from_numpy(positive) if type(positive) is np.ndarray else positive
+
+
+def _label_advice(labels: Tensor) -> str:
+    values = set(labels.nan_to_num(-100).unique().tolist())
+    if -100 in values or values == {-1, 0, 1}:
+        return "Some rows seem to have no label: drop them, or give them weight 0."
+    if len(values) <= 2:
+        return "Pass `labels == positive_class`."
+    if any(value % 1 for value in values):
+        return "Pass each row's class, not a probability or a score."
+    return "These are more than two classes: choose the two to tell apart."
 
 
 def _read_weight(weight: Values, scores: Tensor, check_values: bool) -> Tensor:

@@ -4,7 +4,9 @@ from torch import Tensor
 
 from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, cast_band
+from torch_cutoff._host import warn_if_reversed
 from torch_cutoff._inputs import Rows, read_sample
+from torch_cutoff._runtime import is_on_host
 from torch_cutoff._solvers.exact import exact_band
 from torch_cutoff._targets import LP_TARGETS, Target, read_target, read_temperature
 
@@ -51,6 +53,9 @@ def cutoff_interval(
     )
     temperature = read_temperature(temperature, target)
     rows = read_sample(scores, labels, weight, check_values=validate_args)
+    # Not in a training loop, where it would cost time and an untrained scorer may run either way.
+    if validate_args and is_on_host(rows.scores) and not rows.scores.requires_grad:
+        warn_if_reversed(rows, deviations=3)
     return solve(rows, target, temperature)
 
 

@@ -20,7 +20,7 @@ def encode(document: dict[str, Any] | None, size: int) -> Tensor:
     body = SEAL + _checksum(text) + text
     if len(body) > size:
         raise ValueError(f"The certificate takes {len(body)} bytes, and only {size} fit.")
-    return torch.frombuffer(bytearray(body.ljust(size, b"\0")), dtype=torch.uint8).float()
+    return torch.tensor(list(body.ljust(size, b"\0")), dtype=torch.float32, device="cpu")
 
 
 def decode(record: Tensor) -> dict[str, Any] | None:

@@ -22,6 +22,7 @@ class StoredBand(nn.Module):
     pinned: Tensor
     record: Tensor
     format_version: Tensor
+    _is_certified: bool
 
     def __init__(self, num_tasks: int) -> None:
         super().__init__()

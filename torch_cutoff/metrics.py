@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
+from torch_cutoff._arrays import Values, as_tensor
 from torch_cutoff._band import Band, Decision
 from torch_cutoff._evaluation.summary import count_outcomes, measures
 from torch_cutoff._extras import needs_extra
@@ -42,7 +42,7 @@ class SelectiveMetrics(Metric):
             # A MetricCollection merges metrics whose states agree after one batch. A state named
             # after the band keeps two bands apart even when their first counts are equal.
             edges = "_".join(
-                float(v).hex() for e in self.band for v in torch.as_tensor(e).flatten()
+                float(v).hex() for e in self.band for v in as_tensor(e, "band").flatten()
             )
             self.add_state("band_" + edges.encode().hex(), torch.tensor(0), "sum")
 

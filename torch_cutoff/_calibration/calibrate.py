@@ -9,6 +9,7 @@ from torch_cutoff._calibration.windows import least_error_band, most_coverage_ba
 from torch_cutoff._host import Sample, like_scores, samples, warn_if_reversed
 from torch_cutoff._inputs import Rows, read_sample
 from torch_cutoff._interval import solve
+from torch_cutoff._runtime import warn
 from torch_cutoff._targets import Target, read_target
 
 
@@ -48,18 +49,30 @@ def calibrate(
         gamma=gamma,
         confidence=confidence,
     )
-    return calibrate_rows(read_sample(scores, labels, weight), target)
+    rows = read_sample(scores, labels, weight)
+    band = calibrate_rows(rows, target)
+    warn_if_idle(rows, band, target)
+    return band
+
+
+def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
+    decided = (rows.scores < band.lower[..., None]) | (rows.scores > band.upper[..., None])
+    if not (decided if rows.weight is None else decided & (rows.weight > 0)).any(-1).all():
+        warn(
+            f"The band for {target.keywords()} decides none of these rows: it abstains on all of "
+            "them. Allow more errors, pass more rows, or use a score with finer steps."
+        )
 
 
 @torch.no_grad()
 def calibrate_rows(rows: Rows, target: Target) -> Band:
-    tasks = list(samples(rows))
-    for sample in tasks:
-        warn_if_reversed(*sample.sorted_classes, stacklevel=4)
+    warn_if_reversed(rows)
     if target.is_linear:
-        return solve(rows, target)
-    edges = np.array([_edges(sample, target) for sample in tasks], np.float64)
-    return Band(*(like_scores(e.reshape(rows.scores.shape[:-1]), rows.scores) for e in edges.T))
+        band = solve(rows, target)
+    else:
+        edges = np.array([_edges(sample, target) for sample in samples(rows)], np.float64)
+        band = Band(*like_scores(edges.T.reshape(2, *rows.scores.shape[:-1]), rows.scores))
+    return band
 
 
 def _edges(sample: Sample, target: Target) -> tuple[float, float]:

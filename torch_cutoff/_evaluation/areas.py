@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_cutoff._arrays import Values, as_floats, as_tensor
+from torch_cutoff._arrays import Values, as_floats, as_tensor, require_same_order
 from torch_cutoff._host import samples
 from torch_cutoff._inputs import as_columns, read_rows, require_finite, require_one_task
 
@@ -45,6 +45,7 @@ def area_under(coverage: np.ndarray, risk: np.ndarray) -> float:
 
 def _ranked(confidence: Values, correct: Values) -> tuple[np.ndarray, np.ndarray]:
     """The shares of all rows accepted, and accepted wrongly, down to each distinct confidence."""
+    require_same_order(confidence=confidence, correct=correct)
     ranking = as_columns(as_floats(confidence, "confidence"), "confidence")
     hits = as_columns(as_tensor(correct, "correct"), "correct")
     if ranking.shape != hits.shape or len(hits) == 0:

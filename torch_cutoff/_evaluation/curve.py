@@ -110,7 +110,7 @@ def risk_coverage_curve(scores: Values, labels: Values) -> RiskCoverageCurve:
     require_one_task(rows.scores, "A curve")
     (sample,) = samples(rows)
     positives, negatives = sample.sorted_classes
-    warn_if_reversed(positives, negatives, stacklevel=2)
+    warn_if_reversed(rows)
 
     lower, upper = _path(positives, negatives, sample.dtype)
     gamma = 1 / (2 * np.arange(len(lower)) + 1)  # k + 1/2 errors: clear of both flat optima
@@ -132,7 +132,7 @@ def _path(
     # The lowest len(negatives) scores are `count` positives and all but `count` negatives.
     before = np.r_[positives[:count][-1:], falling[count : count + 1]].max()
     after = np.r_[positives[count : count + 1], falling[:count][-1:]].min()
-    center = rounded(midpoint(torch.tensor(before), torch.tensor(after)), dtype)
+    center = rounded(midpoint(*torch.from_numpy(np.r_[before, after])), dtype)
     return np.r_[positives[:count], center], np.r_[falling[:count], center]
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band
+from torch_cutoff._host import warn_if_reversed
 from torch_cutoff._inputs import read_sample
 from torch_cutoff._interval import solve
 from torch_cutoff._runtime import widest_float
@@ -56,6 +57,7 @@ def dual_weights(
         false_alarm_rate=false_alarm_rate,
     )
     rows = read_sample(scores, labels, weight)
+    warn_if_reversed(rows, deviations=3)
     band = solve(rows, target)
     mass, _, budget, _ = build_problem(rows, target)
     score = rows.scores.to(widest_float(rows.scores.device))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
 from torch_cutoff._arrays import as_floats
 from torch_cutoff._band import Decision
@@ -30,7 +30,7 @@ def take(data: Any, rows: np.ndarray) -> Any:
     if hasattr(data, "iloc"):
         return data.iloc[rows]
     if hasattr(data, "shape"):
-        return data[rows]
+        return data[torch.from_numpy(rows) if isinstance(data, Tensor) else rows]
     return [data[row] for row in rows]
 
 
@@ -78,8 +78,10 @@ def score_rows(
     is_module = isinstance(scorer, nn.Module)
     batches: Any = [inputs]
     if isinstance(inputs, Dataset):
-        # Its own generator, so that scoring leaves the user's random stream alone.
-        batches = DataLoader(inputs, batch_size, generator=torch.Generator())
+        # Not a DataLoader, which draws a seed from the user's stream, on the default device.
+        rows = range(count_rows(inputs))
+        chunks = [rows[start : start + batch_size] for start in rows[::batch_size]]
+        batches = (default_collate([inputs[row] for row in chunk]) for chunk in chunks)
     elif is_module and isinstance(inputs, Tensor):
         batches = inputs.split(batch_size)
     device = only_device(scorer) if isinstance(scorer, nn.Module) else None

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, as_tensor
+from torch_cutoff._arrays import Values, as_tensor, require_same_order
 from torch_cutoff._band import Band
 from torch_cutoff._calibration.calibrate import calibrate_rows
 from torch_cutoff._evaluation.summary import Summary, summarize
@@ -93,6 +93,7 @@ def refit(
         gamma=gamma,
     )
     rounds, batch_size = read_count(rounds, "rounds"), read_count(batch_size, "batch_size")
+    require_same_order(inputs=inputs, labels=labels, groups=groups)
     train, truth = as_fit(fit), _read_labels(labels, count_rows(inputs))
     if folds is None and groups is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
@@ -126,7 +127,7 @@ def refit(
             score_rows(fit_on(mask & (fold != index)), take(inputs, rows), batch_size, progress)
             for index, rows in enumerate(with_progress(held_out, "cross-fitting", progress))
         ]
-        return torch.cat(parts)[np.concatenate(held_out).argsort()]
+        return torch.cat(parts)[torch.from_numpy(np.concatenate(held_out).argsort())]
 
     kept = np.ones(len(truth), bool)
     scorer = fit_on(kept)
@@ -153,4 +154,4 @@ def _read_labels(labels: Values, size: int) -> np.ndarray:
             f"labels must hold one label for each of the {size} rows of inputs, got shape "
             f"{tuple(given.shape)}."
         )
-    return read_sample(torch.zeros(size), given).labels.numpy()
+    return read_sample(given.new_zeros(size), given).labels.numpy()
