@@ -40,7 +40,8 @@ def test_demo(run, arguments, device):
     output = run("demo.py", "--device", device.type, *arguments)
     assert 70 < numbers_after("coverage", output)[0] < 95
     assert numbers_after("decided rows", output) > numbers_after("all rows", output) > [70]
-    assert "Saved" in output
+    assert "With 90% confidence" in output
+    assert "Valid: the scorer and the band are those that were calibrated" in output
 
 
 def test_study1(run):

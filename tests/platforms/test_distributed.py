@@ -4,10 +4,13 @@ import copy
 import datetime
 import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.catalogue import logistic_rows, mlp
@@ -80,6 +83,44 @@ def check_errors(rank):
     assert shared.cutoff.band == out.band
 
 
+def check_broadcast_of_a_float64_band(rank):
+    _, model = model_pair()
+    wrapped = DistributedDataParallel(model.eval())
+    band = Band(*torch.tensor([0.1, 0.7], dtype=torch.float64))
+    if rank == 0:
+        model.cutoff.band = band
+    wrapped(INPUTS)
+    assert model.cutoff.band == band
+
+
+def check_fully_sharded_calibration():
+    sharded, alone = model_pair()
+    fully_shard(sharded, mesh=init_device_mesh("cpu", (2,)))
+    sharded.cutoff.sync = False
+    bands = [model.calibrate([(INPUTS, LABELS)], coverage=0.8) for model in (sharded, alone)]
+    assert bands[0] == bands[1]
+    assert sharded.certificate.valid
+    sharded.eval()(INPUTS)
+    assert str(sharded.certificate) == str(alone.certificate)
+
+
+def check_that_collectives_use_the_scores_device():
+    """The meta device stands for a GPU beside a layer on the CPU."""
+    shared, _ = model_pair()
+    shared.scorer.to("meta")
+    for call in (
+        lambda: shared(INPUTS.to("meta"), LABELS),
+        lambda: shared.cutoff(INPUTS[:, 0].to("meta"), LABELS),
+        lambda: shared.calibrate([], coverage=0.8),
+    ):
+        with (
+            mock.patch.object(dist, "all_reduce", side_effect=KeyError) as reduce,
+            pytest.raises(KeyError),
+        ):
+            call()
+        assert reduce.call_args.args[0].is_meta
+
+
 def worker(rank, store):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     timeout = datetime.timedelta(seconds=60)
@@ -91,6 +132,9 @@ def worker(rank, store):
         check_gradients(mine, INPUTS[:, 4].relu(), temperature=0.5)
         check_calibration_and_metric(mine)
     check_errors(rank)
+    check_broadcast_of_a_float64_band(rank)
+    check_fully_sharded_calibration()
+    check_that_collectives_use_the_scores_device()
     dist.destroy_process_group()
 
 

@@ -1,0 +1,116 @@
+"""What frameworks do to buffers."""
+
+import io
+
+import pytest
+import torch
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+
+from tests.catalogue import logistic_rows, mlp
+from torch_cutoff import Band, CutoffLayer, SelectiveClassifier, _runtime
+
+INPUTS, LABELS = logistic_rows(64)
+FLOAT64 = Band(*torch.tensor([0.1, 0.7], dtype=torch.float64))  # float32 rounds both inwards
+
+
+def on_meta():
+    with torch.device("meta"):
+        return SelectiveClassifier(mlp())
+
+
+def assert_has_no_band_and_saves(model):
+    fresh = SelectiveClassifier(mlp())
+    fresh.load_state_dict(model.state_dict())
+    for twin in (model, fresh):
+        assert torch.stack(twin.cutoff.band).isnan().all()
+        assert twin.certificate is None
+
+
+@pytest.mark.parametrize("average", [None, get_ema_multi_avg_fn(0.99)])
+def test_a_model_without_a_band_has_no_say_in_an_average(average):
+    model = SelectiveClassifier(mlp())
+    averaged = AveragedModel(model, multi_avg_fn=average, use_buffers=True)
+    averaged.update_parameters(model)
+    for band in ((1, 3), (1, 3)):
+        model.cutoff.band = Band(*band)
+        averaged.update_parameters(model)
+    torch.testing.assert_close(torch.stack(averaged.eval()(INPUTS).band), torch.tensor([1.0, 3.0]))
+    assert averaged.module.certificate is None
+    model.load_state_dict(averaged.module.state_dict())
+    assert model.cutoff.band == averaged.module.cutoff.band
+
+
+def test_to_empty_gives_no_band():
+    assert_has_no_band_and_saves(on_meta().to_empty(device="cpu"))
+
+
+@pytest.mark.parametrize("garbage", [0, 7, 2**30])
+def test_buffers_that_a_loader_left_uninitialised_give_no_band(garbage):
+    model = on_meta()
+    model.scorer = mlp()
+    for name, buffer in list(model.cutoff.named_buffers()):
+        setattr(model.cutoff, name, torch.full_like(buffer, garbage, device="cpu"))
+    with pytest.raises(RuntimeError, match="no band"):
+        model.eval()(INPUTS)
+    assert_has_no_band_and_saves(model)
+
+
+@pytest.mark.parametrize("version", [0, 1, 33, -5, 94_354_234_234])
+def test_version_1_loads_whatever_number_it_saved(version):
+    layer = CutoffLayer(gamma=1)
+    state = {"lower": -1.0, "upper": 2.0, "format_version": version}
+    layer.load_state_dict({name: torch.tensor(value) for name, value in state.items()})
+    assert layer.band == (-1, 2)
+    assert layer.state_dict()["format_version"] == 2
+
+
+def test_a_half_precision_state_does_not_lower_the_layers_precision():
+    model = SelectiveClassifier(mlp())
+    scores = model.scorer(INPUTS)[:, 0]
+    model.calibrate([(INPUTS, scores > scores.median())], coverage=0.8)
+    state = {name: value.bfloat16() for name, value in model.state_dict().items()}
+    fresh = on_meta()
+    fresh.load_state_dict(state, assign=True)
+    assert (fresh.certificate.target, fresh.certificate.valid) == ({"coverage": 0.8}, False)
+    fresh.cutoff.band = Band(1.004, 2.007)
+    assert fresh.cutoff.band == Band(*torch.tensor([1.004, 2.007]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_score_equal_to_a_typed_edge_is_in_the_band(dtype):
+    model, fresh = (SelectiveClassifier(torch.nn.Identity()).eval() for _ in range(2))
+    model.cutoff.band = Band(0.1, 0.3)
+    fresh.load_state_dict(model.state_dict())
+    edges = torch.tensor([0.1, 0.3], dtype=dtype)
+    scores = torch.cat([edges, edges.nextafter(edges.new_tensor([0, 1]))])
+    assert model(scores).sign.tolist() == fresh(scores).sign.tolist() == [0, 0, -1, 1]
+
+
+def test_no_band_changes_the_layout_of_the_buffers():
+    layer = CutoffLayer(gamma=1)
+    layout = [(buffer.shape, buffer.dtype) for buffer in layer.buffers()]
+    layer.band = FLOAT64
+    assert layer(INPUTS[:, 0].double(), LABELS) != layer.band != FLOAT64
+    assert [(buffer.shape, buffer.dtype) for buffer in layer.buffers()] == layout
+
+
+def test_a_device_without_float64_gets_the_band_rounded_outwards(monkeypatch):
+    layer, fresh = CutoffLayer(gamma=1), CutoffLayer(gamma=1)
+    layer.band = FLOAT64
+    state = layer.state_dict()
+    monkeypatch.setattr(_runtime, "FLOAT64_DEVICES", ())
+    fresh.to("cpu").load_state_dict(state)
+    for moved in (layer.to("cpu"), fresh):
+        lower, upper = map(float, moved.band)
+        assert 0.1 - 1e-7 < lower < 0.1 < 0.7 < upper < 0.7 + 1e-7
+        assert torch.float64 not in {buffer.dtype for buffer in moved.buffers()}
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("validate_args", [False, True])
+def test_a_model_without_a_band_is_not_exported(strict, validate_args):
+    model = SelectiveClassifier(mlp(), CutoffLayer(gamma=1, validate_args=validate_args))
+    with pytest.raises(Exception, match="no band"):
+        torch.export.export(model.eval(), (INPUTS,), strict=strict)
+    model.train()(INPUTS, LABELS)
+    torch.export.save(torch.export.export(model.eval(), (INPUTS,), strict=strict), io.BytesIO())
