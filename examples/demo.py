@@ -1,4 +1,4 @@
-"""Train an MLP through the band on real data, and show what it decides and what it abstains on.
+"""Train an MLP through the band on real data, certify it, and show what it abstains on.
 
 The data are 2,019 images of cells, each described by 56 measurements. The task is to tell well
 segmented cells from poorly segmented ones (Hill, LaPan, Li and Haney, 2007).
@@ -28,6 +28,7 @@ parser.add_argument("--solver", choices=["exact", "cvxpylayers"], default="exact
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--epochs", type=int, default=12)
 parser.add_argument("--figure", type=Path, default=Path("output/demo.png"))
+parser.add_argument("--checkpoint", type=Path, default=Path("output/demo.pt"))
 args = parser.parse_args()
 torch.manual_seed(0)
 
@@ -42,9 +43,15 @@ def batches(rows: torch.Tensor) -> DataLoader:
     return DataLoader(TensorDataset(inputs[rows], labels[rows]), batch_size=256, shuffle=True)
 
 
-scorer = nn.Sequential(nn.Linear(56, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
-cutoff = CutoffLayer(error_rate=0.04, temperature=0.4, relative=True, solver=args.solver)
-model = SelectiveClassifier(scorer, cutoff).to(args.device)
+def build() -> SelectiveClassifier:
+    scorer = nn.Sequential(
+        nn.Linear(56, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)
+    )
+    cutoff = CutoffLayer(error_rate=0.04, temperature=0.4, relative=True, solver=args.solver)
+    return SelectiveClassifier(scorer, cutoff).to(args.device)
+
+
+model = build()
 criterion = CutoffLoss()
 optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3)
 
@@ -57,7 +64,15 @@ for _ in (epochs := trange(args.epochs, desc="training")):
         optimizer.step()
     epochs.set_postfix(loss=loss.item())
 
-band = model.calibrate(batches(held_out), coverage=0.8)
+band = model.calibrate(batches(held_out), miss_rate=0.15, false_alarm_rate=0.15, confidence=0.9)
+args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+torch.save(model.state_dict(), args.checkpoint)
+print(f"Saved {args.checkpoint}")
+
+model = build()
+model.load_state_dict(torch.load(args.checkpoint))
+print(f"\nThe certificate of the model that was loaded again:\n\n{model.certificate}")
+
 with torch.no_grad():
     out = model.eval()(inputs[test].to(args.device))
 
