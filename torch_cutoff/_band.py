@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from torch_cutoff._arrays import Values, as_floats
-from torch_cutoff._runtime import is_readable, widest_float
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._runtime.tracing import is_readable, widest_float
 
 
 class Band(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, as_tensor
 from torch_cutoff._band import Band, Decision
 from torch_cutoff._evaluation.summary import count_outcomes, measures
-from torch_cutoff._extras import needs_extra
-from torch_cutoff._targets import read_count
+from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.targets import read_count
+from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("metrics", "torchmetrics"):
     from torchmetrics import Metric

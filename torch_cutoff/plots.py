@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, read_band
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
-from torch_cutoff._extras import needs_extra
-from torch_cutoff._inputs import read_sample, require_one_task
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import read_sample, require_one_task
+from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("plot", "matplotlib"):
     from matplotlib import pyplot

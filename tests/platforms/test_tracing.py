@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.catalogue import TARGETS
-from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, _runtime, cutoff_interval
+from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
+from torch_cutoff._runtime import tracing
 
 
 class Watch(TorchDispatchMode):
@@ -50,7 +51,7 @@ def run_everything(device, tasks, weighted, backward, **options):
 def test_nothing_leaves_the_device(target, temperature, tasks, weighted, monkeypatch):
     options = {"temperature": temperature, **TARGETS[target]}
     # Pretend that the values are there, as on a real GPU: any attempt to read one then raises.
-    monkeypatch.setattr(_runtime, "_has_values", lambda tensor: True)
+    monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
     run_everything("meta", tasks, weighted, True, **options)
     with FakeTensorMode():  # autograd would need a real CUDA stream
         run_everything("cuda:0", tasks, weighted, False, **options)
@@ -58,8 +59,8 @@ def test_nothing_leaves_the_device(target, temperature, tasks, weighted, monkeyp
 
 @pytest.mark.parametrize("temperature", [0.0, 0.5])
 def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
-    assert _runtime.widest_float(torch.device("mps")) == torch.float32
-    monkeypatch.setattr(_runtime, "FLOAT64_DEVICES", ())
+    assert tracing.widest_float(torch.device("mps")) == torch.float32
+    monkeypatch.setattr(tracing, "FLOAT64_DEVICES", ())
     watch = run_everything("meta", 3, True, True, error_rate=0.1, temperature=temperature)
     assert torch.float64 not in watch.dtypes
 

@@ -3,14 +3,14 @@
 import numpy as np
 import torch
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band
 from torch_cutoff._calibration.windows import least_error_band, most_coverage_band
-from torch_cutoff._host import Sample, like_scores, samples, warn_if_reversed
-from torch_cutoff._inputs import Rows, read_sample
-from torch_cutoff._interval import solve
-from torch_cutoff._runtime import warn
-from torch_cutoff._targets import Target, read_target
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import Rows, read_sample
+from torch_cutoff._input.sample import Sample, like_scores, samples, warn_if_reversed
+from torch_cutoff._input.targets import Target, read_target
+from torch_cutoff._runtime.tracing import warn
+from torch_cutoff._solvers.interval import solve
 
 
 def calibrate(

@@ -5,7 +5,7 @@ import math
 
 from scipy.special import bdtr
 
-from torch_cutoff._targets import Target
+from torch_cutoff._input.targets import Target
 
 
 def certified_rates(positives: int, negatives: int, target: Target) -> Target:

@@ -12,7 +12,7 @@ from scipy.special import bdtr
 from torch_cutoff._calibration.certified_rates import round_up, rows_needed
 from torch_cutoff._calibration.fallback import passed_bands
 from torch_cutoff._calibration.pilot import draw_pilot, lay_out, pilot_size
-from torch_cutoff._host import Sample, count_decisions
+from torch_cutoff._input.sample import Sample, count_decisions
 
 BOTH_SIDES = {0.4: 0.04, 1.0: 0.8, 1.5: 0.08}
 ONE_SIDE = {0.6: 0.04}

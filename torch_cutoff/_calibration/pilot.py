@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit, ndtri
 
 from torch_cutoff._calibration.logistic import fit_logistic
-from torch_cutoff._host import Sample, outside, rounded
+from torch_cutoff._input.sample import Sample, outside, rounded
 
 STEP_COST = 2.0  # the log-likelihood that each step of an isotonic fit must earn
 

@@ -6,7 +6,7 @@ cut ``a`` negative, those from cut ``b`` on positive, and abstains on the rest.
 
 import numpy as np
 
-from torch_cutoff._host import Sample, outside, rounded
+from torch_cutoff._input.sample import Sample, outside, rounded
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, read_groups, require_same_order
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import read_sample, require_one_task
-from torch_cutoff._progress import with_progress
-from torch_cutoff._runtime import warn
-from torch_cutoff._targets import read_count, read_share
+from torch_cutoff._input.arrays import Values, read_groups, require_same_order
+from torch_cutoff._input.rows import read_sample, require_one_task
+from torch_cutoff._input.targets import read_count, read_share
+from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.tracing import warn
 
 
 class _Ends(NamedTuple):

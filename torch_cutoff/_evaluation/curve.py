@@ -8,10 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, midpoint
 from torch_cutoff._evaluation.areas import area_under
-from torch_cutoff._host import (
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import (
+    read_rows,
+    read_sample,
+    require_finite,
+    require_one_task,
+    require_rows,
+)
+from torch_cutoff._input.sample import (
     as_measure,
     count_decisions,
     like_scores,
@@ -19,15 +26,8 @@ from torch_cutoff._host import (
     samples,
     warn_if_reversed,
 )
-from torch_cutoff._inputs import (
-    read_rows,
-    read_sample,
-    require_finite,
-    require_one_task,
-    require_rows,
-)
-from torch_cutoff._runtime import at_least_float32
-from torch_cutoff._targets import read_share
+from torch_cutoff._input.targets import read_share
+from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000
 

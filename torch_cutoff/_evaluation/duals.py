@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band
-from torch_cutoff._host import warn_if_reversed
-from torch_cutoff._inputs import read_sample
-from torch_cutoff._interval import solve
-from torch_cutoff._runtime import widest_float
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import read_sample
+from torch_cutoff._input.sample import warn_if_reversed
+from torch_cutoff._input.targets import LP_TARGETS, read_target
+from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._solvers.interval import solve
 from torch_cutoff._solvers.problem import build_problem
-from torch_cutoff._targets import LP_TARGETS, read_target
 
 
 class Duals(NamedTuple):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Decision, require_decision
-from torch_cutoff._inputs import read_rows, require_one_task, require_rows
-from torch_cutoff._runtime import widest_float
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import read_rows, require_one_task, require_rows
+from torch_cutoff._runtime.tracing import widest_float
 
 
 @dataclass(frozen=True)

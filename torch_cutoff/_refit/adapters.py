@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from torch_cutoff._arrays import as_floats
 from torch_cutoff._band import Decision
-from torch_cutoff._progress import with_progress
-from torch_cutoff._scoring import as_scores, evaluating, only_device, to_device
+from torch_cutoff._input.arrays import as_floats
+from torch_cutoff._input.scoring import as_scores, evaluating, only_device, to_device
+from torch_cutoff._runtime.progress import with_progress
 
 
 def count_rows(inputs: Any) -> int:

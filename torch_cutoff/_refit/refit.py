@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, as_tensor, require_same_order
 from torch_cutoff._band import Band
 from torch_cutoff._calibration.calibrate import calibrate_rows
 from torch_cutoff._evaluation.summary import Summary, summarize
-from torch_cutoff._inputs import read_sample
-from torch_cutoff._progress import with_progress
+from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
+from torch_cutoff._input.rows import read_sample
+from torch_cutoff._input.targets import read_count, read_target
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
-from torch_cutoff._targets import read_count, read_target
+from torch_cutoff._runtime.progress import with_progress
 
 
 class Round(NamedTuple):

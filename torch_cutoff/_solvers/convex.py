@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import Rows
-from torch_cutoff._moments import deviation
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.constraints import Rule
 from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._solvers.moments import deviation
 from torch_cutoff._solvers.primal import Primal, solve_primal
 from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
-from torch_cutoff._targets import Target
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width
 TOLERANCE = 1e-6  # relative to the scores' spread

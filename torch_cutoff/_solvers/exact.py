@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import Rows
-from torch_cutoff._runtime import is_on_host
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.hard import hard_band
 from torch_cutoff._solvers.hard_cpu import hard_band_cpu
 from torch_cutoff._solvers.smooth import smooth_band
 from torch_cutoff._solvers.smooth_cpu import smooth_band_cpu
-from torch_cutoff._targets import Target
 
 
 def exact_band(rows: Rows, target: Target, temperature: float, relative: bool = False) -> Band:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band, midpoint
-from torch_cutoff._inputs import Rows
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
-from torch_cutoff._targets import Target
 
 
 def hard_band(rows: Rows, target: Target) -> Band:

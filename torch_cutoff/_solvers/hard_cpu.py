@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band, midpoint
-from torch_cutoff._inputs import Rows
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.problem import ROUNDING, class_penalties
-from torch_cutoff._targets import Target
 
 SAMPLE_ABOVE = 1 << 16  # rows; fewer are quicker to select from directly
 CHUNK = 1 << 17  # rows; a chunk's masks stay in the cache

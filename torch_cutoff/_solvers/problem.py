@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._inputs import Rows
-from torch_cutoff._runtime import widest_float
-from torch_cutoff._targets import Target
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.tracing import widest_float
 
 # Relative slack on budgets, so that 1 / (2 * 0.1) allows five errors however it rounds.
 ROUNDING = 1e-12

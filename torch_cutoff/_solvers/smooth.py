@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import Rows
-from torch_cutoff._moments import deviation, mean
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._solvers.moments import deviation, mean
 from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
 from torch_cutoff._solvers.soft_quantile import soft_quantile
-from torch_cutoff._targets import Target
 
 
 def smooth_band(rows: Rows, target: Target, temperature: float, relative: bool) -> Band:

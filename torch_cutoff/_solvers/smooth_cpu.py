@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import Rows
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._known_gradient import with_gradient
 from torch_cutoff._solvers.problem import class_penalties
 from torch_cutoff._solvers.smooth import smooth_band
-from torch_cutoff._targets import Target
 
 NEWTON_STEPS = 8
 LEAST_SLOPE = 1e-3  # in rows per temperature; below it, cancellation eats the digits

@@ -9,7 +9,7 @@ ratio is almost linear in x, and Newton's method solves it in a few steps.
 import torch
 from torch import Tensor
 
-from torch_cutoff._runtime import is_on_host
+from torch_cutoff._runtime.tracing import is_on_host
 
 NEWTON_STEPS = 10  # six sufficed on 6,000 random problems with ties, heavy tails and weights
 # In temperatures. A wider gap is closed to this, which keeps sigmoids from underflowing and moves

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, cast_band
-from torch_cutoff._host import warn_if_reversed
-from torch_cutoff._inputs import Rows, read_sample
-from torch_cutoff._runtime import is_on_host
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import Rows, read_sample
+from torch_cutoff._input.sample import warn_if_reversed
+from torch_cutoff._input.targets import LP_TARGETS, Target, read_target, read_temperature
+from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact import exact_band
-from torch_cutoff._targets import LP_TARGETS, Target, read_target, read_temperature
 
 
 def cutoff_interval(

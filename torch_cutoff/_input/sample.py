@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._inputs import Rows
-from torch_cutoff._runtime import at_least_float32, warn, widest_float
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.tracing import at_least_float32, warn, widest_float
 
 
 @dataclass(frozen=True)

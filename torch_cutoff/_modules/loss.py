@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from torch_cutoff import _distributed
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Decision, require_decision
-from torch_cutoff._inputs import read_rows, require_rows
-from torch_cutoff._loss.formula import selective_loss
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import read_rows, require_rows
+from torch_cutoff._modules.loss_formula import selective_loss
+from torch_cutoff._runtime import distributed
 
 
 class CutoffLoss(nn.Module):
@@ -29,7 +29,7 @@ class CutoffLoss(nn.Module):
 
     def forward(self, decision: Decision, labels: Values, weight: Values | None = None) -> Tensor:
         require_decision(decision)
-        rows = _distributed.read_together(
+        rows = distributed.read_together(
             lambda: read_rows(decision.score, labels, weight, check_values=self.validate_args),
             decision.score.device,
             self.sync,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._arrays import Values, as_floats, as_tensor, require_same_order
-from torch_cutoff._runtime import at_least_float32, fast_view, is_readable
+from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
+from torch_cutoff._runtime.tracing import at_least_float32, fast_view, is_readable
 
 
 class Rows(NamedTuple):

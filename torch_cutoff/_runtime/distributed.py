@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_cutoff._inputs import Rows
-from torch_cutoff._runtime import widest_float
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.tracing import widest_float
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._runtime import is_readable
+from torch_cutoff._runtime.tracing import is_readable
 
 LP_TARGETS = "gamma, error_rate, or miss_rate with false_alarm_rate"
 ALL_TARGETS = f"coverage, risk, {LP_TARGETS}"

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._targets import Target
+from torch_cutoff._input.targets import Target
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",

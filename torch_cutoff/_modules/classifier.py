@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff import _distributed
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, Decision, decide
 from torch_cutoff._calibration.calibrate import calibrate_rows, warn_if_idle
-from torch_cutoff._certificate import Certificate, fingerprint, make_record
-from torch_cutoff._inputs import Rows, check_sample, read_rows
-from torch_cutoff._layer import CutoffLayer
-from torch_cutoff._progress import with_progress
-from torch_cutoff._runtime import at_least_float32
-from torch_cutoff._scoring import as_pair, as_scores, evaluating, only_device, to_device
-from torch_cutoff._stored_band import read_record, store
-from torch_cutoff._targets import read_target
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import Rows, check_sample, read_rows
+from torch_cutoff._input.scoring import as_pair, as_scores, evaluating, only_device, to_device
+from torch_cutoff._input.targets import read_target
+from torch_cutoff._modules.certificate import Certificate, fingerprint, make_record
+from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._modules.stored_band import read_record, store
+from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.tracing import at_least_float32
 
 
 class SelectiveClassifier(nn.Module):
@@ -55,8 +55,8 @@ class SelectiveClassifier(nn.Module):
     ) -> Decision:
         """Decide with the batch's own band in training mode, and the stored one in eval mode."""
         cutoff = self.cutoff
-        if cutoff.sync and cutoff.training and _distributed.is_running():
-            with _distributed.failing_together(self._device()):
+        if cutoff.sync and cutoff.training and distributed.is_running():
+            with distributed.failing_together(self._device()):
                 scores = as_scores(self.scorer(x), cutoff.num_tasks)
         else:
             scores = as_scores(self.scorer(x), cutoff.num_tasks)
@@ -104,7 +104,7 @@ class SelectiveClassifier(nn.Module):
                 )
             return self._score(with_progress(batches, "calibrating", progress))
 
-        rows = _distributed.read_together(score_batches, self._device(), cutoff.sync)
+        rows = distributed.read_together(score_batches, self._device(), cutoff.sync)
         check_sample(rows)
         target = read_target(**keywords)
         band = calibrate_rows(rows, target)

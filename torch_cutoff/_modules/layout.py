@@ -17,9 +17,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_cutoff import _record
 from torch_cutoff._band import round_outwards
-from torch_cutoff._runtime import at_least_float32, is_real, widest_float
+from torch_cutoff._modules import records
+from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 
 FORMAT_VERSION = 2
 GARBAGE_VERSION = 1000  # a number this high is uninitialised memory, not a future format
@@ -38,7 +38,7 @@ def blank_buffers(like: Tensor) -> Buffers:
         "precise": edge.new_zeros(2, *edge.shape, dtype=widest_float(edge.device)),
         "is_float64": flag,
         "pinned": flag.clone(),
-        "record": _record.encode(None, 512 + 64 * edge.numel()).to(edge.device),
+        "record": records.encode(None, 512 + 64 * edge.numel()).to(edge.device),
         "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
     }
 
@@ -75,7 +75,7 @@ def from_version_1(lower: Tensor, upper: Tensor) -> Buffers:
 def repaired(buffers: Buffers) -> Buffers | None:
     """What a loader that sets buffers one by one has left, made whole. None if it is whole."""
     lower, version = buffers["lower"], buffers["format_version"]
-    if not _record.is_sealed(buffers["record"]):
+    if not records.is_sealed(buffers["record"]):
         was_loaded = not version.is_meta and version.item() in (1, FORMAT_VERSION)
         return from_version_1(lower, buffers["upper"]) if was_loaded else blank_buffers(lower)
     narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())

@@ -6,14 +6,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_cutoff import _distributed
-from torch_cutoff._arrays import Values
 from torch_cutoff._band import Band, moved_edges
-from torch_cutoff._inputs import Rows, has_both_classes, read_rows, require_rows
-from torch_cutoff._runtime import is_real, is_transformed
-from torch_cutoff._solvers.exact import exact_band
-from torch_cutoff._stored_band import StoredBand
-from torch_cutoff._targets import (
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.rows import Rows, has_both_classes, read_rows, require_rows
+from torch_cutoff._input.targets import (
     LP_TARGETS,
     Target,
     read_count,
@@ -21,6 +17,10 @@ from torch_cutoff._targets import (
     read_target,
     read_temperature,
 )
+from torch_cutoff._modules.stored_band import StoredBand
+from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.tracing import is_real, is_transformed
+from torch_cutoff._solvers.exact import exact_band
 
 
 class CutoffLayer(StoredBand):
@@ -101,7 +101,7 @@ class CutoffLayer(StoredBand):
         if is_real(self.lower) and self._has_band is None:
             self._refresh()
         device = scores.device if isinstance(scores, Tensor) else self.lower.device
-        rows = _distributed.read_together(
+        rows = distributed.read_together(
             lambda: self._read_batch(scores, labels, weight), device, self.sync
         )
         require_rows(rows.scores)

@@ -7,7 +7,8 @@ import torch
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from tests.catalogue import logistic_rows, mlp
-from torch_cutoff import Band, CutoffLayer, SelectiveClassifier, _runtime
+from torch_cutoff import Band, CutoffLayer, SelectiveClassifier
+from torch_cutoff._runtime import tracing
 
 INPUTS, LABELS = logistic_rows(64)
 FLOAT64 = Band(*torch.tensor([0.1, 0.7], dtype=torch.float64))  # float32 rounds both inwards
@@ -98,7 +99,7 @@ def test_a_device_without_float64_gets_the_band_rounded_outwards(monkeypatch):
     layer, fresh = CutoffLayer(gamma=1), CutoffLayer(gamma=1)
     layer.band = FLOAT64
     state = layer.state_dict()
-    monkeypatch.setattr(_runtime, "FLOAT64_DEVICES", ())
+    monkeypatch.setattr(tracing, "FLOAT64_DEVICES", ())
     fresh.to("cpu").load_state_dict(state)
     for moved in (layer.to("cpu"), fresh):
         lower, upper = map(float, moved.band)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torch_cutoff._runtime import widest_float
+from torch_cutoff._runtime.tracing import widest_float
 
 Values: TypeAlias = Tensor | ArrayLike
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_cutoff._band import Band
-from torch_cutoff._inputs import Rows
+from torch_cutoff._input.rows import Rows
 from torch_cutoff._known_gradient import with_gradient
-from torch_cutoff._moments import mean
-from torch_cutoff._runtime import is_on_host
+from torch_cutoff._runtime.tracing import is_on_host
+from torch_cutoff._solvers.moments import mean
 
 EDGE_SOFTNESS = 0.6  # in deviations of the logits
 ERROR_SOFTNESS = 0.25  # in their root mean square

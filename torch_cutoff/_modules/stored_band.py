@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff import _format, _record
 from torch_cutoff._band import Band, read_band
-from torch_cutoff._runtime import is_real, warn
+from torch_cutoff._modules import layout, records
+from torch_cutoff._runtime.tracing import is_real, warn
 
 
 class StoredBand(nn.Module):
-    """A module whose buffers are those that ``_format`` describes."""
+    """A module whose buffers are those that ``layout`` describes."""
 
     lower: Tensor
     upper: Tensor
@@ -26,7 +26,7 @@ class StoredBand(nn.Module):
 
     def __init__(self, num_tasks: int) -> None:
         super().__init__()
-        self._adopt(_format.blank_buffers(torch.empty(() if num_tasks == 1 else (num_tasks,))))
+        self._adopt(layout.blank_buffers(torch.empty(() if num_tasks == 1 else (num_tasks,))))
 
     @property
     def band(self) -> Band:
@@ -40,7 +40,7 @@ class StoredBand(nn.Module):
 
     def reset_parameters(self) -> None:
         """Forget the stored band and its certificate."""
-        self._adopt(_format.blank_buffers(self.lower))
+        self._adopt(layout.blank_buffers(self.lower))
 
     def train(self, mode: bool = True) -> Self:
         self._refresh()
@@ -49,7 +49,7 @@ class StoredBand(nn.Module):
     def _band_for(self, dtype: torch.dtype) -> Band:
         """The band as scores of this dtype should meet it."""
         if dtype == torch.float64 or self._is_float64:
-            edges = _format.precise_edges(self.lower, self.upper, self.precise)
+            edges = layout.precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
         return Band(self.lower / self.filled, self.upper / self.filled)
 
@@ -75,10 +75,10 @@ class StoredBand(nn.Module):
             torch.ops.aten.copy_(edge, value.where(usable, edge))
         self.filled.masked_fill_(usable, 1)
 
-    def _own_buffers(self) -> _format.Buffers:
+    def _own_buffers(self) -> layout.Buffers:
         return dict(self.named_buffers(recurse=False))
 
-    def _adopt(self, buffers: _format.Buffers) -> None:
+    def _adopt(self, buffers: layout.Buffers) -> None:
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
         self._has_band: bool | None = None  # not known while the buffers have no values
@@ -89,21 +89,21 @@ class StoredBand(nn.Module):
         """Repair the buffers, and note the facts that ``forward`` must not wait to read."""
         if not is_real(self.lower):
             return
-        if repaired := _format.repaired(self._own_buffers()):
+        if repaired := layout.repaired(self._own_buffers()):
             return self._adopt(repaired)
-        self.format_version.fill_(_format.FORMAT_VERSION)  # averaging rounds it down
+        self.format_version.fill_(layout.FORMAT_VERSION)  # averaging rounds it down
         was_written = (self.filled == 0) & ((self.lower != 0) | (self.upper != 0))
         self._has_band = bool(self.filled.masked_fill_(was_written, 1).all())
         self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
-        self._is_certified = self._is_pinned and _record.decode(self.record) is not None
+        self._is_certified = self._is_pinned and records.decode(self.record) is not None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
         self._refresh()
         buffers, like = self._own_buffers(), fn(self.lower)
-        keep_float64 = fn(_format.blank_buffers(like)["precise"]).dtype == torch.float64
+        keep_float64 = fn(layout.blank_buffers(like)["precise"]).dtype == torch.float64
         if like is not self.lower or not keep_float64:
-            buffers = _format.converted(buffers, like, keep_float64)
+            buffers = layout.converted(buffers, like, keep_float64)
         for name, buffer in buffers.items():
             setattr(self, name, None)
             if like.is_cpu and like.is_shared():
@@ -129,18 +129,18 @@ class StoredBand(nn.Module):
                     f"{self.lower.numel()}. Build the layer with that num_tasks."
                 )
         if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
-            given = _format.from_version_1(given["lower"], given["upper"])
+            given = layout.from_version_1(given["lower"], given["upper"])
         elif "format_version" in given:
-            _format.require_known_version(given["format_version"])
+            layout.require_known_version(given["format_version"])
         is_whole = given.keys() == names and is_real(given["lower"])
         if is_whole:
-            if self._is_certified and _record.decode(given["record"]) != read_record(self):
+            if self._is_certified and records.decode(given["record"]) != read_record(self):
                 warn(
                     "Loading this state_dict replaces the calibrated band and its certificate. "
                     "Load the checkpoint first, and calibrate afterwards."
                 )
             takes_its_place = metadata.get("assign_to_params_buffers") or self.lower.is_meta
-            given = _format.converted(given, given["lower"] if takes_its_place else self.lower)
+            given = layout.converted(given, given["lower"] if takes_its_place else self.lower)
         state_dict.update({prefix + name: value for name, value in given.items()})
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
         self._has_band = None
@@ -150,7 +150,7 @@ class StoredBand(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "record"):
-            self._adopt(_format.from_version_1(self.lower, self.upper))
+            self._adopt(layout.from_version_1(self.lower, self.upper))
 
 
 def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -> None:
@@ -164,7 +164,7 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
         )
     if is_real(given) and not (given[0] <= given[1]).all():
         raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
-    encoded = _record.encode(record, len(layer.record))
+    encoded = records.encode(record, len(layer.record))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
     for buffer, value in zip(
@@ -179,4 +179,4 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
 
 
 def read_record(layer: StoredBand) -> dict[str, Any] | None:
-    return _record.decode(layer.record) if is_real(layer.band.lower) else None
+    return records.decode(layer.record) if is_real(layer.band.lower) else None

@@ -1,0 +1,1 @@
+"""The modules, and the state that they keep."""

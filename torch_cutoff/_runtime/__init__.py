@@ -1,0 +1,1 @@
+"""The little that knows the runtime: devices, tracing, processes and optional packages."""
