@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._runtime.tracing import is_readable, widest_float
+from torch_cutoff._runtime.tracing import is_readable, register_result, widest_float
 
 
 class Band(NamedTuple):
@@ -42,7 +41,9 @@ class Band(NamedTuple):
                 f"scores must have shape (n, {tasks}) for a band of {tasks} tasks, got "
                 f"{tuple(score.shape)}. Pass one column for each task."
             )
-        return decide(score, band)
+        decision = decide(score, band)
+        overflows = (band.upper - band.lower).isinf()  # then so does the centre in ``decide``
+        return decision._replace(label=(score > band.center).where(overflows, decision.label))
 
 
 class Decision(NamedTuple):
@@ -71,10 +72,6 @@ def midpoint(low: Tensor, high: Tensor) -> Tensor:
     return torch.add(low * 0.5, high, alpha=0.5).clamp(low, high)
 
 
-def cast_band(band: Band, dtype: torch.dtype) -> Band:
-    return band if band.lower.dtype == dtype else Band(band.lower.to(dtype), band.upper.to(dtype))
-
-
 def decide(score: Tensor, band: Band) -> Decision:
     """Decide scores that already match the band in device and shape."""
     lower, upper = band
@@ -84,7 +81,7 @@ def decide(score: Tensor, band: Band) -> Decision:
         dtype = torch.promote_types(score.dtype, lower.dtype)
         compared = score.to(dtype)
     accepted = (compared < lower) | (compared > upper)
-    return Decision(score, compared > midpoint(lower, upper), accepted, band)
+    return Decision(score, compared > lower.lerp(upper, 0.5), accepted, band)
 
 
 def round_outwards(edges: Tensor) -> Tensor:
@@ -135,7 +132,5 @@ def read_band(band: Band, like: Tensor) -> Band:
 
 
 # These names are written into saved ``torch.export`` programs and checkpoints: keep them.
-for _result in (Band, Decision):
-    _result.__module__ = "torch_cutoff"
-    _pytree._register_namedtuple(_result, serialized_type_name=f"torch_cutoff.{_result.__name__}")
-torch.serialization.add_safe_globals([Band, Decision])
+register_result(Band)
+register_result(Decision)

@@ -113,3 +113,28 @@ def test_bad_input():
         CutoffLoss()(decision.score, torch.ones(4, 2))
     with pytest.raises(ValueError, match="match in shape"):
         CutoffLoss()(decision, torch.ones(4))
+
+
+@pytest.mark.parametrize("values", [(1, 2), (0, 2), (-1, 0), (-2, 1), (0, torch.nan)])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_bad_labels_that_cannot_be_read_give_a_nan_loss(values, compiled):
+    torch.compiler.reset()
+    model = SelectiveClassifier(nn.Identity(), default_layer(validate_args=compiled))
+
+    def step(scores, labels):
+        return CutoffLoss(validate_args=compiled)(model(scores, labels), labels)
+
+    step = torch.compile(step, fullgraph=True, backend="eager") if compiled else step
+    scores = torch.randn(20)
+    assert step(scores, torch.tensor(values).float().repeat(10)).isnan()
+    assert step(scores, torch.tensor([-1.0, 1.0]).repeat(10)).isfinite()
+
+
+def test_the_stated_gradient_is_autograds():
+    scores, labels = noisy_rows(0.08)
+    weight = torch.rand(40, dtype=torch.float64)
+    stated, followed = (
+        torch.autograd.grad(loss_of(scores, labels, w), scores)
+        for w in (weight, weight.clone().requires_grad_())
+    )
+    torch.testing.assert_close(stated, followed)

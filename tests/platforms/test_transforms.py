@@ -113,3 +113,16 @@ def test_export_and_onnx_decide_alike_at_any_batch_size(tasks, tmp_path):
         outputs = session.run(None, {"x": inputs.numpy()})
         torch.testing.assert_close([*map(torch.tensor, outputs)], [*expected[:3], *expected.band])
     assert 0 < expected.accepted.float().mean() < 1
+
+
+def test_one_compiled_graph_serves_a_schedule_of_temperatures():
+    torch.compiler.reset()
+    model = build(None)
+    eager, compiled = (
+        copy.deepcopy(model),
+        torch.compile(model, fullgraph=True, backend="aot_eager"),
+    )
+    for epoch in range(12):
+        model.cutoff.temperature = eager.cutoff.temperature = 0.7**epoch
+        with torch.compiler.set_stance("fail_on_recompile" if epoch else "default"):
+            torch.testing.assert_close(compiled(INPUTS, LABELS).band, eager(INPUTS, LABELS).band)

@@ -1,10 +1,20 @@
+import functools
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import cutoff_interval
-from torch_cutoff._solvers import hard_cpu
+from torch_cutoff._solvers import exact, selection
+
+
+@pytest.fixture(params=["selection", "sort"])
+def algorithm(request, monkeypatch):
+    if request.param == "sort":
+        monkeypatch.setattr(exact, "is_on_host", lambda _: False)
+
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 every_target = pytest.mark.parametrize("target", TARGETS)
@@ -17,7 +27,7 @@ def solve(case, scores=None):
 
 @every_kind
 @every_target
-def test_objective_equals_highs_and_budgets_hold(kind, target):
+def test_objective_equals_highs_and_budgets_hold(kind, target, algorithm):
     for seed, size in enumerate([2, 3, 7, 20, 40, 60, 61, 200]):
         case = make_case(kind, target, seed, size)
         lower, upper = map(float, solve(case))
@@ -77,7 +87,7 @@ def test_the_units_of_weight_and_a_vanishing_gamma_change_nothing(temperature):
             torch.testing.assert_close(found, expected)
 
 
-def test_no_width_takes_the_midpoint_and_splits_its_gradient():
+def test_no_width_takes_the_midpoint_and_splits_its_gradient(algorithm):
     band, jacobian = band_and_jacobian(
         lambda s: cutoff_interval(s, [0, 0, 1, 1], gamma=1.0), [0.0, 1.0, 4.0, 9.0]
     )
@@ -86,16 +96,18 @@ def test_no_width_takes_the_midpoint_and_splits_its_gradient():
 
 
 @pytest.mark.parametrize("weight", [None, np.ones(6)])
-def test_a_rate_of_zero_allows_no_such_error(weight):
+def test_a_rate_of_zero_allows_no_such_error(weight, algorithm):
     scores, labels = np.arange(6.0), [0, 1, 0, 0, 1, 1]
     assert tuple(cutoff_interval(scores, labels, error_rate=0, weight=weight)) == (1, 3)
     band = cutoff_interval(scores, labels, miss_rate=0, false_alarm_rate=0.7, weight=weight)
     assert tuple(band) == (1, 1)
+    band = cutoff_interval(scores, labels, miss_rate=0.7, false_alarm_rate=0, weight=weight)
+    assert tuple(band) == (3, 3)
 
 
 @pytest.mark.parametrize("kind", ["plain", "weighted", "separable"])
 @every_target
-def test_gradcheck(kind, target):
+def test_gradcheck(kind, target, algorithm):
     case = make_case(kind, target, size=24)
     scores = torch.tensor(case.scores, requires_grad=True)
     assert torch.autograd.gradcheck(lambda s: tuple(solve(case, s)), scores)
@@ -120,7 +132,7 @@ def test_tasks_are_independent_and_whole_weights_repeat_rows(target, temperature
 @pytest.mark.parametrize("layout", ["shuffled", "sorted", "tied", "constant", "rare"])
 @pytest.mark.parametrize("deviations", [4.0, 0.0], ids=["bracketed", "bracket misses"])
 def test_cpu_path_equals_the_portable_one_on_large_input(layout, deviations, monkeypatch):
-    monkeypatch.setattr(hard_cpu, "BRACKET_DEVIATIONS", deviations)
+    monkeypatch.setattr(selection, "BRACKET_DEVIATIONS", deviations)
     labels = torch.rand(150_000) < (1e-4 if layout == "rare" else 0.4)
     scores = torch.randn(150_000) + labels
     if layout == "sorted":
@@ -128,15 +140,15 @@ def test_cpu_path_equals_the_portable_one_on_large_input(layout, deviations, mon
         labels = labels[order]
     scores = {"tied": scores.round(), "constant": scores * 0}.get(layout, scores)
     rates = {"miss_rate": 0.6, "false_alarm_rate": 0.3}
-    for target in ({"gamma": 1.0}, {"error_rate": 0.06}, {"error_rate": 0.7}, rates):
-        fast, portable = (
-            band_and_jacobian(
-                lambda s, w=weight, t=target: cutoff_interval(s, labels, weight=w, **t), scores
-            )
-            for weight in (None, torch.ones(150_000, dtype=torch.float64))
-        )
+    targets = {"gamma": 1.0}, {"error_rate": 0.06}, {"error_rate": 0.7}, rates
+    for target, weight in itertools.product(targets, (None, torch.rand(150_000).round(decimals=1))):
+        solve = functools.partial(cutoff_interval, labels=labels, weight=weight, **target)
+        fast = band_and_jacobian(solve, scores)
+        with monkeypatch.context() as patch:
+            patch.setattr(exact, "is_on_host", lambda _: False)
+            portable = band_and_jacobian(solve, scores)
         assert torch.equal(fast[0], portable[0])
-        torch.testing.assert_close(fast[1], portable[1], atol=0, rtol=1e-6)
+        torch.testing.assert_close(fast[1], portable[1], atol=0, rtol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -1,10 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy.special import expit
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
-from torch_cutoff import cutoff_interval
+from torch_cutoff import CutoffLayer, cutoff_interval
+from torch_cutoff._solvers import selection
 
 
 def solve(case, temperature, scores=None, weight=None):
@@ -31,14 +34,34 @@ def test_the_band_is_stationary(kind, target, temperature):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("target", TARGETS)
-def test_cpu_path_equals_the_portable_one(kind, target):
-    case = make_case(kind, target)._replace(weight=None)
-    for temperature in (1e-9, 1e-2, 0.5, 20.0):
-        fast, portable = (
-            band_and_jacobian(lambda s, t=temperature, w=weight: solve(case, t, s, w), case.scores)
-            for weight in (None, np.ones(60))
+def test_selection_splits_the_rows_as_a_sort_does(kind, target, monkeypatch):
+    case = make_case(kind, target, size=300)
+    results = []
+    for rows in (1000, 10):
+        monkeypatch.setattr(selection, "SAMPLE_ABOVE", rows)
+        temperatures = (1e-9, 1e-2, 0.5)
+        results.append(
+            [band_and_jacobian(partial(solve, case, t), case.scores) for t in temperatures]
         )
-        torch.testing.assert_close(fast, portable)
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("temperature", [0.4, 0.25, 0.05, 1e-4])
+def test_the_fixed_steps_of_a_device_reach_the_root(temperature):
+    """Under vmap, as on a GPU, no value is read. The batches have ties, gaps and heavy tails."""
+    labels = torch.rand(3000, 64) < torch.tensor([0.5, 0.1, 0.03]).repeat(1000)[:, None]
+    noise = torch.distributions.StudentT(1.5).sample((3000, 64))
+    noise = torch.cat([noise[:1000], noise[1000:2000].round(), noise[2000:].atan() / 5])
+    scores = noise + labels * 30 * torch.rand(3000, 1) ** 2
+    labels ^= torch.rand(3000, 64) < 0.05 * torch.rand(3000, 1)
+    labels[:, 0], labels[:, 1] = True, False
+    scores = (scores - scores.mean(1, keepdim=True)) / scores.std(1, correction=0, keepdim=True)
+    layer = CutoffLayer(error_rate=0.04, temperature=temperature, relative=True)
+    found = torch.stack(torch.vmap(layer)(scores, labels))
+    exact = cutoff_interval(
+        scores.T.double().requires_grad_(), labels.T, error_rate=0.04, temperature=temperature
+    )
+    assert (found - torch.stack(exact)).abs().max() < 2e-5
 
 
 @pytest.mark.parametrize("kind", ["plain", "tied", "weighted", "separable"])

@@ -10,7 +10,7 @@ from torch_cutoff._input.rows import Rows, read_sample
 from torch_cutoff._input.sample import Sample, like_scores, samples, warn_if_reversed
 from torch_cutoff._input.targets import Target, read_target
 from torch_cutoff._runtime.tracing import warn
-from torch_cutoff._solvers.interval import solve
+from torch_cutoff._solvers.exact import exact_band
 
 
 def calibrate(
@@ -68,7 +68,7 @@ def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
 def calibrate_rows(rows: Rows, target: Target) -> Band:
     warn_if_reversed(rows)
     if target.is_linear:
-        band = solve(rows, target)
+        band = exact_band(rows, target)
     else:
         edges = np.array([_edges(sample, target) for sample in samples(rows)], np.float64)
         band = Band(*like_scores(edges.T.reshape(2, *rows.scores.shape[:-1]), rows.scores))
@@ -95,7 +95,7 @@ def _edges(sample: Sample, target: Target) -> tuple[float, float]:
         return certified_risk_band(sample, target.risk, target.confidence)
     positives = int(np.count_nonzero(sample.labels))
     rates = certified_rates(positives, len(sample.labels) - positives, target)
-    lower, upper = solve(
+    lower, upper = exact_band(
         Rows(torch.from_numpy(sample.scores), torch.from_numpy(sample.labels)), rates
     )
     return float(lower), float(upper)

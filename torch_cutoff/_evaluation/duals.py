@@ -11,7 +11,7 @@ from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.sample import warn_if_reversed
 from torch_cutoff._input.targets import LP_TARGETS, read_target
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.interval import solve
+from torch_cutoff._solvers.exact import exact_band
 from torch_cutoff._solvers.problem import build_problem
 
 
@@ -58,8 +58,9 @@ def dual_weights(
     )
     rows = read_sample(scores, labels, weight)
     warn_if_reversed(rows, deviations=3)
-    band = solve(rows, target)
-    mass, _, budget, _ = build_problem(rows, target)
+    band = exact_band(rows, target)
+    mass, _, budget, *_ = build_problem(rows, target)
+    mass = mass.to(budget.dtype)
     score = rows.scores.to(widest_float(rows.scores.device))
     excess = torch.stack([band.lower[..., None] - score, score - band.upper[..., None]])
 

@@ -26,9 +26,17 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    scores: Values, labels: Values, weight: Values | None = None, *, check_values: bool = True
+    scores: Values,
+    labels: Values,
+    weight: Values | None = None,
+    *,
+    check_values: bool = True,
+    poison: bool = False,
 ) -> Rows:
-    """Rows of a training batch: they may be none, of one class, or overflowed."""
+    """Rows of a training batch: they may be none, of one class, or overflowed.
+
+    Labels that are not read cannot raise. With ``poison``, bad ones make their scores NaN instead.
+    """
     require_same_order(scores=scores, labels=labels, weight=weight)
     score = as_columns(as_floats(scores, "scores"), "scores")
     label = as_columns(as_tensor(labels, "labels", score.device), "labels")
@@ -42,9 +50,11 @@ def read_rows(
     row_weight = None
     if weight is not None:
         row_weight = _read_weight(weight, score, check_values)
-        kept = row_weight > 0
-        score, label = score.where(kept, 0), label.masked_fill(row_weight == 0, 1)
+        masked = row_weight == 0
+        score, label = score.masked_fill(masked, 0), label.masked_fill(masked, 1)
     positive = _read_labels(label, check_values)
+    if poison and not check_values and label.dtype != torch.bool and label.numel():
+        score = _poisoned(score, label, positive)
     if score.ndim == 1:
         return Rows(score, positive, row_weight)
     return Rows(score.T, positive.T, None if row_weight is None else row_weight.T)
@@ -68,10 +78,8 @@ def check_sample(rows: Rows, check_values: bool = True) -> None:
 
 def has_both_classes(rows: Rows) -> Tensor:
     """For each task."""
-    if rows.weight is None:
-        return rows.labels.any(-1) & rows.labels.logical_not().any(-1)
-    kept = rows.weight > 0
-    return (rows.labels & kept).any(-1) & (rows.labels.logical_not() & kept).any(-1)
+    classes = torch.stack([rows.labels, rows.labels.logical_not()])
+    return (classes if rows.weight is None else classes.logical_and(rows.weight)).any(-1).all(0)
 
 
 def defines_band(rows: Rows) -> bool:
@@ -130,6 +138,11 @@ def _read_labels(labels: Tensor, check_values: bool) -> Tensor:
             f"{labels.unique()[:6].tolist()}. {_label_advice(labels)}"
         )
     return torch.from_numpy(positive) if type(positive) is np.ndarray else positive
+
+
+def _poisoned(scores: Tensor, labels: Tensor, positive: Tensor) -> Tensor:
+    negative = labels.amin().clamp(max=0).sign()
+    return scores.masked_fill(negative.masked_fill(positive, 1) != labels, torch.nan)
 
 
 def _label_advice(labels: Tensor) -> str:

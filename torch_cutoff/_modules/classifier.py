@@ -13,7 +13,7 @@ from torch_cutoff._input.rows import Rows, check_sample, read_rows
 from torch_cutoff._input.scoring import as_pair, as_scores, evaluating, only_device, to_device
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._modules.certificate import Certificate, fingerprint, make_record
-from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._modules.layer import CutoffLayer, solve
 from torch_cutoff._modules.stored_band import read_record, store
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.progress import with_progress
@@ -109,7 +109,7 @@ class SelectiveClassifier(nn.Module):
         target = read_target(**keywords)
         band = calibrate_rows(rows, target)
         if cutoff.constraints:
-            band = cutoff._solve(rows, target, temperature=0.0)
+            band = Band(*solve(cutoff, rows, target, temperature=0.0).detach())
         warn_if_idle(rows, band, target)
         positives = rows.labels.sum(-1).reshape(-1)
         classes = torch.stack([rows.labels.shape[-1] - positives, positives], -1)

@@ -19,8 +19,8 @@ from torch_cutoff._input.targets import (
 )
 from torch_cutoff._modules.stored_band import StoredBand
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.tracing import is_real, is_transformed
-from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed
+from torch_cutoff._solvers.exact import exact_edges
 
 
 class CutoffLayer(StoredBand):
@@ -92,6 +92,8 @@ class CutoffLayer(StoredBand):
     @temperature.setter
     def temperature(self, value: float) -> None:
         self._temperature = read_temperature(value, self._target())
+        self._is_smooth = self._temperature > 0
+        self._heat = torch.tensor(self._temperature, dtype=torch.float64, device="cpu")
 
     def forward(
         self, scores: Values, labels: Values | None = None, weight: Values | None = None
@@ -105,23 +107,29 @@ class CutoffLayer(StoredBand):
             lambda: self._read_batch(scores, labels, weight), device, self.sync
         )
         require_rows(rows.scores)
-        dtype = rows.scores.dtype
-        rows = rows.widened()
-        band = self._solve(rows, self._target(), self.temperature)
-
-        edges, has_band = torch.stack(band), has_both_classes(rows)
-        stored = torch.stack(self._band_for(edges.dtype))
+        dtype, rows = rows.scores.dtype, rows.widened()
+        # A tensor, so that one compiled graph serves a whole schedule.
+        is_traced = torch.compiler.is_compiling() and self._is_smooth
+        edges = solve(self, rows, self._target(), self._heat if is_traced else self.temperature)
         overflow = (rows.scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
+        has_band = has_both_classes(rows)
+        usable, solved = has_band > overflow, edges
+        if not (is_on_host(usable) and usable.all()):
+            stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
+            edges = edges.where(has_band, stored) + overflow
+            solved = solved.detach().nan_to_num(0, 0, 0)
         if not is_transformed():
-            usable = (has_band & (overflow == 0)).to(stored.device)
-            self._track(edges.detach().to(stored), stored, self.momentum, usable)
-        edges = edges.where(has_band, stored.nan_to_num(0, 0, 0).to(edges)) + overflow
+            self._track(solved, self.momentum, usable)
         return Band(*edges.to(dtype).unbind())
 
     def extra_repr(self) -> str:
         names = "temperature", "relative", "solver", "num_tasks", "sync"
         options = self._target().keywords() | {name: getattr(self, name) for name in names}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.temperature = self._temperature  # version 1 has only the number
 
     def _target(self) -> Target:
         return Target(self.gamma, *self._rates)
@@ -158,12 +166,14 @@ class CutoffLayer(StoredBand):
             )
         return rows
 
-    def _solve(self, rows: Rows, target: Target, temperature: float) -> Band:
-        if self.solver == "exact":
-            return exact_band(rows, target, temperature, self.relative)
-        from torch_cutoff._solvers.convex import convex_band  # slow to import
 
-        return convex_band(rows, target, temperature, self.relative, self.constraints)
+def solve(layer: CutoffLayer, rows: Rows, target: Target, temperature: float | Tensor) -> Tensor:
+    """The stacked edges of checked rows, by the layer's solver."""
+    if layer.solver == "exact":
+        return exact_edges(rows, target, temperature, layer.relative)
+    from torch_cutoff._solvers.convex import convex_edges  # slow to import
+
+    return convex_edges(rows, target, temperature, layer.relative, layer.constraints)
 
 
 def _check_solver(solver: str, constraints: Callable[..., Any] | None) -> None:

@@ -30,7 +30,9 @@ class CutoffLoss(nn.Module):
     def forward(self, decision: Decision, labels: Values, weight: Values | None = None) -> Tensor:
         require_decision(decision)
         rows = distributed.read_together(
-            lambda: read_rows(decision.score, labels, weight, check_values=self.validate_args),
+            lambda: read_rows(
+                decision.score, labels, weight, check_values=self.validate_args, poison=True
+            ),
             decision.score.device,
             self.sync,
         )

@@ -1,17 +1,13 @@
-"""The loss as a function of checked rows: in torch, and in NumPy for one task on the CPU."""
+"""The loss as a function of checked rows. docs/training.md gives the evidence for it."""
 
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._known_gradient import with_gradient
-from torch_cutoff._runtime.tracing import is_on_host
-from torch_cutoff._solvers.moments import mean
+from torch_cutoff._solvers.known_gradient import with_known_gradient
+from torch_cutoff._solvers.moments import mean, moments, shares
 
 EDGE_SOFTNESS = 0.6  # in deviations of the logits
 ERROR_SOFTNESS = 0.25  # in their root mean square
@@ -24,70 +20,52 @@ TINY = 1e-12
 
 
 def selective_loss(rows: Rows, band: Band) -> Tensor:
-    plain = rows.weight is None and rows.scores.ndim == 1 and band.lower.ndim == 0
-    return _on_cpu(rows, band) if plain and is_on_host(rows.scores) else _portable(rows, band)
-
-
-def _portable(rows: Rows, band: Band) -> Tensor:
-    scores, labels, weight = rows
-    margins = scores.where(labels, -scores)
-    center = mean(scores, weight)
-    variance = mean((scores - center).square(), weight) + TINY
-    relative = margins * (variance + center.square()).rsqrt()
-
-    with torch.no_grad():
-        counted = torch.stack([labels, relative < -1, relative.abs() > 1]).to(scores.dtype)
-        positive, wrong, confident = mean(counted, weight).unbind()
-        noise = ((wrong / confident.clamp(min=TINY) - CLEAN) / (NOISY - CLEAN)).clamp(0, 1)
-        strength = 4 * positive * (1 - positive) * (variance / FADE_VARIANCE).clamp(max=1)
-
+    """The mean over tasks."""
+    scores = rows.scores
     edges = torch.stack(band).to(scores.dtype).reshape(2, -1, *[1] * (scores.ndim - 1))
-    sharpness = variance.rsqrt() / EDGE_SOFTNESS
-    past_lower, past_upper = ((scores - edges) * sharpness).sigmoid().unbind()
-    errors = (relative / -ERROR_SOFTNESS).sigmoid()
-    selective = (1 - noise) * (past_lower - past_upper) + ERROR_WEIGHT * noise * errors
-    return mean(softplus(-margins) + strength * selective, weight).mean()
+    loss = with_known_gradient(_loss, (scores, edges), rows.labels, rows.weight)
+    return loss.squeeze() if scores.ndim == 1 else loss.mean()
 
 
-@np.errstate(all="ignore")  # an overflowed batch is meant to end in NaN
-def _on_cpu(rows: Rows, band: Band) -> Tensor:
-    """The same loss with its gradient written out, which spares autograd's overhead."""
-    scores, labels = rows.scores.numpy(force=True).astype(np.float64), rows.labels.numpy()
-    size, signs = len(scores), np.where(labels, 1.0, -1.0)
-    margins, center = signs * scores, scores.sum() / size
-    centred = scores - center
-    variance = centred @ centred / size + TINY
-    mean_square = variance + center**2
-    root = math.sqrt(mean_square)
+def _loss(
+    scores: Tensor, edges: Tensor, labels: Tensor, weight: Tensor | None
+) -> tuple[Tensor, ...]:
+    """Each task's loss, and its derivatives in the scores and in the edges."""
+    share, labels = shares(scores, weight), labels.to(scores.dtype)
+    center, variance, leverage = moments(scores, share)
+    variance = variance + TINY
+    mean_square = torch.addcmul(variance, center, center)
+    sign = torch.rsub(labels, 1, alpha=2)
+    mistake = sign * scores  # positive where the best guess is wrong
 
-    wrong = int(np.count_nonzero(margins < -root))
-    confident = wrong + int(np.count_nonzero(margins > root))
-    noise = min(max((wrong / max(confident, 1) - CLEAN) / (NOISY - CLEAN), 0), 1)
-    positive = np.count_nonzero(labels) / size
-    strength = 4 * positive * (1 - positive) * min(variance / FADE_VARIANCE, 1)
-    abstention, error = strength * (1 - noise), strength * ERROR_WEIGHT * noise
+    # Three soft counts: of rows past the lower edge, past the upper, and on the wrong side of 0.
+    edge_scale = variance * EDGE_SOFTNESS**2
+    sharpness = torch.stack([edge_scale, edge_scale, mean_square * ERROR_SOFTNESS**2]).rsqrt()
+    arguments = torch.cat([scores - edges, mistake.unsqueeze(0)]) * sharpness
+    counts = arguments.sigmoid()
+    relative = arguments.detach().select(0, 2)
+    terms = counts * (_factors(relative, labels, variance.detach(), share.detach()) * share)
+    loss = torch.addcmul(terms.sum(0), softplus(mistake), share).sum(-1, keepdim=True)
 
-    # One row for each sigmoid: past the lower edge, past the upper, wrong, and cross-entropy's.
-    sharpness, steepness = 1 / (EDGE_SOFTNESS * math.sqrt(variance)), 1 / (ERROR_SOFTNESS * root)
-    arguments = np.array([scores - band.lower.item(), scores - band.upper.item(), margins, margins])
-    arguments *= np.array([[sharpness], [sharpness], [-steepness], [-1]])
-    sigmoids = 1 / (1 + np.exp(-arguments))
-    factors = np.array([[abstention], [-abstention], [error]]) / size
-    terms = factors * sigmoids[:3]
-    loss = np.logaddexp(0, arguments[3]).sum() / size + terms.sum()
+    slopes = torch.addcmul(terms, terms, counts, value=-1)
+    pulls = slopes * sharpness
+    past_lower, past_upper, wrong = pulls.unbind()
+    gradient = torch.addcmul(past_lower + past_upper, sign, wrong.addcmul(mistake.sigmoid(), share))
+    # The scores also set the two scales.
+    at_lower, at_upper, at_zero = mean(slopes, arguments).unbind()
+    gradient = gradient.addcmul(leverage, (at_lower + at_upper) / variance, value=-1)
+    gradient = gradient.addcmul(scores * share, at_zero / mean_square, value=-1)
+    return loss, gradient, -pulls.narrow(0, 0, 2).sum(-1, keepdim=True)
 
-    slopes = terms * (1 - sigmoids[:3])
-    stretch = (slopes * arguments[:3]).sum(1) / size  # through the two measures of scale
-    gradient = sharpness * (slopes[0] + slopes[1]) - signs * (
-        steepness * slopes[2] + sigmoids[3] / size
-    )
-    gradient -= centred * ((stretch[0] + stretch[1]) / variance) + scores * (
-        stretch[2] / mean_square
-    )
-    lower, upper = -sharpness * slopes[:2].sum(1)
-    return with_gradient(
-        [loss],
-        [[gradient], [lower], [upper]],
-        [rows.scores, *band],
-        lambda scores, *edges: [_portable(Rows(scores, rows.labels), Band(*edges))],
-    )[0]
+
+def _factors(mistake: Tensor, labels: Tensor, variance: Tensor, share: Tensor) -> Tensor:
+    """What each soft count costs. Confident rows lie beyond the logits' root mean square."""
+    sure = 1 / ERROR_SOFTNESS
+    counted = torch.stack([labels, mistake > sure, mistake.abs() > sure])
+    positive, wrong, confident = mean(counted, share).unbind()
+    noise = ((wrong / confident.clamp(min=TINY)).clamp(CLEAN, NOISY) - CLEAN) / (NOISY - CLEAN)
+    balance = torch.addcmul(positive, positive, positive, value=-1)
+    strength = balance * (variance.clamp(max=FADE_VARIANCE) * (4 / FADE_VARIANCE))
+    on_errors = strength * noise
+    on_band = strength - on_errors
+    return torch.stack([on_band, -on_band, ERROR_WEIGHT * on_errors])

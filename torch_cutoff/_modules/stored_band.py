@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_cutoff._band import Band, read_band
 from torch_cutoff._modules import layout, records
-from torch_cutoff._runtime.tracing import is_real, warn
+from torch_cutoff._runtime.tracing import divide_each, is_real, warn
 
 
 class StoredBand(nn.Module):
@@ -51,29 +51,42 @@ class StoredBand(nn.Module):
         if dtype == torch.float64 or self._is_float64:
             edges = layout.precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
-        return Band(self.lower / self.filled, self.upper / self.filled)
+        return Band(*divide_each([self.lower, self.upper], self.filled))
 
-    def _track(self, edges: Tensor, stored: Tensor, momentum: float, usable: Tensor) -> None:
+    def _track(self, edges: Tensor, momentum: float, usable: Tensor) -> None:
         """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
-        if torch.is_grad_enabled():
-            if self._is_certified:
-                warn(
-                    "Training moves the calibrated band, so its certificate is no longer valid. "
-                    "Call .eval() to use the band, or calibrate again when training is over."
-                )
-            self._is_certified = self._is_pinned = False
-            self.pinned.zero_()
-        else:
-            usable = usable & (self.pinned == 0)
-        moved = stored.lerp(edges, momentum).where(stored.isfinite(), edges)
-        # aten's copy_, since Tensor.copy_ refuses fake CUDA tensors.
-        if moved.dtype == torch.float64 and not self._is_pinned:
-            torch.ops.aten.copy_(self.precise, moved.where(usable, self.precise))
+        if not torch.is_grad_enabled():
+            if self._is_pinned:
+                return
+            usable = usable > self.pinned  # another rank may have pinned it
+        elif self._is_pinned:
+            self._unpin()
+        edges, filled = edges.detach().to(self.lower.device), self.filled
+        rate = torch.addcmul(usable := usable.to(filled), usable, filled, value=momentum - 1)
+        if edges.dtype == torch.float64 or self._is_float64:
+            stored = layout.precise_edges(self.lower, self.upper, self.precise)
+            rate = (1 + (momentum - 1) * filled.to(stored)) * usable
+            self.precise.copy_(stored.lerp(edges.to(stored), rate))
+            self.lower.copy_(self.precise.select(0, 0))
+            self.upper.copy_(self.precise.select(0, 1))
             self.is_float64.fill_(1)
             self._is_float64 = True
-        for edge, value in zip((self.lower, self.upper), moved.unbind(), strict=True):
-            torch.ops.aten.copy_(edge, value.where(usable, edge))
-        self.filled.masked_fill_(usable, 1)
+        else:
+            for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
+                stored.lerp_(edge.to(stored), rate.to(stored))
+        filled.lerp_(usable, rate.to(filled))
+
+    def _unpin(self) -> None:
+        if self._is_certified:
+            warn(
+                "Training moves the calibrated band, so its certificate is no longer valid. "
+                "Call .eval() to use the band, or calibrate again when training is over."
+            )
+        self._is_certified = self._is_pinned = False
+        self.pinned.zero_()
+        is_infinite = self.lower.isinf() | self.upper.isinf()  # nothing could move it: start anew
+        for buffer in (self.lower, self.upper, self.filled):
+            buffer.masked_fill_(is_infinite, 0)
 
     def _own_buffers(self) -> layout.Buffers:
         return dict(self.named_buffers(recurse=False))
@@ -167,6 +180,9 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
     encoded = records.encode(record, len(layer.record))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
+    # ``decide`` needs the width to be a number, and to abstain on more is safe.
+    overflows = given.isfinite().all(0) & given.diff(dim=0)[0].isinf()
+    edges = (edges * torch.inf).where(overflows, edges)
     for buffer, value in zip(
         (layer.lower, layer.upper, layer.precise), (*edges, edges), strict=True
     ):

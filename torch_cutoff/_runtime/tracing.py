@@ -1,4 +1,4 @@
-"""What the present device and tracing mode allow."""
+"""What the present device and tracing mode allow: the one file with private torch APIs."""
 
 import inspect
 import warnings
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
+from torch.utils import _pytree
 
 FLOAT64_DEVICES = ("cpu", "cuda", "meta")
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -19,7 +20,7 @@ def is_transformed() -> bool:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values."""
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return _has_values(tensor) and not is_transformed()
 
@@ -37,7 +38,21 @@ def is_on_host(tensor: Tensor) -> bool:
     """Whether NumPy may stand in for torch: a plain CPU tensor, and nothing recording the ops."""
     if torch.compiler.is_compiling() or type(tensor) not in _PLAIN or not tensor.is_cpu:
         return False
-    return not (is_transformed() or torch._C._is_tracing() or torch._C._len_torch_dispatch_stack())
+    return not (is_transformed() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack())
+
+
+def divide_each(tensors: list[Tensor], divisor: Tensor) -> Any:
+    """In one launch on a GPU. Exporters know only the plain division."""
+    if is_readable(divisor) or (divisor.is_meta and not torch.compiler.is_compiling()):
+        return torch._foreach_div(tensors, [divisor] * len(tensors))
+    return [tensor / divisor for tensor in tensors]
+
+
+def register_result(result: type) -> None:
+    """Let a named tuple be saved in exported programs and checkpoints, under its public name."""
+    result.__module__ = "torch_cutoff"
+    _pytree._register_namedtuple(result, serialized_type_name=f"torch_cutoff.{result.__name__}")
+    torch.serialization.add_safe_globals([result])
 
 
 def fast_view(tensor: Tensor) -> Any:

@@ -14,14 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.constraints import Rule
-from torch_cutoff._solvers.exact import exact_band
-from torch_cutoff._solvers.moments import deviation
+from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.primal import Primal, solve_primal
 from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
+from torch_cutoff._solvers.smooth import sharpness
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width
 TOLERANCE = 1e-6  # relative to the scores' spread
@@ -30,27 +29,30 @@ _LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-
 
 
 @torch.compiler.disable
-def convex_band(
+def convex_edges(
     rows: Rows,
     target: Target,
-    temperature: float,
+    temperature: float | Tensor,
     relative: bool,
     constraints: Callable[..., Any] | None,
-) -> Band:
+) -> Tensor:
     """Solve each task on the CPU in float64. One that defines no band gets a placeholder."""
     scores = rows.scores
     weight = None if rows.weight is None else rows.weight.cpu()
     host = Rows(scores.cpu().double(), rows.labels.cpu(), weight)
-    mass, total, budget, rounding = build_problem(host, target)
-    exact = torch.stack(exact_band(host, target, temperature, relative))
-    unit = deviation(host.scores, host.weight) if relative else torch.ones_like(host.scores)
+    mass, total, budget, _, rounding = build_problem(host, target)
+    mass = mass.double()
+    exact = exact_edges(host, target, temperature, relative)
+    unit = sharpness(host, 1.0, relative).reciprocal().expand_as(host.scores)
     solved = []
     with _LOCK:
         rule = None if constraints is None else Rule(constraints)
         for task in np.ndindex(*scores.shape[:-1]):
             kept = mass[:, *task].sum(0) > 0
             score, edges = host.scores[task][kept], exact[:, *task]
-            problem = Problem(mass[:, *task][:, kept], total[:, *task], budget[:, *task], rounding)
+            problem = Problem(
+                mass[:, *task][:, kept], total[:, *task], budget[:, *task], None, rounding
+            )
             heat = temperature * unit[task][0]
             if not (problem.total.all() and score.isfinite().all()):
                 solved.append(edges)
@@ -59,8 +61,7 @@ def convex_band(
             else:
                 solved.append(_bound_edges(score, problem, heat, edges, rule))
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
-    lower, upper = stacked.to(scores.dtype).to(scores.device).unbind()
-    return Band(lower, upper)
+    return stacked.to(scores.dtype).to(scores.device)
 
 
 def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor) -> Tensor:

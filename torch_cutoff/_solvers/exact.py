@@ -1,22 +1,31 @@
 """Choose the exact algorithm that suits the rows."""
 
+import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import is_on_host
-from torch_cutoff._solvers.hard import hard_band
-from torch_cutoff._solvers.hard_cpu import hard_band_cpu
-from torch_cutoff._solvers.smooth import smooth_band
-from torch_cutoff._solvers.smooth_cpu import smooth_band_cpu
+from torch_cutoff._solvers.hard import hard_edges
+from torch_cutoff._solvers.hard_cpu import hard_edges_cpu
+from torch_cutoff._solvers.problem import build_problem
+from torch_cutoff._solvers.smooth import smooth_edges
 
 
-def exact_band(rows: Rows, target: Target, temperature: float, relative: bool = False) -> Band:
-    """The optimum for float32 or float64 scores. Where the LP has many, the narrowest."""
-    plain = rows.scores.ndim == 1 and rows.weight is None and not isinstance(target.gamma, Tensor)
-    on_cpu = plain and is_on_host(rows.scores)
-    if temperature == 0:
-        return hard_band_cpu(rows, target) if on_cpu else hard_band(rows, target)
-    band = smooth_band_cpu(rows, target, temperature, relative) if on_cpu else None
-    return band or smooth_band(rows, target, temperature, relative)
+def exact_edges(
+    rows: Rows, target: Target, temperature: float | Tensor = 0.0, relative: bool = False
+) -> Tensor:
+    """The optimum's edges, stacked, for float32 or float64 scores. Of many, the narrowest."""
+    if isinstance(temperature, Tensor) or temperature > 0:
+        return smooth_edges(rows, build_problem(rows, target), temperature, relative)
+    if rows.scores.ndim == 1 and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
+        return hard_edges_cpu(rows, target)
+    with torch.no_grad():
+        problem = build_problem(rows, target)
+    return hard_edges(rows.scores, problem)
+
+
+def exact_band(rows: Rows, target: Target, temperature: float = 0.0) -> Band:
+    """The same as a band, in the scores' dtype."""
+    return Band(*exact_edges(rows.widened(), target, temperature).to(rows.scores.dtype).unbind())

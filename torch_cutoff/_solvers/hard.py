@@ -1,4 +1,4 @@
-"""The LP's exact solution: two order statistics, on any device.
+"""The LP's exact solution: two order statistics.
 
 The lower edge is the first positive score at which the positives' cumulative weight exceeds
 their budget, and the upper edge mirrors it. Where the two would cross, the band shrinks to the
@@ -10,65 +10,61 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band, midpoint
-from torch_cutoff._input.rows import Rows
-from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
+from torch_cutoff._band import midpoint
+from torch_cutoff._solvers.problem import Problem, penalised
 
 
-def hard_band(rows: Rows, target: Target) -> Band:
-    scores = rows.scores
+def hard_edges(scores: Tensor, problem: Problem) -> Tensor:
+    """Both edges, stacked, from one sort on any device."""
     with torch.no_grad():
-        problem = build_problem(rows, target)
-        anchors, crossed, mass = _anchors(scores.detach(), problem)
-    low, high = _Select.apply(scores, anchors, mass).unbind()
-    center = midpoint(low, high)
-    return Band(center.where(crossed, low), center.where(crossed, high))
+        anchors, crossed = _anchors(scores.detach(), problem)
+        mass = penalised(problem, problem.mass).sum(0).where(crossed.unsqueeze(-1), problem.mass)
+        anchors = midpoint(*anchors.unbind()).where(crossed, anchors), anchors
+    return _Select.apply(scores, *anchors, mass, crossed)
 
 
-def _anchors(scores: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """The two scores that fix the band, whether it has no width, and each row's claim on them."""
+def _anchors(scores: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The two scores that fix the band, and whether it has no width."""
     ordered, order = scores.sort(-1)
-    last = scores.shape[-1] - 1
     positive, negative = problem.mass.gather(-1, order.expand_as(problem.mass)).unbind()
-    misses = positive.cumsum(-1)  # if the band began just above this row
-    alarms = negative.flip(-1).cumsum(-1).flip(-1)  # if it ended just below this row
-    slack = 1 + problem.rounding
+    dtype, slack = problem.total.dtype, 1 + problem.rounding
+    misses = positive.cumsum(-1, dtype=dtype)  # if the band began just above this row
+    alarms = negative.flip(-1).cumsum(-1, dtype=dtype).flip(-1)  # if it ended just below it
+    errors = torch.stack([misses, alarms])
+    lower, kept = (errors <= (problem.budget * slack).unsqueeze(-1)).sum(-1).unbind()
+    last = scores.shape[-1] - 1
+    upper = last - kept
 
-    miss_budget, alarm_budget = problem.budget.unsqueeze(-1).unbind()
-    lower = (misses <= miss_budget * slack).sum(-1)
-    upper = (alarms > alarm_budget * slack).sum(-1) - 1
-
-    miss_penalty, alarm_penalty = class_penalties(miss_budget, alarm_budget)
-    miss_cost = misses * miss_penalty
-    alarm_cost = torch.nn.functional.pad(alarms.narrow(-1, 1, last), (0, 1)) * alarm_penalty
+    miss_cost, alarm_cost = penalised(problem, errors).unbind()
+    miss_cost, alarm_cost = miss_cost.narrow(-1, 0, last), alarm_cost.narrow(-1, 1, last)
     balance_from = (miss_cost * slack < alarm_cost).sum(-1)
     balance_to = (miss_cost <= alarm_cost * slack).sum(-1)
 
     places = torch.stack([lower, upper, balance_from, balance_to], -1).clamp(0, last)
     edges, balance = ordered.gather(-1, places).movedim(-1, 0).chunk(2)
-    crossed = (lower > last) | (upper < 0) | torch.gt(*edges.unbind())
-    both_classes = (problem.mass * torch.stack([miss_penalty, alarm_penalty])).sum(0)
-    mass = both_classes.where(crossed.unsqueeze(-1), problem.mass)
-    return balance.where(crossed, edges), crossed, mass
+    crossed = (lower.maximum(kept) > last) | torch.gt(*edges.unbind())
+    return balance.where(crossed, edges), crossed
 
 
 class _Select(torch.autograd.Function):
-    """Scores found by value. Tied rows share the gradient by mass, so row order plays no part."""
+    """Edges found by value. Tied rows share the gradient by mass, so row order plays no part."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(scores: Tensor, anchors: Tensor, mass: Tensor) -> Tensor:
-        return anchors.clone()
+    def forward(
+        scores: Tensor, edges: Tensor, anchors: Tensor, mass: Tensor, crossed: Tensor
+    ) -> Tensor:
+        return edges.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        scores, anchors, mass = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        scores, _, anchors, mass, crossed = ctx.saved_tensors
         claims = mass * (scores == anchors.unsqueeze(-1))
         shares = claims / claims.sum(-1, keepdim=True).clamp(min=torch.finfo(mass.dtype).tiny)
-        return (shares.to(grad.dtype) * grad.unsqueeze(-1)).sum(0), None, None
+        pulls = grad.mean(0).where(crossed, grad).unsqueeze(-1)
+        return (shares.to(grad.dtype) * pulls).sum(0), None, None, None, None

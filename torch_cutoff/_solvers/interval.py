@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torch_cutoff._band import Band, cast_band
+from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.rows import Rows, read_sample
+from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.sample import warn_if_reversed
-from torch_cutoff._input.targets import LP_TARGETS, Target, read_target, read_temperature
+from torch_cutoff._input.targets import LP_TARGETS, read_target, read_temperature
 from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact import exact_band
 
@@ -56,9 +56,4 @@ def cutoff_interval(
     # Not in a training loop, where it would cost time and an untrained scorer may run either way.
     if validate_args and is_on_host(rows.scores) and not rows.scores.requires_grad:
         warn_if_reversed(rows, deviations=3)
-    return solve(rows, target, temperature)
-
-
-def solve(rows: Rows, target: Target, temperature: float = 0.0) -> Band:
-    """The exact band, in the scores' dtype."""
-    return cast_band(exact_band(rows.widened(), target, temperature), rows.scores.dtype)
+    return exact_band(rows, target, temperature)

@@ -1,20 +1,24 @@
-"""Weighted statistics along the rows."""
+"""Weighted moments along the rows. Each keeps that dimension."""
 
 import torch
 from torch import Tensor
 
 
-def mean(values: Tensor, weight: Tensor | None) -> Tensor:
-    """The mean over the last dimension, which is kept. It is 0 where every row is masked."""
+def shares(scores: Tensor, weight: Tensor | None) -> Tensor:
+    """Each row's share of the weight, or 0 if every row is masked."""
     if weight is None:
-        return values.mean(-1, keepdim=True)
+        return torch.full_like(scores, 1 / scores.shape[-1])
     total = weight.sum(-1, keepdim=True)
-    return (values * (weight / total.masked_fill(total == 0, 1)).to(values.dtype)).sum(
-        -1, keepdim=True
-    )
+    return (weight / total.clamp(min=torch.finfo(total.dtype).tiny)).to(scores.dtype)
 
 
-def deviation(scores: Tensor, weight: Tensor | None) -> Tensor:
-    """The standard deviation, or 1 for constant scores."""
-    variance = mean((scores - mean(scores, weight)).square(), weight)
-    return variance.masked_fill(variance < torch.finfo(scores.dtype).tiny, 1).sqrt()
+def mean(values: Tensor, share: Tensor) -> Tensor:
+    return (values * share).sum(-1, keepdim=True)
+
+
+def moments(scores: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the variance, and half the variance's derivative in each score."""
+    center = mean(scores, share)
+    centred = scores - center
+    leverage = centred * share
+    return center, mean(centred, leverage), leverage

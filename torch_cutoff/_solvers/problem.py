@@ -17,8 +17,9 @@ class Problem(NamedTuple):
     """Index 0 is the positive class and the lower edge, index 1 the negative and the upper."""
 
     mass: Tensor  # (2, ..., n): each row's weight in its own class, 0 in the other
-    total: Tensor  # (2, ...)
+    total: Tensor  # (2, ...), in the widest float
     budget: Tensor  # (2, ...)
+    penalty: Tensor | None  # (2, ...): ``class_penalties``, or None where they are equal
     rounding: float
 
 
@@ -29,19 +30,38 @@ def build_problem(rows: Rows, target: Target) -> Problem:
             f"scores has {rows.scores.shape[-1]} rows, more than float32 can count on "
             f"{rows.scores.device}. Move them to the CPU."
         )
-    mass = torch.stack([rows.labels, rows.labels.logical_not()]).to(dtype)
-    if rows.weight is not None:
-        mass = mass * rows.weight
-    total = mass.sum(-1)
-    rounding = ROUNDING if dtype == torch.float64 else 2**-22
-    for given in (rows.weight, target.gamma):
-        if isinstance(given, Tensor) and given.is_floating_point() and given.element_size() <= 4:
-            rounding = max(rounding, 2**-23)
-    return Problem(mass, total, torch.stack(target.budgets(*total.unbind())), rounding)
+    if rows.weight is None:
+        positive = rows.labels.to(rows.scores.dtype)
+        mass = torch.stack([positive, 1 - positive])
+    else:
+        positive = rows.labels * rows.weight
+        mass = torch.stack([positive, rows.weight - positive])
+    total = mass.sum(-1, dtype=dtype)
+    misses, alarms = target.budgets(*total.unbind())
+    if misses is alarms:
+        return Problem(mass, total, misses.expand_as(total), None, rounding_of(rows, target))
+    penalty = torch.stack(class_penalties(misses, alarms))
+    return Problem(mass, total, torch.stack([misses, alarms]), penalty, rounding_of(rows, target))
+
+
+def rounding_of(rows: Rows, target: Target) -> float:
+    """How much of a budget the precision of its inputs leaves in doubt."""
+    if widest_float(rows.scores.device) == torch.float32:
+        return 2**-22
+    given = (v for v in (rows.weight, target.gamma) if isinstance(v, Tensor))
+    return (
+        2**-23 if any(v.is_floating_point() and v.element_size() <= 4 for v in given) else ROUNDING
+    )
 
 
 def class_penalties(miss_budget: Any, alarm_budget: Any) -> tuple[Any, Any]:
     """Each class's gamma, scaled to sum to 1. Their ratio places a band of no width."""
     both = miss_budget + alarm_budget
     floor = both * 1e-20 + (both == 0)  # a budget of 0 outweighs the other, but not infinitely
-    return (alarm_budget + floor) / (both + 2 * floor), (miss_budget + floor) / (both + 2 * floor)
+    both = both + 2 * floor
+    return (alarm_budget + floor) / both, (miss_budget + floor) / both
+
+
+def penalised(problem: Problem, by_class: Tensor) -> Tensor:
+    """``(2, ..., n)`` values, each class's in proportion to its penalty."""
+    return by_class if problem.penalty is None else by_class * problem.penalty.unsqueeze(-1)

@@ -4,79 +4,68 @@ Its lower edge solves ``sum_pos w sigmoid((l - r) / t) = budget``, the upper edg
 a third such equation gives the centre where they would cross. The three are solved as one batch.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.moments import deviation, mean
-from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
-from torch_cutoff._solvers.soft_quantile import soft_quantile
+from torch_cutoff._solvers.known_gradient import with_known_gradient
+from torch_cutoff._solvers.moments import moments, shares
+from torch_cutoff._solvers.problem import Problem, penalised
+from torch_cutoff._solvers.soft_quantile import SoftQuantile
+
+# On 15,000 random problems with ties, gaps, heavy tails and weights, four Newton steps came within
+# 1e-4 temperatures of the root from a relative temperature of 0.25 up, and six sufficed at any.
+WARM, WARM_STEPS, STEPS = 0.25, 4, 8
 
 
-def smooth_band(rows: Rows, target: Target, temperature: float, relative: bool) -> Band:
-    """With ``relative``, the temperature is in standard deviations of the scores."""
-    problem = build_problem(rows, target)
-    if not relative:
-        return _solve(rows.scores, problem, temperature)
-    center, spread = mean(rows.scores.detach(), rows.weight), deviation(rows.scores, rows.weight)
-    band = _solve((rows.scores - center) / spread, problem, temperature)
-    return Band(*(torch.addcmul(center.squeeze(-1), spread.squeeze(-1), edge) for edge in band))
-
-
-def _solve(scores: Tensor, problem: Problem, temperature: float) -> Band:
-    mass, total, budget, rounding = problem
-    penalty = torch.stack(class_penalties(*budget.unbind()))
-    both_classes = (mass * penalty.unsqueeze(-1)).sum(0, keepdim=True)
+def smooth_edges(
+    rows: Rows, problem: Problem, temperature: float | Tensor, relative: bool
+) -> Tensor:
+    """Both edges, stacked. With ``relative``, the temperature is in deviations of the scores."""
+    scores, (mass, total, budget, _, rounding) = rows.scores, problem
+    total, budget = total.unsqueeze(-1), budget.unsqueeze(-1)
     # An edge whose budget covers its whole class has no root; the band then has no width.
     spent = budget * (1 + rounding) >= total
-    level = torch.cat([torch.where(spent, total / 2, budget), (penalty * total).narrow(0, 1, 1)])
-
-    lower, negated_upper, center = _SoftQuantile.apply(
+    lower, negated_upper, center = soft_roots(
         torch.stack([scores, -scores, scores]),
-        torch.cat([mass, both_classes]),
-        level,
-        max(temperature, torch.finfo(scores.dtype).tiny),
+        torch.cat([mass, penalised(problem, mass).sum(0, keepdim=True)]),
+        torch.cat([budget.minimum(total), penalised(problem, total).narrow(0, 1, 1)]),
+        rows,
+        temperature,
+        relative,
         rounding,
-    )[0].unbind()
-    upper = -negated_upper
-    crossed = spent.any(0) | (lower > upper)
-    return Band(center.where(crossed, lower), center.where(crossed, upper))
+    ).unbind()
+    edges = torch.stack([lower, -negated_upper])
+    return center.where(spent.any(0) | torch.gt(*edges.unbind()), edges).squeeze(-1)
 
 
-class _SoftQuantile(torch.autograd.Function):
-    """``soft_quantile``, differentiated implicitly."""
+def soft_roots(
+    scores: Tensor,
+    mass: Tensor,
+    level: Tensor,
+    rows: Rows,
+    temperature: float | Tensor,
+    relative: bool,
+    rounding: float,
+) -> Tensor:
+    is_warm = relative and isinstance(temperature, float) and temperature >= WARM
+    steps = WARM_STEPS if is_warm and scores.dtype == torch.float32 else STEPS
+    return SoftQuantile.apply(
+        scores, mass, level, sharpness(rows, temperature, relative), rounding, steps
+    )[0]
 
-    generate_vmap_rule = True
 
-    @staticmethod
-    def forward(
-        scores: Tensor, mass: Tensor, level: Tensor, temperature: float, rounding: float
-    ) -> tuple[Tensor, Tensor]:
-        return soft_quantile(scores, mass, level, temperature, rounding)
+def sharpness(rows: Rows, temperature: float | Tensor, relative: bool) -> Tensor:
+    """One over the temperature, in the scores' units."""
+    inverse = 1 / (temperature + torch.finfo(rows.scores.dtype).tiny)
+    if not relative:
+        return rows.scores.new_ones(1) * inverse
+    return with_known_gradient(_precision, (rows.scores,), rows.weight) * inverse
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-        scores, mass, _, ctx.temperature, _ = inputs
-        ctx.mark_non_differentiable(output[1])
-        ctx.save_for_backward(scores, mass, *output)
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        scores, mass, root, margin = ctx.saved_tensors
-        if torch.is_grad_enabled():  # the same margins, with a graph for higher derivatives
-            gap = root.unsqueeze(-1) - scores
-            margin = margin + (gap - gap.detach()) / ctx.temperature
-        passed = margin.sigmoid()
-        density = mass * (passed * (-margin).sigmoid())
-        slope = density.sum(-1, keepdim=True)
-        scaled = grad.unsqueeze(-1) / slope.masked_fill(slope == 0, 1)
-        grad_mass = grad_level = None
-        if ctx.needs_input_grad[1]:
-            grad_mass = -ctx.temperature * scaled * passed
-        if ctx.needs_input_grad[2]:
-            grad_level = ctx.temperature * scaled.squeeze(-1)
-        return (density * scaled).to(scores.dtype), grad_mass, grad_level, None, None
+def _precision(scores: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    """One over the standard deviation, or 1 for constant scores, and its gradient."""
+    _, variance, leverage = moments(scores, shares(scores, weight))
+    variance = torch.threshold(variance, torch.finfo(scores.dtype).tiny, 1.0)
+    precision = variance.rsqrt()
+    return precision, -precision * (leverage / variance)

@@ -1,0 +1,93 @@
+"""Weighted order statistics in linear time, on a NumPy view of CPU scores.
+
+As in Floyd and Rivest's selection, a sample brackets the answer, one pass weighs the rows before
+the bracket, and only the rows inside it are sorted. The sample decides the speed and never the
+answer: if the bracket misses, every row is sorted.
+"""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+SAMPLE_ABOVE = 1 << 16  # rows; fewer are quicker to select from directly
+CHUNK = 1 << 17  # rows; a chunk's masks stay in the cache
+BRACKET_DEVIATIONS = 4.0
+
+
+class Ladder(NamedTuple):
+    """Ascending scores near some level, and the mass up to each, after ``before`` for the rest."""
+
+    scores: np.ndarray
+    reached: np.ndarray
+    before: float
+
+    def first_above(self, level: float) -> Any:
+        top = np.nextafter(self.reached[-1], 0)  # sums in another order may round apart
+        return self.scores[self.reached[:-1].searchsorted(min(level, top), "right")]
+
+    def mass_to(self, score: Any, side: Literal["left", "right"]) -> float:
+        place = self.scores.searchsorted(score, side)
+        return self.reached[place - 1] if place else self.before
+
+
+def select(scores: np.ndarray, mass: np.ndarray, *levels: float, sign: int = 1) -> list[Any]:
+    """For each of a few close levels, the first score at which the cumulative mass exceeds it.
+
+    With ``sign=-1``, first means highest. The mass, bool or float, must exceed the levels.
+    """
+    if mass.dtype == bool and len(scores) <= SAMPLE_ABOVE:
+        members = scores.compress(mass)
+        ranks = [int(level) if sign > 0 else len(members) - 1 - int(level) for level in levels]
+        members.partition(ranks)
+        return [members[rank] for rank in ranks]
+    ladder = ladder_around(scores, mass, min(levels), max(levels), sign)
+    return [sign * ladder.first_above(level) for level in levels]
+
+
+def ladder_around(
+    scores: np.ndarray, mass: np.ndarray, least: float, most: float, sign: int = 1
+) -> Ladder:
+    if len(scores) > SAMPLE_ABOVE:
+        low, high = _bracket(scores, mass, least, sign)
+        before, inside = 0.0, []
+        for start in range(0, len(scores), CHUNK):
+            score, weight = scores[start : start + CHUNK], mass[start : start + CHUNK]
+            earlier, reached = (
+                (score < low, score <= high) if sign > 0 else (score > -low, score >= -high)
+            )
+            before += weigh(weight, earlier)
+            within = reached > earlier
+            if low == high:  # tied rows count as one
+                inside.append((np.array([sign * low]), np.array([weigh(weight, within)])))
+            else:
+                rows = (within & weight if weight.dtype == bool else within).nonzero()[0]
+                inside.append((score[rows], weight[rows]))
+        values, weights = map(np.concatenate, zip(*inside, strict=True))
+        if before <= least and most < before + weigh(weights):
+            return _ladder(sign * values, weights, before)
+    return _ladder(sign * scores, mass, 0.0)
+
+
+def weigh(mass: np.ndarray, rows: np.ndarray | None = None) -> float:
+    """The mass of some rows, or of all."""
+    if mass.dtype == bool:
+        return np.count_nonzero(mass if rows is None else mass & rows)
+    return float(np.einsum("i->", mass if rows is None else mass * rows, dtype=np.float64))
+
+
+def _ladder(scores: np.ndarray, mass: np.ndarray, before: float) -> Ladder:
+    order = scores.argsort()
+    return Ladder(scores[order], before + mass[order].cumsum(dtype=np.float64), before)
+
+
+def _bracket(scores: np.ndarray, mass: np.ndarray, level: float, sign: int) -> tuple[Any, Any]:
+    """Two scores that very likely enclose the answer."""
+    rows = np.random.default_rng(0).integers(len(scores), size=int(len(scores) ** 0.6))
+    rows = rows[(sign * scores[rows]).argsort()]
+    weight = mass[rows].astype(np.float64)
+    expected, largest = level * len(rows) / len(scores), weight.max()
+    margin = BRACKET_DEVIATIONS * (math.sqrt(expected * largest) + 2 * largest)
+    first, last = weight.cumsum().searchsorted([expected - margin, expected + margin])
+    values = np.r_[-np.inf, sign * scores[rows], np.inf].astype(scores.dtype)
+    return values[first], values[last + 1 if largest else -1]
