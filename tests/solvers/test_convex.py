@@ -7,7 +7,7 @@ import torch
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import CutoffLayer, SelectiveClassifier
-from torch_cutoff._solvers import convex, primal
+from torch_cutoff._solvers import condense, convex, primal
 
 
 def solved(case, solver="cvxpylayers", **options):
@@ -178,3 +178,36 @@ def test_a_constrained_smooth_band_that_is_flat_to_rounding_raises():
 def test_threads_share_the_compiled_problem():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(assert_agrees, [make_case("plain", "gamma", seed) for seed in range(8)]))
+
+
+@pytest.mark.parametrize("kind", ["plain", "tied", "masked"])
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+@pytest.mark.parametrize(
+    "constraints",
+    [None, lambda band: [band.half_width <= 0.1], lambda band: [band.center == 1.5]],
+    ids=["free", "narrow", "centred"],
+)
+def test_condensed_rows_give_the_band_and_gradient_of_all(
+    kind, temperature, constraints, monkeypatch, unaided
+):
+    case, results = make_case(kind, "error_rate", size=1200), []
+    for rows in (2000, 100):
+        monkeypatch.setattr(condense, "DIRECT_ROWS", rows)
+        results.append(solved(case, constraints=constraints, temperature=temperature))
+    torch.testing.assert_close(results[0][0], results[1][0], atol=1e-5, rtol=0)
+    if kind == "plain":
+        torch.testing.assert_close(results[0][1], results[1][1], atol=1e-4, rtol=0)
+
+
+def test_many_rows_under_a_constraint_reach_the_optimum():
+    case = make_case("plain", "error_rate", size=200_000)
+    (lower, upper), _ = solved(case, constraints=lambda band: [band.half_width <= 0.1])
+    assert upper - lower == pytest.approx(0.2)
+    best = case.objective(lower, upper)
+    assert all(best <= case.objective(lower + step, upper + step) + 1e-14 for step in (-1e-4, 1e-4))
+
+
+def test_too_many_rows_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(convex, "MOST_ROWS", 59)
+    with pytest.raises(ValueError, match="at most 59 rows, got 60"):
+        solved(make_case("plain", "gamma"))

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._solvers.condense import condensed, is_resolved
 from torch_cutoff._solvers.constraints import Rule
 from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.primal import Primal, solve_primal
@@ -24,7 +25,10 @@ from torch_cutoff._solvers.smooth import sharpness
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width
 TOLERANCE = 1e-6  # relative to the scores' spread
+BINNED_TOLERANCE = 1e-4  # in temperatures: a smooth hinge of condensed rows is not exact
 LEAST_CURVATURE = 0.05  # in rows; on a flatter objective Clarabel cannot place a smooth edge
+MOST_ROWS = 10**7  # at about 200 bytes each
+REFINEMENTS = 12
 _LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-safe
 
 
@@ -38,6 +42,11 @@ def convex_edges(
 ) -> Tensor:
     """Solve each task on the CPU in float64. One that defines no band gets a placeholder."""
     scores = rows.scores
+    if scores.shape[-1] > MOST_ROWS:
+        raise ValueError(
+            f'solver="cvxpylayers" takes at most {MOST_ROWS:,} rows, got {scores.shape[-1]:,}. '
+            'Pass a sample of them, or use solver="exact" without constraints.'
+        )
     weight = None if rows.weight is None else rows.weight.cpu()
     host = Rows(scores.cpu().double(), rows.labels.cpu(), weight)
     mass, total, budget, _, rounding = build_problem(host, target)
@@ -57,9 +66,10 @@ def convex_edges(
             if not (problem.total.all() and score.isfinite().all()):
                 solved.append(edges)
             elif rule is None or rule.violation(*edges.tolist()) == 0:
-                solved.append(_free_edges(score, problem, heat, edges))
+                few, masses = condensed(score, problem.mass, edges.detach(), heat)
+                solved.append(_free_edges(few, problem._replace(mass=masses), heat, edges))
             else:
-                solved.append(_bound_edges(score, problem, heat, edges, rule))
+                solved.append(_refined_edges(score, problem, heat, edges.detach(), rule))
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
     return stacked.to(scores.dtype).to(scores.device)
 
@@ -76,10 +86,11 @@ def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Te
     elif not primal.smooth:
         primal = _state(scores, problem, _mid_step_budget(scores, problem), temperature, origin)
 
+    tolerance = BINNED_TOLERANCE if primal.smooth else TOLERANCE
     edges = (
         None if primal.smooth and _is_flat(primal, origin) else _solve_centered(primal, sideways)
     )
-    if edges is None or (edges - origin).abs().max() > TOLERANCE * primal.scale:
+    if edges is None or (edges - origin).abs().max() > tolerance * primal.scale:
         return _unresolved(exact)
     # The band is closed: an edge a hair off its support row would decide that row wrongly.
     return origin + (edges - edges.detach())
@@ -90,6 +101,26 @@ def _unresolved(exact: Tensor) -> Tensor:
     return exact
 
 
+def _refined_edges(
+    scores: Tensor, problem: Problem, temperature: Tensor, edges: Tensor, rule: Rule
+) -> Tensor:
+    """Condense the rows about the last answer, until the next one stays near it."""
+    for _ in range(REFINEMENTS):
+        few, mass = condensed(scores, problem.mass, edges, temperature)
+        moved = _bound_edges(few, problem._replace(mass=mass), temperature, edges, rule)
+        if is_resolved(scores, problem.mass, edges, moved.detach(), temperature):
+            return moved
+        edges = moved.detach()
+    raise _not_converged(rule)
+
+
+def _not_converged(rule: Rule) -> RuntimeError:
+    return RuntimeError(
+        f"cvxpylayers did not converge under the constraints {rule}. Clip extreme scores or "
+        "weights, or use a temperature nearer the scores' spread, or 0."
+    )
+
+
 def _bound_edges(
     scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor, rule: Rule
 ) -> Tensor:
@@ -97,8 +128,8 @@ def _bound_edges(
     primal = primal._replace(rule=rule)
     sideways = 0.0
     if not primal.smooth:
-        primal = primal._replace(width_cost=1 + TILT)
-        sideways = min(TILT, float(primal.penalty.detach().min())) / 2
+        tilt = min(TILT, float(primal.penalty.detach().min()) / 2)
+        primal, sideways = primal._replace(width_cost=1 + tilt), tilt / 2
     edges = _solve_centered(primal, sideways)
     if edges is None and primal.smooth:
         # The answer may be many temperatures from the free band. The hard one lies near it.
@@ -108,10 +139,7 @@ def _bound_edges(
         edges = None  # the point, and above all its gradient, would be arbitrary
     tolerance = TOLERANCE * primal.scale
     if edges is None or not rule.violation(*edges.tolist()) <= tolerance:
-        raise RuntimeError(
-            f"cvxpylayers did not converge under the constraints {rule}. Clip extreme scores or "
-            "weights, or use a temperature nearer the scores' spread, or 0."
-        )
+        raise _not_converged(rule)
     if edges[1] - edges[0] <= tolerance:
         edges = edges.mean().expand(2)
     distance, nearest = (edges.detach()[:, None] - scores.detach()).abs().min(-1)
