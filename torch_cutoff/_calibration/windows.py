@@ -4,77 +4,147 @@ Cut ``a`` lies just before the a-th distinct score. The window ``(a, b)`` calls 
 cut ``a`` negative, those from cut ``b`` on positive, and abstains on the rest.
 """
 
+import functools
+from collections.abc import Callable, Iterable, Iterator
+
 import numpy as np
 
 from torch_cutoff._input.sample import Sample, outside, rounded
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
+CHUNK = 1 << 17  # starts; their working arrays stay in the cache
+
+Windows = tuple[np.ndarray, np.ndarray]  # starts and ends
+Cost = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Cuts:
     """The weight of rows, misses and false alarms that each cut leaves."""
 
     def __init__(self, sample: Sample) -> None:
-        order = sample.scores.argsort()
-        scores, labels = sample.scores[order], sample.labels[order]
-        weight = np.ones(len(order)) if sample.weight is None else sample.weight[order]
-        starts = np.flatnonzero(np.r_[True, scores[1:] != scores[:-1], True])
-        self.values = scores[starts[:-1]]
-        self.rows = np.r_[0, weight.cumsum()][starts]
-        self.misses = np.r_[0, (weight * labels).cumsum()][starts]
-        self.alarms = np.r_[(weight * ~labels)[::-1].cumsum()[::-1], 0][starts]
+        scores, labels, weight = sample.in_order()
+        is_cut = np.r_[True, scores[1:] != scores[:-1], True]
+        self.values, self.dtype = scores.compress(is_cut[:-1]), sample.dtype
+        if weight is None:
+            count = np.int32 if len(is_cut) < 2**30 else np.int64
+            self.rows = np.flatnonzero(is_cut).astype(count)
+            self.misses = np.r_[False, labels].astype(count).cumsum(dtype=count).take(self.rows)
+            self.alarms = (self.rows[-1] - self.misses[-1]) - (self.rows - self.misses)
+        else:
+            self.rows = np.r_[0, weight.cumsum()][is_cut]
+            self.misses = np.r_[0, (weight * labels).cumsum()][is_cut]
+            self.alarms = np.r_[(weight * ~labels)[::-1].cumsum()[::-1], 0][is_cut]
         self.total = self.rows[-1]
-        self.slack = ROUNDING * self.total
+        self.slack = ROUNDING * self.total if weight is not None else 0
 
-        # An empty window needs a number between two scores, and adjacent floats have none.
-        below, above = outside(self.values, sample.dtype)
-        middles = self.values[:-1] / 2 + self.values[1:] / 2
-        self.points = rounded(np.r_[below, middles, above], sample.dtype)
-        fits = (np.r_[-np.inf, self.values] < self.points) & (
-            self.points < np.r_[self.values, np.inf]
+    def chunks(self) -> Iterator[slice]:
+        return (slice(start, start + CHUNK) for start in range(0, len(self.rows), CHUNK))
+
+    def points(self, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A number at each cut, and whether there is one: adjacent floats have none between."""
+        before, after = self.values.take(cut - 1, mode="clip"), self.values.take(cut, mode="clip")
+        is_first, is_last = cut == 0, cut == len(self.values)
+        points = rounded(before / 2 + after / 2, self.dtype)
+        points[is_first], points[is_last] = outside(self.values, self.dtype)
+        return points, (is_first | (before < points)) & (is_last | (points < after)) & np.isfinite(
+            points
         )
-        self.starts = np.arange(len(starts))
-        self.first_end = self.starts + ~fits
 
-    def edges(self, start: int, end: int) -> tuple[float, float]:
-        if start == end:
-            return self.points[start], self.points[start]
-        return self.values[start], self.values[end - 1]
+    def shut(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The least ends from ``end`` on that make a band with each start."""
+        end, is_empty = np.maximum(start, end), end <= start
+        end[is_empty] += ~self.points(start[is_empty])[1]
+        return end
+
+    def errors(self, start: np.ndarray | slice, end: np.ndarray | slice) -> np.ndarray:
+        return self.misses[start] + self.alarms[end]
+
+    def width(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return self.rows[end] - self.rows[start]
+
+    def best(
+        self, windows: Iterable[Windows], first: Cost, second: Cost
+    ) -> tuple[float, float] | None:
+        """The edges of the window of least ``first`` cost; among equals, of least ``second``."""
+
+        def least(start: np.ndarray, end: np.ndarray) -> Windows:
+            cost = first(start, end)
+            kept = cost <= cost.min() + self.slack if len(cost) else []
+            return start[kept], end[kept]
+
+        start, end = least(*map(np.concatenate, zip(*(least(*w) for w in windows), strict=True)))
+        if not len(start):
+            return None
+        best = second(start, end).argmin(keepdims=True)
+        if start[best] == end[best]:
+            return (self.points(start[best])[0].item(),) * 2
+        return self.values[start[best]].item(), self.values[end[best] - 1].item()
 
 
 def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
     """The fewest errors at this coverage or more; among equals, the most coverage."""
     cuts = Cuts(sample)
-    reach = cuts.rows + (1 - coverage) * cuts.total + cuts.slack
-    widest = cuts.rows.searchsorted(reach, "right") - 1
-    errors = np.where(widest >= cuts.first_end, cuts.misses + cuts.alarms[widest], np.inf)
-    start = np.flatnonzero(errors <= errors.min() + cuts.slack)
-    # Give back the positives at the top of each window: deciding them costs nothing.
-    end = np.maximum(
-        (-cuts.alarms).searchsorted(-cuts.alarms[widest[start]]), cuts.first_end[start]
-    )
-    best = (cuts.rows[end] - cuts.rows[start]).argmin()
-    return cuts.edges(start[best], end[best])
+    allowed = (1 - coverage + ROUNDING) * cuts.total
+    rising_alarms = -cuts.alarms
+
+    def windows(chunk: slice) -> Windows:
+        start = np.arange(*chunk.indices(len(cuts.rows)))
+        reach = np.minimum(cuts.rows[chunk] + allowed, cuts.total).astype(cuts.rows.dtype)
+        widest = cuts.rows.searchsorted(reach, "right") - 1
+        kept = cuts.shut(start, widest) == widest
+        errors = np.where(kept, cuts.errors(chunk, widest), np.inf)
+        kept &= errors <= errors.min() + cuts.slack
+        # Give back the positives at the top of each window: deciding them costs nothing.
+        end = rising_alarms.searchsorted(rising_alarms[widest[kept]])
+        return start[kept], cuts.shut(start[kept], end)
+
+    edges = cuts.best(map(windows, cuts.chunks()), cuts.errors, cuts.width)
+    if edges is None:
+        raise ValueError(f"coverage={coverage} cannot be reached: the scores fill their dtype.")
+    return edges
 
 
 def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
     """The most coverage at this selective risk or less; among equals, the fewest errors."""
     cuts = Cuts(sample)
+
     # errors <= risk * decided splits into a term for each end of the window.
-    spare = risk * cuts.rows - cuts.misses + cuts.slack
-    excess = cuts.alarms - risk * (cuts.total - cuts.rows)
-    end = _first_at_most(excess, cuts.first_end, spare)
-    start = np.flatnonzero(end < len(excess))
-    end = end[start]
-    decided = cuts.rows[start] + (cuts.total - cuts.rows[end])
-    if not decided.max() > 0:
-        raise ValueError(
-            f"risk={risk} cannot be reached: every band that decides a row is wrong more often. "
-            f"The least reachable risk is {_least_risk(cuts):.4g}. Raise risk above that."
+    def spare(start: slice) -> np.ndarray:
+        return risk * cuts.rows[start] - cuts.misses[start] + ROUNDING * cuts.total
+
+    def relief(end: slice) -> np.ndarray:
+        return risk * (cuts.total - cuts.rows[end]) - cuts.alarms[end]
+
+    def empty_windows(chunk: slice) -> Windows:
+        cut = chunk.start + np.flatnonzero(
+            cuts.errors(chunk, chunk) <= (risk + ROUNDING) * cuts.total
         )
-    errors = cuts.misses[start] + cuts.alarms[end]
-    best = np.where(decided >= decided.max() - cuts.slack, errors, np.inf).argmin()
-    return cuts.edges(start[best], end[best])
+        return (cut[cuts.points(cut)[1]],) * 2
+
+    if edges := cuts.best(map(empty_windows, cuts.chunks()), cuts.errors, cuts.width):
+        return edges
+    most_relief = np.concatenate([relief(chunk) for chunk in cuts.chunks()])
+    np.maximum.accumulate(most_relief, out=most_relief)
+    tree = functools.cache(lambda: _tree_of_maxima(relief(slice(None))))
+
+    def windows(chunk: slice) -> Windows:
+        needed = -spare(chunk)
+        within_reach = needed <= most_relief[-1]
+        start, needed = chunk.start + np.flatnonzero(within_reach), needed[within_reach]
+        end = most_relief.searchsorted(needed)
+        # Rare: an empty window would do, but no number lies between its two scores.
+        if (early := end <= start).any():
+            end[early] = _first_at_least(tree(), start[early] + 1, needed[early])
+        start, end = start[end < len(most_relief)], end[end < len(most_relief)]
+        decides = (start > 0) | (end < len(cuts.values))
+        return start[decides], end[decides]
+
+    if edges := cuts.best(map(windows, cuts.chunks()), cuts.width, cuts.errors):
+        return edges
+    raise ValueError(
+        f"risk={risk} cannot be reached: every band that decides a row is wrong more often. "
+        f"The least reachable risk is {_least_risk(cuts):.4g}. Raise risk above that."
+    )
 
 
 def _least_risk(cuts: Cuts) -> float:
@@ -84,26 +154,26 @@ def _least_risk(cuts: Cuts) -> float:
     return min(below.min(), above.min())
 
 
-def _first_at_most(values: np.ndarray, starts: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """For each start and limit, the first place from there with ``values <= limit``, or the end.
-
-    All queries walk one tree of range minima together: O(n log n) time and O(n) memory.
-    """
-    height = len(values).bit_length()
-    size = 1 << height
-    tree = np.full(2 * size, -np.inf)  # the padding ends every search
+def _tree_of_maxima(values: np.ndarray) -> np.ndarray:
+    """Node i covers nodes 2i and 2i + 1. The leaves are the values, then infinities."""
+    size = 1 << len(values).bit_length()
+    tree = np.full(2 * size, np.inf)
     tree[size : size + len(values)] = values
-    for level in reversed(range(height)):
-        children = tree[2 << level : 4 << level]
-        tree[1 << level : 2 << level] = np.minimum(children[::2], children[1::2])
+    while size := size // 2:
+        tree[size : 2 * size] = tree[2 * size : 4 * size].reshape(-1, 2).max(1)
+    return tree
 
+
+def _first_at_least(tree: np.ndarray, starts: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """For each start and limit, the first leaf from there that reaches the limit."""
+    size = len(tree) // 2
     node = starts + size
     climbing = np.arange(len(node))
-    while len(climbing := climbing[tree[node[climbing]] > limits[climbing]]):
+    while len(climbing := climbing[tree[node[climbing]] < limits[climbing]]):
         after = node[climbing] + 1
         node[climbing] = after // (after & -after)  # the largest range that starts there
     descending = np.arange(len(node))
     while len(descending := descending[node[descending] < size]):
         left = 2 * node[descending]
-        node[descending] = left + (tree[left] > limits[descending])
+        node[descending] = left + (tree[left] < limits[descending])
     return node - size

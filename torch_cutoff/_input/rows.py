@@ -51,7 +51,8 @@ def read_rows(
     if weight is not None:
         row_weight = _read_weight(weight, score, check_values)
         masked = row_weight == 0
-        score, label = score.masked_fill(masked, 0), label.masked_fill(masked, 1)
+        score = score.masked_fill(masked, 0)
+        label = label if label.dtype == torch.bool else label.masked_fill(masked, 1)
     positive = _read_labels(label, check_values)
     if poison and not check_values and label.dtype != torch.bool and label.numel():
         score = _poisoned(score, label, positive)
@@ -84,11 +85,13 @@ def has_both_classes(rows: Rows) -> Tensor:
 
 def defines_band(rows: Rows) -> bool:
     """Whether every task has finite scores and both classes. It reads their values."""
-    if not _is_finite(rows.scores):
-        return False
-    if rows.weight is None and rows.labels.ndim == 1:
-        return 0 < _count(fast_view(rows.labels)) < len(rows.labels)
-    return bool(has_both_classes(rows).all())
+    labels = fast_view(rows.labels)
+    if rows.weight is None:
+        has_both = labels.any(-1) > labels.all(-1)
+    else:
+        kept = fast_view(rows.weight) > 0
+        has_both = (labels & kept).any(-1) & (labels < kept).any(-1)
+    return _is_finite(rows.scores) and bool(has_both.all())
 
 
 def as_columns(tensor: Tensor, name: str) -> Tensor:

@@ -31,6 +31,16 @@ class Sample:
             scores.sort()
         return classes
 
+    def in_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Scores, labels and weights by rising score."""
+        if self.weight is not None:
+            order = self.scores.argsort()
+            return self.scores[order], self.labels[order], self.weight[order]
+        # Two plain sorts and a merge of their runs are far quicker than one argsort.
+        runs = np.concatenate(self.sorted_classes)
+        order = runs.argsort(kind="stable")
+        return runs[order], order < len(self.sorted_classes[0]), None
+
 
 def count_decisions(
     positives: np.ndarray, negatives: np.ndarray, lower: np.ndarray, upper: np.ndarray
@@ -75,11 +85,12 @@ def outside(ascending: np.ndarray, dtype: torch.dtype) -> list[float]:
 def warn_if_reversed(rows: Rows, deviations: float = 0.0) -> None:
     """Warn if a task's ROC area is below one half, by this many standard errors."""
     for task in np.ndindex(*rows.scores.shape[:-1]):
-        scores, labels = rows.scores[task], rows.labels[task]
-        high, low = (
-            _thinned(scores, members if rows.weight is None else members & (rows.weight[task] > 0))
-            for members in (labels, ~labels)
+        scores, labels = (
+            at_least_float32(rows.scores[task]).numpy(force=True),
+            rows.labels[task].numpy(force=True),
         )
+        kept = None if rows.weight is None else rows.weight[task].numpy(force=True)
+        high, low = (_thinned(scores, labels, kept, positive) for positive in (True, False))
         area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
         if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
             warn(
@@ -88,8 +99,12 @@ def warn_if_reversed(rows: Rows, deviations: float = 0.0) -> None:
             )
 
 
-def _thinned(scores: Tensor, members: Tensor) -> np.ndarray:
+def _thinned(
+    scores: np.ndarray, labels: np.ndarray, weight: np.ndarray | None, positive: bool
+) -> np.ndarray:
     """Some thousands of a class's scores, ascending. A rare class is read whole."""
-    step = 1 + len(scores) // 16384
-    step = step if members[::step].sum() > 1000 else 1
-    return np.sort(at_least_float32(scores[::step][members[::step]]).numpy(force=True))
+    for step in (1 + len(scores) // 16384, 1):
+        members = (labels[::step] == positive) & (weight is None or weight[::step] > 0)
+        if step == 1 or np.count_nonzero(members) > 1000:
+            break
+    return np.sort(scores[::step][members])

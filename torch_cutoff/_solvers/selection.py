@@ -61,7 +61,7 @@ def ladder_around(
             if low == high:  # tied rows count as one
                 inside.append((np.array([sign * low]), np.array([weigh(weight, within)])))
             else:
-                rows = (within & weight if weight.dtype == bool else within).nonzero()[0]
+                rows = (within & weight.astype(bool, copy=False)).nonzero()[0]
                 inside.append((score[rows], weight[rows]))
         values, weights = map(np.concatenate, zip(*inside, strict=True))
         if before <= least and most < before + weigh(weights):
@@ -73,17 +73,20 @@ def weigh(mass: np.ndarray, rows: np.ndarray | None = None) -> float:
     """The mass of some rows, or of all."""
     if mass.dtype == bool:
         return np.count_nonzero(mass if rows is None else mass & rows)
-    return float(np.einsum("i->", mass if rows is None else mass * rows, dtype=np.float64))
+    return float((mass if rows is None else mass * rows).sum(dtype=np.float64))
 
 
 def _ladder(scores: np.ndarray, mass: np.ndarray, before: float) -> Ladder:
+    if mass.dtype == bool:
+        members = np.sort(scores.compress(mass))
+        return Ladder(members, before + np.arange(1.0, len(members) + 1), before)
     order = scores.argsort()
     return Ladder(scores[order], before + mass[order].cumsum(dtype=np.float64), before)
 
 
 def _bracket(scores: np.ndarray, mass: np.ndarray, level: float, sign: int) -> tuple[Any, Any]:
     """Two scores that very likely enclose the answer."""
-    rows = np.random.default_rng(0).integers(len(scores), size=int(len(scores) ** 0.6))
+    rows = np.random.default_rng(0).integers(len(scores), size=int(len(scores) ** (2 / 3)))
     rows = rows[(sign * scores[rows]).argsort()]
     weight = mass[rows].astype(np.float64)
     expected, largest = level * len(rows) / len(scores), weight.max()
