@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,3 +206,15 @@ def test_the_default_device_plays_no_part():
     expected = results()
     with torch.device("meta"):
         assert results() == expected
+
+
+@pytest.mark.parametrize(
+    "function", [cutoff_interval, CutoffLayer, calibrate, refit, SelectiveClassifier.calibrate]
+)
+def test_help_shows_the_target_keywords(function):
+    assert {"gamma", "miss_rate"} <= inspect.signature(function).parameters.keys()
+
+
+def test_a_target_that_a_function_does_not_take_is_named():
+    with pytest.raises(TypeError, match=r"unexpected keyword argument 'coverage'.*error_rate"):
+        cutoff_interval(SCORES, LABELS, coverage=0.8)

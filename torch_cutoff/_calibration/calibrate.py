@@ -1,5 +1,7 @@
 """One entry for every target."""
 
+from typing import Unpack
+
 import numpy as np
 import torch
 
@@ -8,23 +10,18 @@ from torch_cutoff._calibration.windows import least_error_band, most_coverage_ba
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import Rows, read_sample
 from torch_cutoff._input.sample import Sample, like_scores, samples, warn_if_reversed
-from torch_cutoff._input.targets import Target, read_target
+from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
 from torch_cutoff._runtime.tracing import warn
 from torch_cutoff._solvers.exact import exact_band
 
 
+@spell_out_targets
 def calibrate(
     scores: Values,
     labels: Values,
     *,
-    coverage: float | None = None,
-    risk: float | None = None,
-    miss_rate: float | None = None,
-    false_alarm_rate: float | None = None,
-    error_rate: float | None = None,
-    gamma: float | None = None,
-    confidence: float | None = None,
     weight: Values | None = None,
+    **target: Unpack[Targets],
 ) -> Band:
     """The band to deploy, from rows that the scorer was not trained on. Pass exactly one target.
 
@@ -40,18 +37,10 @@ def calibrate(
     >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
     Band(lower=tensor(3.), upper=tensor(4.))
     """
-    target = read_target(
-        coverage=coverage,
-        risk=risk,
-        miss_rate=miss_rate,
-        false_alarm_rate=false_alarm_rate,
-        error_rate=error_rate,
-        gamma=gamma,
-        confidence=confidence,
-    )
+    goal = read_target(target)
     rows = read_sample(scores, labels, weight)
-    band = calibrate_rows(rows, target)
-    warn_if_idle(rows, band, target)
+    band = calibrate_rows(rows, goal)
+    warn_if_idle(rows, band, goal)
     return band
 
 
@@ -59,7 +48,7 @@ def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
     decided = (rows.scores < band.lower[..., None]) | (rows.scores > band.upper[..., None])
     if not (decided if rows.weight is None else decided & (rows.weight > 0)).any(-1).all():
         warn(
-            f"The band for {target.keywords()} decides none of these rows: it abstains on all of "
+            f"The band for {target.keywords} decides none of these rows: it abstains on all of "
             "them. Allow more errors, pass more rows, or use a score with finer steps."
         )
 

@@ -21,12 +21,14 @@ Cost = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Cuts:
     """The weight of rows, misses and false alarms that each cut leaves."""
 
+    rows: np.ndarray
+
     def __init__(self, sample: Sample) -> None:
         scores, labels, weight = sample.in_order()
         is_cut = np.r_[True, scores[1:] != scores[:-1], True]
         self.values, self.dtype = scores.compress(is_cut[:-1]), sample.dtype
         if weight is None:
-            count = np.int32 if len(is_cut) < 2**30 else np.int64
+            count: type = np.int32 if len(is_cut) < 2**30 else np.int64
             self.rows = np.flatnonzero(is_cut).astype(count)
             self.misses = np.r_[False, labels].astype(count).cumsum(dtype=count).take(self.rows)
             self.alarms = (self.rows[-1] - self.misses[-1]) - (self.rows - self.misses)
@@ -75,7 +77,7 @@ class Cuts:
         start, end = least(*map(np.concatenate, zip(*(least(*w) for w in windows), strict=True)))
         if not len(start):
             return None
-        best = second(start, end).argmin(keepdims=True)
+        best = second(start, end).argmin(0, keepdims=True)
         if start[best] == end[best]:
             return (self.points(start[best])[0].item(),) * 2
         return self.values[start[best]].item(), self.values[end[best] - 1].item()

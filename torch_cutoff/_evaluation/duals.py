@@ -1,6 +1,6 @@
 """The multipliers of the paper's KKT conditions."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.sample import warn_if_reversed
-from torch_cutoff._input.targets import LP_TARGETS, read_target
+from torch_cutoff._input.targets import LinearTargets, read_target, spell_out_targets
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact import exact_band
 from torch_cutoff._solvers.problem import build_problem
@@ -34,32 +34,24 @@ class Duals(NamedTuple):
 
 
 @torch.no_grad()
+@spell_out_targets
 def dual_weights(
     scores: Values,
     labels: Values,
     *,
-    gamma: float | None = None,
-    error_rate: float | None = None,
-    miss_rate: float | None = None,
-    false_alarm_rate: float | None = None,
     weight: Values | None = None,
+    **target: Unpack[LinearTargets],
 ) -> Duals:
     """Solve the LP as ``cutoff_interval`` does, and return its dual solution too.
 
     >>> dual_weights(torch.arange(6.0), [0, 1, 0, 1, 0, 1], gamma=1.0).mu
     tensor([0.0000, 0.5000, 0.0000, 0.0000, 0.5000, 0.0000])
     """
-    target = read_target(
-        LP_TARGETS,
-        gamma=gamma,
-        error_rate=error_rate,
-        miss_rate=miss_rate,
-        false_alarm_rate=false_alarm_rate,
-    )
+    goal = read_target(target, LinearTargets)
     rows = read_sample(scores, labels, weight)
     warn_if_reversed(rows, deviations=3)
-    band = exact_band(rows, target)
-    mass, _, budget, *_ = build_problem(rows, target)
+    band = exact_band(rows, goal)
+    mass, _, budget, *_ = build_problem(rows, goal)
     mass = mass.to(budget.dtype)
     score = rows.scores.to(widest_float(rows.scores.device))
     excess = torch.stack([band.lower[..., None] - score, score - band.upper[..., None]])

@@ -1,8 +1,10 @@
 """What the user asks of a band: exactly one target, in range."""
 
+import inspect
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, get_args
 
 import numpy as np
 import torch
@@ -10,29 +12,50 @@ from torch import Tensor
 
 from torch_cutoff._runtime.tracing import is_readable
 
-LP_TARGETS = "gamma, error_rate, or miss_rate with false_alarm_rate"
-ALL_TARGETS = f"coverage, risk, {LP_TARGETS}"
+Function = TypeVar("Function", bound=Callable[..., Any])
 TINY = 1e-25  # a smaller gamma or rate gives the same hard band, and would overflow
 
 
-class Target(NamedTuple):
-    """One target; the other fields are None."""
+class LinearTargets(TypedDict, total=False):
+    """The keywords that the LP meets."""
 
-    gamma: float | Tensor | None = None
-    error_rate: float | None = None
-    miss_rate: float | None = None
-    false_alarm_rate: float | None = None
-    coverage: float | None = None
-    risk: float | None = None
-    confidence: float | None = None
+    gamma: float | Tensor | None
+    error_rate: float | None
+    miss_rate: float | None
+    false_alarm_rate: float | None
+
+
+class SampleTargets(LinearTargets, total=False):
+    """Those that a band can meet on the rows at hand."""
+
+    coverage: float | None
+    risk: float | None
+
+
+class Targets(SampleTargets, total=False):
+    confidence: float | None
+
+
+NAMES = tuple(Targets.__annotations__)
+LINEAR = tuple(LinearTargets.__annotations__)
+
+
+class Target:
+    """One checked target. Each keyword of ``Targets`` is an attribute, None unless it was given."""
+
+    def __init__(self, **given: Any) -> None:
+        self.keywords = {name: value for name, value in given.items() if value is not None}
+        for name in NAMES:
+            setattr(self, name, given.get(name))
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def is_linear(self) -> bool:
         """Whether the LP alone meets it."""
-        return self.coverage is None and self.risk is None and self.confidence is None
-
-    def keywords(self) -> dict[str, Any]:
-        return {k: v for k, v in zip(self._fields, self, strict=True) if v is not None}
+        return all(name in LINEAR for name in self.keywords)
 
     def budgets(self, positives: Any, negatives: Any) -> tuple[Any, Any]:
         """The weight of errors that the LP allows below the band and above it: 1 / (2 gamma).
@@ -51,23 +74,39 @@ class Target(NamedTuple):
                 )
             budget = 0.5 / self.gamma.to(positives).clamp(min=TINY).squeeze().expand_as(positives)
         else:
-            assert self.gamma is not None
             budget = positives * 0 + 0.5 / max(self.gamma, TINY)
         return budget, budget
 
 
+def spell_out_targets(function: Function) -> Function:
+    """Show ``**target: Unpack[...]`` as its keywords in ``help()``. Type checkers need no help."""
+    signature = inspect.signature(function)
+    *fixed, target = signature.parameters.values()
+    spelled = [
+        inspect.Parameter(name, target.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in get_args(target.annotation)[0].__annotations__.items()
+    ]
+    function.__signature__ = signature.replace(parameters=[*fixed, *spelled])  # type: ignore[attr-defined]
+    return function
+
+
 def read_target(
-    choices: str = ALL_TARGETS, /, *, check_values: bool = True, **keywords: Any
+    keywords: Mapping[str, Any], kind: type = Targets, check_values: bool = True
 ) -> Target:
-    """Check the target keywords of a call. ``choices`` names those that it takes."""
-    given = {name: value for name, value in keywords.items() if value is not None}
+    """Check the target keywords of a call that takes this ``kind``."""
+    choices = ", ".join(name for name in kind.__annotations__ if name != "confidence")
+    if unknown := [name for name in keywords if name not in kind.__annotations__]:
+        raise TypeError(
+            f"Got an unexpected keyword argument {unknown[0]!r}. Targets here: {choices}."
+        )
+    given = Target(**keywords).keywords
     names = [name for name in given if name != "confidence"]
     rates = ["miss_rate", "false_alarm_rate"]
     if len(names) == 1 and names[0] in rates:
         raise ValueError(f"miss_rate and false_alarm_rate go together, got only {names[0]}.")
     if len(names) != 1 and set(names) != set(rates):
         raise ValueError(
-            f"Pass exactly one target, got {' and '.join(names) or 'none'}. Choose {choices}."
+            f"Pass exactly one target, got {' and '.join(names) or 'none'}. Choose from {choices}."
         )
     if "confidence" in given and names[0] not in ("risk", *rates):
         raise ValueError(
@@ -101,7 +140,7 @@ def read_temperature(value: Any, target: Target) -> float:
         )
     if temperature > 0 and _allows_no_errors(target):
         raise ValueError(
-            f"A smooth band that allows no errors is infinite, got {target.keywords()} with "
+            f"A smooth band that allows no errors is infinite, got {target.keywords} with "
             f"temperature={value}. Allow more errors, or use temperature=0."
         )
     return temperature

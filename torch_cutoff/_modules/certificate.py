@@ -80,7 +80,7 @@ def make_record(
     target: Target, classes: Tensor, constrained: bool, fingerprint: str
 ) -> dict[str, Any]:
     """``classes`` counts the rows of each class, ``(tasks, classes)``."""
-    keywords = target.keywords().items()
+    keywords = target.keywords.items()
     return {
         "target": {name: v.tolist() if isinstance(v, Tensor) else v for name, v in keywords},
         "rows": int(classes.sum(-1).max()),

@@ -1,7 +1,7 @@
 """A scorer and its band as one model."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch_cutoff._calibration.calibrate import calibrate_rows, warn_if_idle
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import Rows, check_sample, read_rows
 from torch_cutoff._input.scoring import as_pair, as_scores, evaluating, only_device, to_device
-from torch_cutoff._input.targets import read_target
+from torch_cutoff._input.targets import Targets, read_target, spell_out_targets
 from torch_cutoff._modules.certificate import Certificate, fingerprint, make_record
 from torch_cutoff._modules.layer import CutoffLayer, solve
 from torch_cutoff._modules.stored_band import read_record, store
@@ -64,18 +64,13 @@ class SelectiveClassifier(nn.Module):
             return decide(scores, Band(*scores.new_full((2,), torch.nan)))
         return decide(scores, cutoff(scores, labels, weight))
 
+    @spell_out_targets
     def calibrate(
         self,
         batches: Iterable[tuple[Any, Values]],
         *,
-        coverage: float | None = None,
-        risk: float | None = None,
-        miss_rate: float | None = None,
-        false_alarm_rate: float | None = None,
-        error_rate: float | None = None,
-        gamma: float | None = None,
-        confidence: float | None = None,
         progress: bool = True,
+        **target: Unpack[Targets],
     ) -> Band:
         """Store and return the band for held-out ``(inputs, labels)`` batches.
 
@@ -85,19 +80,10 @@ class SelectiveClassifier(nn.Module):
         rank.
         """
         cutoff = self.cutoff
-        keywords: dict[str, Any] = {
-            "coverage": coverage,
-            "risk": risk,
-            "miss_rate": miss_rate,
-            "false_alarm_rate": false_alarm_rate,
-            "error_rate": error_rate,
-            "gamma": gamma,
-            "confidence": confidence,
-        }
 
         def score_batches() -> Rows:
             # Checked before the slow part, and where a failure reaches every rank.
-            if not read_target(**keywords).is_linear and cutoff.constraints:
+            if not read_target(target).is_linear and cutoff.constraints:
                 raise ValueError(
                     "The layer's constraints can be kept only with an LP target and no "
                     "confidence. Choose such a target, or use a layer without them."
@@ -106,15 +92,15 @@ class SelectiveClassifier(nn.Module):
 
         rows = distributed.read_together(score_batches, self._device(), cutoff.sync)
         check_sample(rows)
-        target = read_target(**keywords)
-        band = calibrate_rows(rows, target)
+        goal = read_target(target)
+        band = calibrate_rows(rows, goal)
         if cutoff.constraints:
-            band = Band(*solve(cutoff, rows, target, temperature=0.0).detach())
-        warn_if_idle(rows, band, target)
+            band = Band(*solve(cutoff, rows, goal, temperature=0.0).detach())
+        warn_if_idle(rows, band, goal)
         positives = rows.labels.sum(-1).reshape(-1)
         classes = torch.stack([rows.labels.shape[-1] - positives, positives], -1)
         mark = fingerprint(self.scorer, *(edge.reshape_as(cutoff.lower) for edge in band))
-        store(cutoff, band, make_record(target, classes, bool(cutoff.constraints), mark))
+        store(cutoff, band, make_record(goal, classes, bool(cutoff.constraints), mark))
         return cutoff.band
 
     def _fingerprint(self) -> str:

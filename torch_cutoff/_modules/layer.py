@@ -1,7 +1,7 @@
 """The paper's linear program as a layer."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -10,12 +10,14 @@ from torch_cutoff._band import Band, moved_edges
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import Rows, has_both_classes, read_rows, require_rows
 from torch_cutoff._input.targets import (
-    LP_TARGETS,
+    LINEAR,
+    LinearTargets,
     Target,
     read_count,
     read_share,
     read_target,
     read_temperature,
+    spell_out_targets,
 )
 from torch_cutoff._modules.stored_band import StoredBand
 from torch_cutoff._runtime import distributed
@@ -50,13 +52,10 @@ class CutoffLayer(StoredBand):
     Band(lower=tensor(2.), upper=tensor(3.))
     """
 
+    @spell_out_targets
     def __init__(
         self,
         *,
-        gamma: float | Tensor | None = None,
-        error_rate: float | None = None,
-        miss_rate: float | None = None,
-        false_alarm_rate: float | None = None,
         temperature: float = 0.0,
         relative: bool = False,
         solver: Literal["exact", "cvxpylayers"] = "exact",
@@ -65,19 +64,14 @@ class CutoffLayer(StoredBand):
         momentum: float = 0.1,
         sync: bool = False,
         validate_args: bool = True,
+        **target: Unpack[LinearTargets],
     ) -> None:
         super().__init__(read_count(num_tasks, "num_tasks"))
-        target = read_target(
-            LP_TARGETS,
-            gamma=gamma,
-            error_rate=error_rate,
-            miss_rate=miss_rate,
-            false_alarm_rate=false_alarm_rate,
-        )
+        goal = read_target(target, LinearTargets)
         _check_solver(solver, constraints)
         # A plain attribute, so that an nn.Parameter is registered and learned.
-        self.gamma = target.gamma
-        self._rates = tuple(target[1:4])
+        self.gamma = goal.gamma
+        self._rates = tuple(getattr(goal, name) for name in LINEAR[1:])
         self.temperature, self.relative = temperature, relative
         self.solver, self.constraints = solver, constraints
         self.num_tasks = int(num_tasks)
@@ -124,7 +118,7 @@ class CutoffLayer(StoredBand):
 
     def extra_repr(self) -> str:
         names = "temperature", "relative", "solver", "num_tasks", "sync"
-        options = self._target().keywords() | {name: getattr(self, name) for name in names}
+        options = self._target().keywords | {name: getattr(self, name) for name in names}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -132,7 +126,7 @@ class CutoffLayer(StoredBand):
         self.temperature = self._temperature  # version 1 has only the number
 
     def _target(self) -> Target:
-        return Target(self.gamma, *self._rates)
+        return Target(**dict(zip(LINEAR, (self.gamma, *self._rates), strict=True)))
 
     def _deployed(self, scores: Values) -> Band:
         is_checked = is_real(self.lower) and (self.validate_args or self._has_band is None)
@@ -156,7 +150,7 @@ class CutoffLayer(StoredBand):
                 "Pass labels, or call .eval() to use the stored band."
             )
         if isinstance(self.gamma, Tensor):  # it may have been learned out of range
-            read_target(check_values=self.validate_args, gamma=self.gamma)
+            read_target({"gamma": self.gamma}, check_values=self.validate_args)
         rows = read_rows(scores, labels, weight, check_values=self.validate_args)
         tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1
         if tasks != self.num_tasks:

@@ -23,6 +23,8 @@ class StoredBand(nn.Module):
     record: Tensor
     format_version: Tensor
     _is_certified: bool
+    _is_float64: bool
+    _is_pinned: bool
 
     def __init__(self, num_tasks: int) -> None:
         super().__init__()

@@ -1,7 +1,7 @@
 """Fit, find the band, drop the rows in it, and fit again."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch_cutoff._calibration.calibrate import calibrate_rows
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.rows import read_sample
-from torch_cutoff._input.targets import read_count, read_target
+from torch_cutoff._input.targets import SampleTargets, read_count, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
 from torch_cutoff._runtime.progress import with_progress
@@ -45,23 +45,19 @@ class RefitError(ValueError):
         self.scorer, self.rounds = scorer, rounds
 
 
+@spell_out_targets
 def refit(
     fit: Any,
     inputs: Any,
     labels: Values,
     *,
-    coverage: float | None = None,
-    risk: float | None = None,
-    miss_rate: float | None = None,
-    false_alarm_rate: float | None = None,
-    error_rate: float | None = None,
-    gamma: float | None = None,
     rounds: int = 1,
     folds: int | None = None,
     groups: Any = None,
     seed: int = 0,
     batch_size: int = 1024,
     progress: bool = True,
+    **target: Unpack[SampleTargets],
 ) -> RefitResult:
     """Fit on all rows, then again on those that the band accepts. Targets are as in ``calibrate``.
 
@@ -84,14 +80,7 @@ def refit(
     Raises:
         RefitError: A band left one class or none, or no band met the target.
     """
-    target = read_target(
-        coverage=coverage,
-        risk=risk,
-        miss_rate=miss_rate,
-        false_alarm_rate=false_alarm_rate,
-        error_rate=error_rate,
-        gamma=gamma,
-    )
+    goal = read_target(target, SampleTargets)
     rounds, batch_size = read_count(rounds, "rounds"), read_count(batch_size, "batch_size")
     require_same_order(inputs=inputs, labels=labels, groups=groups)
     train, truth = as_fit(fit), _read_labels(labels, count_rows(inputs))
@@ -117,7 +106,7 @@ def refit(
 
     def band_of(scores: Tensor) -> Band:
         try:
-            return calibrate_rows(read_sample(scores, truth), target)
+            return calibrate_rows(read_sample(scores, truth), goal)
         except ValueError as error:
             raise stop(str(error)) from error
 

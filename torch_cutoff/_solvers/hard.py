@@ -19,8 +19,8 @@ def hard_edges(scores: Tensor, problem: Problem) -> Tensor:
     with torch.no_grad():
         anchors, crossed = _anchors(scores.detach(), problem)
         mass = penalised(problem, problem.mass).sum(0).where(crossed.unsqueeze(-1), problem.mass)
-        anchors = midpoint(*anchors.unbind()).where(crossed, anchors), anchors
-    return _Select.apply(scores, *anchors, mass, crossed)
+        edges = midpoint(*anchors.unbind()).where(crossed, anchors)
+    return _Select.apply(scores, edges, anchors, mass, crossed)
 
 
 def _anchors(scores: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:

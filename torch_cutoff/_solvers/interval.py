@@ -1,27 +1,30 @@
 """The paper's linear program as a function."""
 
-from torch import Tensor
+from typing import Unpack
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.sample import warn_if_reversed
-from torch_cutoff._input.targets import LP_TARGETS, read_target, read_temperature
+from torch_cutoff._input.targets import (
+    LinearTargets,
+    read_target,
+    read_temperature,
+    spell_out_targets,
+)
 from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact import exact_band
 
 
+@spell_out_targets
 def cutoff_interval(
     scores: Values,
     labels: Values,
     *,
-    gamma: float | Tensor | None = None,
-    error_rate: float | None = None,
-    miss_rate: float | None = None,
-    false_alarm_rate: float | None = None,
     weight: Values | None = None,
     temperature: float = 0.0,
     validate_args: bool = True,
+    **target: Unpack[LinearTargets],
 ) -> Band:
     """Solve ``min d + gamma * sum(w * max(0, -y (r - c) - d))`` over c and d >= 0.
 
@@ -43,17 +46,10 @@ def cutoff_interval(
     >>> cutoff_interval([1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 1], gamma=1.0)
     Band(lower=tensor(2., dtype=torch.float64), upper=tensor(5., dtype=torch.float64))
     """
-    target = read_target(
-        LP_TARGETS,
-        check_values=validate_args,
-        gamma=gamma,
-        error_rate=error_rate,
-        miss_rate=miss_rate,
-        false_alarm_rate=false_alarm_rate,
-    )
-    temperature = read_temperature(temperature, target)
+    goal = read_target(target, LinearTargets, validate_args)
+    temperature = read_temperature(temperature, goal)
     rows = read_sample(scores, labels, weight, check_values=validate_args)
     # Not in a training loop, where it would cost time and an untrained scorer may run either way.
     if validate_args and is_on_host(rows.scores) and not rows.scores.requires_grad:
         warn_if_reversed(rows, deviations=3)
-    return exact_band(rows, target, temperature)
+    return exact_band(rows, goal, temperature)

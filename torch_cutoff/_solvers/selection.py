@@ -72,7 +72,7 @@ def ladder_around(
 def weigh(mass: np.ndarray, rows: np.ndarray | None = None) -> float:
     """The mass of some rows, or of all."""
     if mass.dtype == bool:
-        return np.count_nonzero(mass if rows is None else mass & rows)
+        return int(np.count_nonzero(mass if rows is None else mass & rows))
     return float((mass if rows is None else mass * rows).sum(dtype=np.float64))
 
 
