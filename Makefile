@@ -22,6 +22,7 @@ studies: $(READY)
 	done
 
 benchmark: $(READY)
+	$(BIN)/python -m benchmarks.launches
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.certification
 

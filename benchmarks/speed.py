@@ -19,6 +19,7 @@ from torch_cutoff import (
     CutoffLayer,
     CutoffLoss,
     SelectiveClassifier,
+    calibrate,
     cutoff_interval,
     risk_coverage_curve,
 )
@@ -95,10 +96,18 @@ def extra_memory(call: Callable[[], object]) -> int:
 
 
 def large() -> None:
-    print_header("One band", "input", "time", "`numpy.sort`", "ratio", "extra memory / scores")
+    print_header(
+        "Ten million scores", "call", "time", "`numpy.sort`", "ratio", "extra memory / scores"
+    )
 
-    def report(name: str, scores: Tensor, labels: Tensor, rate: float = ERROR_RATE) -> None:
-        solve = functools.partial(cutoff_interval, scores, labels, error_rate=rate)
+    def report(
+        name: str,
+        scores: Tensor,
+        labels: Tensor,
+        function: Callable = cutoff_interval,
+        **options: object,
+    ) -> None:
+        solve = functools.partial(function, scores, labels, **options)
         ours, sort = median_seconds(solve, lambda: np.sort(scores.numpy()), rounds=5)
         memory = extra_memory(solve) / scores.nbytes
         print_row(
@@ -107,13 +116,37 @@ def large() -> None:
 
     scores, labels = draw(10**7)
     ordered, order = scores.sort()
-    report("10 million", scores, labels)
-    report("10 million, int64 labels", scores, labels.long())
-    report("10 million, band of no width", scores, labels, rate=0.5)
-    report("10 million, sorted", ordered, labels[order])
-    report("10 million, rounded to integers", scores.round(), labels)
-    report("30 million", *draw(3 * 10**7))
-    report("100 million", *draw(10**8))
+    report("hard band", scores, labels, error_rate=ERROR_RATE)
+    report("of no width", scores, labels, error_rate=0.5)
+    report("of sorted scores", ordered, labels[order], error_rate=ERROR_RATE)
+    report("of scores rounded to integers", scores.round(), labels, error_rate=ERROR_RATE)
+    report("with weights", scores, labels, weight=torch.rand(10**7), error_rate=ERROR_RATE)
+    report("`calibrate(coverage=0.8)`", scores, labels, calibrate, coverage=0.8)
+    report("`calibrate(risk=0.05)`", scores, labels, calibrate, risk=0.05)
+
+
+def million() -> None:
+    print_header("A million rows, forward and backward", "layer", "time", "over cross-entropy's")
+    scores, labels = draw(10**6)
+    scores, labels, mask = scores.requires_grad_(), labels.float(), torch.rand(10**6) < 0.8
+    model, entropy = SelectiveClassifier(nn.Identity()), nn.BCEWithLogitsLoss(mask.float())
+    calls = {
+        "cross-entropy, masked": lambda: entropy(scores, labels),
+        "default layer and loss, masked": lambda: CutoffLoss()(
+            model(scores, labels, mask), labels, mask
+        ),
+    }
+    for name, temperature in (("hard", 0.0), ("smooth", 0.4)):
+        layer = CutoffLayer(
+            error_rate=ERROR_RATE,
+            temperature=temperature,
+            solver="cvxpylayers",
+            constraints=lambda band: [band.half_width <= 0.1],
+        )
+        calls[f"cvxpylayers, {name}, binding constraint"] = lambda f=layer: f(scores, labels).lower
+    times = median_seconds(*(lambda f=call: f().backward() for call in calls.values()), rounds=5)
+    for name, seconds in zip(calls, times, strict=True):
+        print_row(name, milliseconds(seconds), f"{seconds / times[0]:.3g}")
 
 
 def curve() -> None:
@@ -141,7 +174,7 @@ def network() -> None:
         optimizer.step()
 
     def report(name: str, *calls: Callable[[], object]) -> None:
-        ours, plain = median_seconds(*calls, rounds=200, repeats=5)
+        ours, plain = median_seconds(*calls, rounds=100, repeats=5)
         print_row(name, milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
 
     losses = (
@@ -154,6 +187,13 @@ def network() -> None:
         report(
             f"training, {kind.__name__}", *(functools.partial(step, optimizer, f) for f in losses)
         )
+    mask = (torch.rand(256) < 0.8).float()
+    masked = (
+        lambda: criterion(model(inputs, labels, mask), labels, mask),
+        lambda: nn.BCEWithLogitsLoss(mask)(scorer(inputs)[:, 0], labels),
+    )
+    optimizer = torch.optim.AdamW(scorer.parameters(), lr=1e-7)
+    report("training, AdamW, masked", *(functools.partial(step, optimizer, f) for f in masked))
     model.eval()
     with torch.no_grad():
         for batch in (inputs, inputs.repeat(4, 1), inputs.repeat(16, 1)):
@@ -162,7 +202,7 @@ def network() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, large, curve, network)}
+    parts = {part.__name__: part for part in (network, million, solvers, large, curve)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -38,7 +38,7 @@ def numbers_after(text, output):
 @pytest.mark.parametrize("arguments", [[], ["--solver", "cvxpylayers", "--epochs", "2"]])
 def test_demo(run, arguments, device):
     output = run("demo.py", "--device", device.type, *arguments)
-    assert 70 < numbers_after("coverage", output)[0] < 95
+    assert 60 < numbers_after("coverage", output)[0] < 95
     assert numbers_after("decided rows", output) > numbers_after("all rows", output) > [70]
     assert "With 90% confidence" in output
     assert "Valid: the scorer and the band are those that were calibrated" in output

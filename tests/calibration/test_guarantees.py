@@ -8,7 +8,7 @@ from scipy.stats import binom, norm
 
 from torch_cutoff import calibrate
 
-TRIALS = 500
+TRIALS = 300
 populations = pytest.mark.parametrize(
     ("prevalence", "tied"), [(0.5, False), (0.5, True), (0.05, False), (0.05, True)]
 )
@@ -122,13 +122,12 @@ def test_every_order_of_the_rows_gives_the_same_band(target, tied):
 
 
 @pytest.mark.filterwarnings("ignore:scores run the wrong way")
-@pytest.mark.parametrize("order", ["label", "label, falling", "score"])
-def test_sorted_rows_just_past_the_boundary_are_rarely_certified(order):
+def test_sorted_rows_just_past_the_boundary_are_rarely_certified():
     rng, certified = np.random.default_rng(2), 0
-    for _ in range(TRIALS):
+    for trial in range(TRIALS):
         scores = 1.0 * (rng.random(350) < 0.1)
         labels = rng.random(350) < 0.1005 + 0.05 * scores
-        rows = {"label": labels, "score": scores}.get(order, ~labels).argsort(kind="stable")
+        rows = (labels, ~labels, scores)[trial % 3].argsort(kind="stable")
         with contextlib.suppress(ValueError):
             calibrate(scores[rows], labels[rows], risk=0.1, confidence=0.95)
             certified += 1

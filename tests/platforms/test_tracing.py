@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from benchmarks.launches import launches
 from tests.catalogue import TARGETS
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 from torch_cutoff._runtime import tracing
@@ -70,3 +71,11 @@ def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
     monkeypatch.undo()
     wide = [cutoff_interval(**rows, **t, temperature=temperature) for t in TARGETS.values()]
     torch.testing.assert_close(narrow, wide)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_launches_stay_few(weighted):
+    counts = launches(weighted)
+    assert counts["default layer and loss"] <= 265
+    assert counts["hard band"] <= 70
+    assert counts["evaluation"] <= 6
