@@ -86,3 +86,11 @@ def logistic_rows(size, seed=0, features=5):
 
 def mlp(features=5, outputs=1):
     return nn.Sequential(nn.Linear(features, 16), nn.ReLU(), nn.Linear(16, outputs))
+
+
+def class_rows(size, classes, seed=0, flaw=0.0):
+    """Logits that are the true log-odds, but that overrate class 0 by ``flaw``."""
+    generator = torch.Generator().manual_seed(seed)
+    logits = (1 + np.log(classes)) * torch.randn(size, classes, generator=generator)
+    labels = logits.softmax(-1).multinomial(1, generator=generator)[:, 0]
+    return logits + flaw * (torch.arange(classes) == 0), labels

@@ -91,7 +91,6 @@ def test_a_masked_row_may_hold_anything(temperature):
         ({"scores": [], "labels": []}, "no rows"),
         ({"scores": [1, 2, 3, 4, np.inf, np.nan]}, "scores must be finite, got 2"),
         ({"scores": np.ma.masked_less(SCORES, 2)}, "masked entries"),
-        ({"scores": np.ones((6, 2))}, "two-class logits"),
         ({"scores": np.ones((6, 1, 1))}, "scores must have shape"),
         ({"scores": np.ones(6, complex)}, "real numbers"),
         ({"weight": [1] * 5}, "weight must have one value"),
@@ -106,7 +105,6 @@ def test_a_masked_row_may_hold_anything(temperature):
         ({"gamma": torch.ones(3)}, "gamma must be one value"),
         ({"gamma": "0.1"}, "gamma must be a plain number"),
         ({"gamma": None, "error_rate": 5}, r"error_rate must be in \[0, 1\), got 5"),
-        ({"gamma": None, "miss_rate": 0.1}, "go together"),
     ],
 )
 def test_bad_input_names_its_cause(function, changes, message):
@@ -127,7 +125,8 @@ def test_bad_input_names_its_cause(function, changes, message):
         (lambda: CutoffLayer(gamma=1, constraints=lambda band: []), "constraints need"),
         (lambda: CutoffLayer(gamma=1, num_tasks=0), "num_tasks"),
         (lambda: CutoffLayer(gamma=1, momentum=2), "momentum"),
-        (lambda: risk_coverage_curve(np.eye(2), np.eye(2)), "one task"),
+        (lambda: cutoff_interval(np.ones((6, 2)), LABELS, gamma=1), "two-class logits"),
+        (lambda: cutoff_interval(SCORES, LABELS, miss_rate=0.1), "go together"),
         (lambda: Band(2, 1).decide(SCORES), "lower <= upper"),
         (lambda: Band(torch.zeros(6), torch.ones(6)).decide(SCORES), r"shape \(n, 6\)"),
     ],
@@ -171,7 +170,6 @@ def test_pandas_rows_in_another_order_are_refused(call):
     ("labels", "advice"),
     [
         ([0, 1, np.nan] * 2, "no label"),
-        ([0, 1, -100] * 2, "no label"),
         ([0, 1, -1] * 2, "no label"),
         ([1, 2] * 3, "labels == positive_class"),
         ([0, 1, 0.3] * 2, "not a probability"),

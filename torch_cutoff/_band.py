@@ -1,6 +1,8 @@
 """The band of scores to abstain on, and the decisions that it makes."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +32,10 @@ class Band(NamedTuple):
     def half_width(self) -> Tensor:
         """The paper's d."""
         return self.upper / 2 - self.lower / 2
+
+    def tolist(self) -> list[Any]:
+        """The edges as plain numbers, for instance for pandas' ``between``."""
+        return [edge.tolist() if isinstance(edge, Tensor) else edge for edge in self]
 
     def decide(self, scores: Values) -> "Decision":
         """Decide each score, on the scores' device and in their shape."""
@@ -64,7 +70,11 @@ class Decision(NamedTuple):
     @property
     def sign(self) -> Tensor:
         """-1 for negative, +1 for positive and 0 for abstention."""
-        return (2 * self.label.long() - 1) * self.accepted
+        return (2 * self.label - 1) * self.accepted
+
+    def numpy(self) -> "Decision":
+        """The same as NumPy arrays, which can index a data frame."""
+        return Decision._make([*as_arrays(self[:3]), Band(*as_arrays(self.band))])
 
 
 def midpoint(low: Tensor, high: Tensor) -> Tensor:
@@ -97,14 +107,6 @@ def moved_edges(edges: Tensor, device: torch.device) -> Tensor:
     return (round_outwards(edges) if too_wide else edges).to(device)
 
 
-def require_decision(decision: object) -> None:
-    if not isinstance(decision, Decision):
-        raise TypeError(
-            f"decision must be a Decision, got {type(decision).__name__}. Pass the output of a "
-            "SelectiveClassifier, or band.decide(scores)."
-        )
-
-
 def read_band(band: Band, like: Tensor) -> Band:
     """The band as tensors on ``like``'s device. Edges that are plain numbers take its dtype."""
     dtype = like.dtype if like.dtype == torch.float32 else torch.float64
@@ -131,6 +133,22 @@ def read_band(band: Band, like: Tensor) -> Band:
     return Band(*moved_edges(edges, like.device).unbind())
 
 
+def as_arrays(tensors: Iterable[Tensor]) -> list[Any]:
+    return [(t.float() if t.dtype == torch.bfloat16 else t).numpy(force=True) for t in tensors]
+
+
+def register_tuple(kind: Any) -> None:
+    """Also let it be built from one iterable, as frameworks rebuild the tuples they map."""
+    by_fields = kind.__new__
+
+    def build(cls: type, *fields: Any, **named: Any) -> Any:
+        is_iterable = len(fields) == 1 and not named and not isinstance(fields[0], Tensor)
+        return by_fields(cls, *(fields[0] if is_iterable else fields), **named)
+
+    kind.__new__ = functools.wraps(by_fields)(build)
+    register_result(kind)
+
+
 # These names are written into saved ``torch.export`` programs and checkpoints: keep them.
-register_result(Band)
-register_result(Decision)
+register_tuple(Band)
+register_tuple(Decision)

@@ -41,24 +41,22 @@ def require_same_order(**columns: Any) -> None:
             )
 
 
-def read_groups(groups: Any, size: int) -> np.ndarray:
-    """Each row's group, numbered from 0. Without groups, every row is its own."""
-    if groups is None:
-        return np.arange(size)
-    names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
-    if names.shape not in ((size,), (size, 1)):
-        raise ValueError(f"groups must name one group for each of {size} rows, got {names.shape}.")
-    try:
-        distinct, codes = np.unique(names.ravel(), return_inverse=True)
-    except TypeError as error:
-        raise ValueError(
-            f"groups has missing or mixed values ({error}). Name every row."
-        ) from error
-    if (distinct != distinct).any():
-        raise ValueError("groups has missing values (NaN). Name every row.")
-    if len(distinct) < 2:
-        raise ValueError(f"groups must name at least two groups, got only {distinct.tolist()}.")
-    return codes
+def fast_view(tensor: Tensor) -> Any:
+    """A zero-copy NumPy view where there is one, else the tensor: NumPy compares faster."""
+    if tensor.is_cpu and tensor.dtype != torch.bfloat16:
+        return tensor.numpy(force=True)
+    return tensor.detach()
+
+
+def count(mask: Any) -> int:
+    return int(np.count_nonzero(mask) if type(mask) is np.ndarray else mask.count_nonzero())
+
+
+def is_finite(values: Tensor) -> bool:
+    view = fast_view(values)
+    return (
+        count(np.isfinite(view) if type(view) is np.ndarray else view.isfinite()) == values.numel()
+    )
 
 
 def _from_array(values: Any, name: str) -> Tensor:
@@ -72,6 +70,8 @@ def _from_array(values: Any, name: str) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} could not be read as numbers ({error}). {remedy}") from error
     if array.dtype.kind not in "biufc":
+        if name == "labels":
+            remedy = "For two named classes pass pos_label=, and for more their indices."
         raise TypeError(
             f"{name} must be numbers, got {type(values).__name__} holding "
             f"{array.ravel()[:3].tolist()}. {remedy}"

@@ -1,19 +1,28 @@
 """The door: user input becomes checked rows, once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
-from torch_cutoff._runtime.tracing import at_least_float32, fast_view, is_readable
+from torch_cutoff._input.arrays import (
+    Values,
+    as_floats,
+    as_tensor,
+    fast_view,
+    is_finite,
+    require_same_order,
+)
+from torch_cutoff._input.dense import flatten
+from torch_cutoff._input.labels import are_invalid, read_binary, without_ignored
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
 
 
 class Rows(NamedTuple):
-    """Floating scores, bool labels and weights, all ``(n,)`` or all ``(tasks, n)``.
+    """Floating scores, labels and weights, all ``(n,)`` or all ``(tasks, n)``.
 
     Rows run along the last dimension, where solvers sort and sum. A masked row has score 0.
+    Labels are bool, or in training each row's share of the class.
     """
 
     scores: Tensor
@@ -31,15 +40,19 @@ def read_rows(
     weight: Values | None = None,
     *,
     check_values: bool = True,
+    soft: bool = False,
     poison: bool = False,
 ) -> Rows:
-    """Rows of a training batch: they may be none, of one class, or overflowed.
+    """Rows of a batch: they may be none, of one class, or overflowed.
 
     Labels that are not read cannot raise. With ``poison``, bad ones make their scores NaN instead.
     """
     require_same_order(scores=scores, labels=labels, weight=weight)
-    score = as_columns(as_floats(scores, "scores"), "scores")
-    label = as_columns(as_tensor(labels, "labels", score.device), "labels")
+    score = as_floats(scores, "scores")
+    label = as_tensor(labels, "labels", score.device)
+    if score.ndim > 2 and label.ndim > 1:
+        score, label, weight = flatten(score, label, weight, None)  # type: ignore[assignment]
+    score, label = as_columns(score, "scores"), as_columns(label, "labels")
     if score.shape != label.shape:
         raise ValueError(
             f"scores and labels must match in shape, got {tuple(score.shape)} and "
@@ -47,15 +60,19 @@ def read_rows(
             "two-class logits, pass logits[:, 1] - logits[:, 0]."
         )
     check_values = check_values and is_readable(score)
-    row_weight = None
-    if weight is not None:
-        row_weight = _read_weight(weight, score, check_values)
-        masked = row_weight == 0
+    dtype = torch.promote_types(score.dtype, torch.float32)
+    row_weight = None if weight is None else read_weight(weight, score, check_values)
+    row_weight = without_ignored(
+        label, row_weight, dtype if soft else widest_float(score.device), check_values
+    )
+    masked = None if row_weight is None else row_weight == 0
+    if masked is not None:
         score = score.masked_fill(masked, 0)
         label = label if label.dtype == torch.bool else label.masked_fill(masked, 1)
-    positive = _read_labels(label, check_values)
     if poison and not check_values and label.dtype != torch.bool and label.numel():
-        score = _poisoned(score, label, positive)
+        score = score.masked_fill(are_invalid(label), torch.nan)
+    positive = read_binary(label, check_values, soft)
+    positive = positive.to(dtype) if positive.is_floating_point() else positive
     if score.ndim == 1:
         return Rows(score, positive, row_weight)
     return Rows(score.T, positive.T, None if row_weight is None else row_weight.T)
@@ -79,7 +96,10 @@ def check_sample(rows: Rows, check_values: bool = True) -> None:
 
 def has_both_classes(rows: Rows) -> Tensor:
     """For each task."""
-    classes = torch.stack([rows.labels, rows.labels.logical_not()])
+    labels = rows.labels
+    classes = torch.stack(
+        [labels, labels.logical_not() if labels.dtype == torch.bool else 1 - labels]
+    )
     return (classes if rows.weight is None else classes.logical_and(rows.weight)).any(-1).all(0)
 
 
@@ -91,7 +111,7 @@ def defines_band(rows: Rows) -> bool:
     else:
         kept = fast_view(rows.weight) > 0
         has_both = (labels & kept).any(-1) & (labels < kept).any(-1)
-    return _is_finite(rows.scores) and bool(has_both.all())
+    return is_finite(rows.scores) and bool(has_both.all())
 
 
 def as_columns(tensor: Tensor, name: str) -> Tensor:
@@ -120,46 +140,14 @@ def require_one_task(scores: Tensor, caller: str) -> None:
 
 
 def require_finite(values: Tensor, name: str) -> None:
-    if not _is_finite(values):
+    if not is_finite(values):
         raise ValueError(
             f"{name} must be finite, got {int((~values.isfinite()).sum())} NaN or infinite "
             f"among {values.numel()}. Repair those rows or drop them."
         )
 
 
-def _read_labels(labels: Tensor, check_values: bool) -> Tensor:
-    if labels.dtype == torch.bool:
-        return labels
-    if not check_values:
-        return labels == 1
-    view = fast_view(labels)
-    positive = view == 1
-    others = labels.numel() - _count(positive)
-    if _count(view == 0) != others and not (labels.is_signed() and _count(view == -1) == others):
-        raise ValueError(
-            "labels must be bool, {0, 1} or {-1, +1}, got values such as "
-            f"{labels.unique()[:6].tolist()}. {_label_advice(labels)}"
-        )
-    return torch.from_numpy(positive) if type(positive) is np.ndarray else positive
-
-
-def _poisoned(scores: Tensor, labels: Tensor, positive: Tensor) -> Tensor:
-    negative = labels.amin().clamp(max=0).sign()
-    return scores.masked_fill(negative.masked_fill(positive, 1) != labels, torch.nan)
-
-
-def _label_advice(labels: Tensor) -> str:
-    values = set(labels.nan_to_num(-100).unique().tolist())
-    if -100 in values or values == {-1, 0, 1}:
-        return "Some rows seem to have no label: drop them, or give them weight 0."
-    if len(values) <= 2:
-        return "Pass `labels == positive_class`."
-    if any(value % 1 for value in values):
-        return "Pass each row's class, not a probability or a score."
-    return "These are more than two classes: choose the two to tell apart."
-
-
-def _read_weight(weight: Values, scores: Tensor, check_values: bool) -> Tensor:
+def read_weight(weight: Values, scores: Tensor, check_values: bool) -> Tensor:
     values = at_least_float32(as_columns(as_floats(weight, "weight", scores.device), "weight"))
     if values.shape not in (scores.shape, scores.shape[:1]):
         raise ValueError(
@@ -183,14 +171,3 @@ def _raise_for_missing_class(rows: Rows) -> None:
         f"labels must hold both classes, got no {name} row{weighted}{place}. "
         "A single class defines no band: pass more rows, or stratify the split."
     )
-
-
-def _is_finite(values: Tensor) -> bool:
-    view = fast_view(values)
-    return (
-        _count(np.isfinite(view) if type(view) is np.ndarray else view.isfinite()) == values.numel()
-    )
-
-
-def _count(mask: Any) -> int:
-    return int(np.count_nonzero(mask) if type(mask) is np.ndarray else mask.count_nonzero())

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,35 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import at_least_float32, warn, widest_float
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The unmasked rows of one task. ``dtype`` is the one that a band's edges must fit."""
+    """The unmasked rows of one task. ``dtype`` is the one that a band's edges must fit.
+
+    With ``groups``, a row's weight is its share of its group.
+    """
 
     scores: np.ndarray
     labels: np.ndarray
     weight: np.ndarray | None
     dtype: torch.dtype
+    groups: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        weight, groups = (
+            None if part is None else part[rows] for part in (self.weight, self.groups)
+        )
+        return Sample(self.scores[rows], self.labels[rows], weight, self.dtype, groups)
+
+    def by_class(self) -> "Sample":
+        """Rows that count once, in an order that does not depend on the one they came in."""
+        if self.groups is not None:
+            return self  # groups are put in order where they are drawn
+        labels = np.arange(len(self.labels)) < len(self.sorted_classes[0])
+        return Sample(np.concatenate(self.sorted_classes), labels, None, self.dtype)
 
     @functools.cached_property
     def sorted_classes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -51,15 +69,32 @@ def count_decisions(
     return misses + cleared + caught + alarms, misses + alarms
 
 
-def samples(rows: Rows) -> Iterator[Sample]:
-    """One sample for each task."""
+def samples(
+    rows: Rows, groups: np.ndarray | None = None, target: Target | None = None
+) -> Iterator[Sample]:
+    """One sample for each task. Groups matter only to a target with a confidence."""
     all_scores, all_labels = at_least_float32(rows.scores).numpy(force=True), rows.labels.cpu()
     for task in np.ndindex(*all_scores.shape[:-1]):
-        scores, labels, weight = all_scores[task], all_labels.numpy()[task], None
+        sample = Sample(all_scores[task], all_labels.numpy()[task], None, rows.scores.dtype, groups)
         if rows.weight is not None:
             weight = rows.weight[task].numpy(force=True).astype(np.float64)
-            scores, labels, weight = scores[weight > 0], labels[weight > 0], weight[weight > 0]
-        yield Sample(scores, labels, weight, rows.scores.dtype)
+            sample = replace(sample, weight=weight).take(weight > 0)
+        yield (
+            replace(sample, groups=None)
+            if target is None or target.confidence is None
+            else _as_units(sample)
+        )
+
+
+def _as_units(sample: Sample) -> Sample:
+    if sample.weight is not None and (sample.weight != 1).any():
+        raise ValueError(
+            "confidence needs rows that count once each, got a weight other than 0 or 1. "
+            "Leave out weight or confidence."
+        )
+    if sample.groups is None or (sizes := np.bincount(sample.groups)).max() == 1:
+        return replace(sample, weight=None, groups=None)
+    return replace(sample, weight=1 / sizes[sample.groups])
 
 
 def like_scores(values: Any, scores: Tensor) -> Tensor:

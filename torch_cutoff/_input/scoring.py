@@ -1,31 +1,12 @@
-"""Run a scorer without disturbing it, and read its output as scores."""
+"""Run a scorer without disturbing it, on batches of any kind."""
 
 import contextlib
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-
-
-def as_scores(output: Any, num_tasks: int) -> Tensor:
-    """``(n,)`` or ``(n, tasks)`` scores. With one task, two columns are two-class logits."""
-    if not isinstance(output, Tensor):
-        raise TypeError(
-            f"The scorer must return a tensor of logits, got {type(output).__name__}. "
-            "Wrap it in a module that picks them out."
-        )
-    columns = output.shape[1] if output.ndim == 2 else 1
-    if output.ndim not in (1, 2) or not (columns == num_tasks or (num_tasks, columns) == (1, 2)):
-        expected = "(n,), (n, 1) or (n, 2)" if num_tasks == 1 else f"(n, {num_tasks})"
-        raise ValueError(
-            f"The scorer must return shape {expected}, got {tuple(output.shape)}. For several "
-            "binary tasks, give the CutoffLayer that num_tasks."
-        )
-    if columns != num_tasks:
-        return output[:, 1] - output[:, 0]
-    return output.squeeze(1) if output.ndim == 2 and columns == 1 else output
 
 
 @contextlib.contextmanager
@@ -62,11 +43,21 @@ def to_device(inputs: Any, device: torch.device | None) -> Any:
     return inputs
 
 
-def as_pair(batch: Any) -> tuple[Any, Any]:
-    if not isinstance(batch, tuple | list) or len(batch) != 2:
-        length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
-        raise TypeError(
-            f"batches must yield (inputs, labels) pairs, got a {type(batch).__name__}{length}. "
-            "Pass a DataLoader of pairs, or [(inputs, labels)] for a single batch."
-        )
-    return batch[0], batch[1]
+class Batch(NamedTuple):
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+    labels: Any
+    weight: Any = None
+
+
+def as_batch(batch: Any) -> Batch:
+    if isinstance(batch, Mapping) and "labels" in batch:
+        keywords = dict(batch)
+        return Batch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))
+    if isinstance(batch, tuple | list) and len(batch) in (2, 3):
+        return Batch((batch[0],), {}, *batch[1:])
+    length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+    raise TypeError(
+        "batches must yield (inputs, labels) pairs, (inputs, labels, weight), or dicts with "
+        f'"labels", got a {type(batch).__name__}{length}. Pass a DataLoader or a list.'
+    )

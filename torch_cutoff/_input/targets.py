@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, get_args
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.numbers import read_number, read_share
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,6 +30,10 @@ class SampleTargets(LinearTargets, total=False):
 
     coverage: float | None
     risk: float | None
+    npv: float | None
+    ppv: float | None
+    costs: Mapping[str, float] | None
+    prevalence: float | None
 
 
 class Targets(SampleTargets, total=False):
@@ -38,6 +42,10 @@ class Targets(SampleTargets, total=False):
 
 NAMES = tuple(Targets.__annotations__)
 LINEAR = tuple(LinearTargets.__annotations__)
+RULE_OUT, RULE_IN = ("miss_rate", "npv"), ("false_alarm_rate", "ppv")
+RATES = RULE_OUT[0], RULE_IN[0]
+MODIFIERS = "confidence", "prevalence"
+TWO_CLASS_COSTS, MANY_CLASS_COSTS = {"miss", "false_alarm", "abstain"}, {"error", "abstain"}
 
 
 class Target:
@@ -55,7 +63,42 @@ class Target:
     @property
     def is_linear(self) -> bool:
         """Whether the LP alone meets it."""
-        return all(name in LINEAR for name in self.keywords)
+        names = self.keywords.keys() - {"prevalence"}
+        return names <= set(LINEAR) and len(self.edges) != 1
+
+    @property
+    def edges(self) -> tuple[str, ...]:
+        """The targets for single edges, the lower's first."""
+        return tuple(name for name in RULE_OUT + RULE_IN if name in self.keywords)
+
+    def require_two_classes(self) -> None:
+        if self.costs is not None and self.costs.keys() != TWO_CLASS_COSTS:
+            raise ValueError(
+                f"A band takes costs=dict(miss=, false_alarm=, abstain=), got {self.costs}."
+            )
+
+    def require_many_classes(self) -> None:
+        if names := self.keywords.keys() & {*RATES, "npv", "prevalence"}:
+            raise ValueError(
+                f"{' and '.join(sorted(names))} needs one score for each row, got logits of "
+                "classes. Choose coverage, risk, ppv, costs, error_rate or gamma; for two classes, "
+                "pass logits[:, 1] - logits[:, 0]."
+            )
+        if self.costs is not None and self.costs.keys() != MANY_CLASS_COSTS:
+            raise ValueError(f"Many classes take costs=dict(error=, abstain=), got {self.costs}.")
+        if isinstance(self.gamma, Tensor) and self.gamma.numel() != 1:
+            raise ValueError(f"Many classes share one gamma, got shape {tuple(self.gamma.shape)}.")
+
+    def class_budget(self, total: Any, classes: int, per_class: bool) -> Any:
+        """The weight of errors that the many-class LP allows each edge, of ``total`` rows."""
+        if self.error_rate is not None:
+            return total * (self.error_rate / (classes if per_class else 1))
+        total = (
+            torch.tensor(total, dtype=torch.float64, device="cpu")
+            if isinstance(total, float)
+            else total
+        )
+        return self.budgets(total, total)[0] * (1 if per_class else classes)
 
     def budgets(self, positives: Any, negatives: Any) -> tuple[Any, Any]:
         """The weight of errors that the LP allows below the band and above it: 1 / (2 gamma).
@@ -94,42 +137,42 @@ def read_target(
     keywords: Mapping[str, Any], kind: type = Targets, check_values: bool = True
 ) -> Target:
     """Check the target keywords of a call that takes this ``kind``."""
-    choices = ", ".join(name for name in kind.__annotations__ if name != "confidence")
+    choices = ", ".join(name for name in kind.__annotations__ if name not in MODIFIERS)
     if unknown := [name for name in keywords if name not in kind.__annotations__]:
         raise TypeError(
             f"Got an unexpected keyword argument {unknown[0]!r}. Targets here: {choices}."
         )
     given = Target(**keywords).keywords
-    names = [name for name in given if name != "confidence"]
-    rates = ["miss_rate", "false_alarm_rate"]
-    if len(names) == 1 and names[0] in rates:
-        raise ValueError(f"miss_rate and false_alarm_rate go together, got only {names[0]}.")
-    if len(names) != 1 and set(names) != set(rates):
+    names = [name for name in given if name not in MODIFIERS]
+    is_pair = len(names) == 2 and all(set(names) & set(side) for side in (RULE_OUT, RULE_IN))
+    if len(names) != 1 and not is_pair:
         raise ValueError(
-            f"Pass exactly one target, got {' and '.join(names) or 'none'}. Choose from {choices}."
+            f"Pass exactly one target, got {' and '.join(names) or 'none'}. Choose from {choices}. "
+            "Only a target for the lower edge and one for the upper combine."
         )
-    if "confidence" in given and names[0] not in ("risk", *rates):
+    if kind is LinearTargets and len(names) == 1 and names[0] in RATES:
         raise ValueError(
-            f"confidence certifies risk, or miss_rate with false_alarm_rate, got {names[0]}. "
+            f"miss_rate and false_alarm_rate go together in the LP, got only {names[0]}. "
+            "For a single cut, use calibrate."
+        )
+    if "confidence" in given and names[0] not in ("risk", *RULE_OUT, *RULE_IN):
+        raise ValueError(
+            f"confidence certifies risk, miss_rate, false_alarm_rate, npv or ppv, got {names[0]}. "
             "Choose one of those targets, or leave confidence out."
+        )
+    if set(MODIFIERS) <= given.keys() and not set(names) <= set(RATES):
+        raise ValueError(
+            f"{' and '.join(names)} cannot be certified at another prevalence. miss_rate and "
+            "false_alarm_rate can: certify those, or leave confidence out."
         )
     for name, value in given.items():
         if name == "gamma":
             given[name] = _read_gamma(value, check_values)
+        elif name == "costs":
+            given[name] = _read_costs(value)
         else:
-            given[name] = read_share(value, name, zero=name not in ("coverage", "confidence"))
+            given[name] = read_share(value, name, zero=name in ("risk", "error_rate", *RATES))
     return Target(**given)
-
-
-def read_share(value: Any, name: str, *, zero: bool = False) -> float:
-    """A share below 1, or up to 1 for a coverage."""
-    share, one = read_number(value, name), name in ("coverage", "momentum")
-    if not (0 < share < 1 or (zero and share == 0) or (one and share == 1)):
-        raise ValueError(
-            f"{name} must be in {'[' if zero else '('}0, 1{']' if one else ')'}, got {value}. "
-            "Pass a share, such as 0.8 for 80%."
-        )
-    return share
 
 
 def read_temperature(value: Any, target: Target) -> float:
@@ -146,30 +189,23 @@ def read_temperature(value: Any, target: Target) -> float:
     return temperature
 
 
-def read_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
-
-
-def read_number(value: Any, name: str) -> float:
-    if isinstance(value, float | int) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
-        scalar = value.reshape(()).cpu()
-        value = (scalar.float() if scalar.dtype == torch.bfloat16 else scalar).numpy()[()]
-    if isinstance(value, np.floating):
-        return float(str(value))  # float32's 0.1 means 0.1, not 0.10000000149
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a plain number, got {value!r}.")
-    return float(value)
-
-
 def _allows_no_errors(target: Target) -> bool:
     if isinstance(target.gamma, float):
         return target.gamma > 1 / TINY
     rates = target.error_rate, target.miss_rate, target.false_alarm_rate
     return any(rate is not None and rate < TINY for rate in rates)
+
+
+def _read_costs(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping) or value.keys() not in (TWO_CLASS_COSTS, MANY_CLASS_COSTS):
+        raise ValueError(
+            "costs must be dict(miss=, false_alarm=, abstain=), or with many classes "
+            f"dict(error=, abstain=), got {value!r}."
+        )
+    costs = {name: read_number(cost, f"costs[{name!r}]") for name, cost in value.items()}
+    if not all(0 <= cost < math.inf for cost in costs.values()):
+        raise ValueError(f"costs must be finite and at least 0, got {value!r}.")
+    return costs
 
 
 def _read_gamma(value: Any, check_values: bool) -> float | Tensor:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.tracing import widest_float
 
+Item = TypeVar("Item")
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
@@ -47,12 +48,28 @@ def read_together(read: Callable[[], Rows], device: torch.device, sync: bool) ->
     return _gather_rows(rows)
 
 
+def collect(read: Callable[[], Item], device: torch.device, sync: bool) -> list[Item]:
+    """What this process reads, or with ``sync`` what every rank does. It must pickle."""
+    if not (sync and is_running()):
+        return [read()]
+    with failing_together(device):
+        own = read()
+    items: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(items, own)
+    return items
+
+
 def _gather_rows(rows: Rows) -> Rows:
     """Every rank's rows, in rank order. Gradients return to the rank that holds each row."""
     scores, labels, weight = rows
     weight_code = -1 if weight is None else _FLOATS.index(weight.dtype)
-    header = [scores.shape[-1], _FLOATS.index(scores.dtype), weight_code]
-    sizes, score_codes, weight_codes = _all_gather(
+    header = [
+        scores.shape[-1],
+        _FLOATS.index(scores.dtype),
+        weight_code,
+        labels.dtype != torch.bool,
+    ]
+    sizes, score_codes, weight_codes, are_soft = _all_gather(
         torch.tensor(header, device=scores.device)
     ).T.tolist()
     if not any(sizes):
@@ -64,9 +81,14 @@ def _gather_rows(rows: Rows) -> Rows:
     # A rank with no rows has no say in the dtype.
     codes = [code for code, size in zip(score_codes, sizes, strict=True) if size]
     dtype = torch.promote_types(_FLOATS[min(codes)], _FLOATS[max(codes)])
+    labels = (
+        labels.detach().to(torch.promote_types(dtype, torch.float32))
+        if any(are_soft)
+        else labels > 0
+    )
     if max(weight_codes) < 0:
-        return Rows(scores.to(dtype), labels > 0)
-    return Rows(scores.to(dtype), labels > 0, weight.to(_FLOATS[max(weight_codes)]))
+        return Rows(scores.to(dtype), labels)
+    return Rows(scores.to(dtype), labels, weight.to(_FLOATS[max(weight_codes)]))
 
 
 def _all_gather(tensor: Tensor) -> Tensor:

@@ -55,13 +55,6 @@ def register_result(result: type) -> None:
     torch.serialization.add_safe_globals([result])
 
 
-def fast_view(tensor: Tensor) -> Any:
-    """A zero-copy NumPy view where there is one, else the tensor: NumPy compares faster."""
-    if tensor.is_cpu and tensor.dtype != torch.bfloat16:
-        return tensor.numpy(force=True)
-    return tensor.detach()
-
-
 def widest_float(device: torch.device) -> torch.dtype:
     """The dtype for counts and budgets: float64, but on devices that may lack it."""
     return torch.float64 if device.type in FLOAT64_DEVICES else torch.float32

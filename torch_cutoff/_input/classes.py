@@ -1,0 +1,86 @@
+"""The door for many classes."""
+
+import torch
+from torch import Tensor
+
+from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
+from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones
+from torch_cutoff._input.labels import check_classes, without_ignored
+from torch_cutoff._input.rows import Rows, read_weight
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
+
+
+def has_many_classes(scores: Values, labels: Values) -> bool:
+    """Whether scores have a dimension of classes that the labels lack."""
+    given, wanted = as_tensor(scores, "scores").shape, as_tensor(labels, "labels").shape
+    fewer = len(given) > len(wanted) or (len(given) == 2 and wanted[1:] == (1,))
+    return len(given) > 1 and fewer and not is_same_but_for_ones(given, wanted)
+
+
+def read_classes(
+    logits: Values,
+    labels: Values,
+    weight: Values | None,
+    classes: int | None,
+    class_dim: int | None,
+    check_values: bool = True,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """``(n, classes)`` logits, indices or rows of shares, and weights. Masked logits are 0."""
+    require_same_order(scores=logits, labels=labels, weight=weight)
+    score = as_floats(logits, "scores")
+    if classes is None:
+        classes = score.shape[1 if class_dim is None or score.ndim == 2 else class_dim]
+    score, label, row_weight = flatten(
+        score, labels, weight, find_class_dim(score.shape, classes, class_dim)
+    )
+    assert label is not None
+    check_values = check_values and is_readable(score)
+    if row_weight is not None:
+        row_weight = read_weight(row_weight, score.select(1, 0), check_values)
+    if label.ndim == 1:
+        row_weight = without_ignored(label, row_weight, widest_float(score.device), check_values)
+    if row_weight is not None:
+        masked = (row_weight == 0).unsqueeze(-1)
+        score = score.masked_fill(masked, 0)
+        label = (
+            label.masked_fill(masked, 1 / classes)
+            if label.ndim == 2
+            else label.masked_fill(masked.squeeze(-1), 0)
+        )
+    if check_values and label.ndim == 1:
+        check_classes(label, classes)
+    elif check_values and not ((label >= 0).all() and ((label.sum(-1) - 1).abs() < 0.02).all()):
+        raise ValueError("Soft labels must be shares of the classes that add up to 1 in each row.")
+    return score, label, row_weight
+
+
+def read_hard_classes(
+    logits: Values,
+    labels: Values,
+    weight: Values | None = None,
+    classes: int | None = None,
+    class_dim: int | None = None,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    score, label, row_weight = read_classes(logits, labels, weight, classes, class_dim)
+    if label.ndim == 2:
+        raise ValueError("Soft labels can only train: pass each row's class index.")
+    return score, label.long(), row_weight
+
+
+def read_class_rows(
+    logits: Values,
+    labels: Values,
+    weight: Values | None,
+    classes: int,
+    class_dim: int | None,
+    check_values: bool,
+) -> Rows:
+    """A training batch as ``(classes, n)`` logits and label shares. A bad index has no share."""
+    score, label, row_weight = read_classes(
+        logits, labels, weight, classes, class_dim, check_values
+    )
+    score = at_least_float32(score)
+    if label.ndim == 1:
+        label = label.unsqueeze(-1) == torch.arange(classes, device=label.device)
+    row_weight = None if row_weight is None else row_weight.to(score.dtype).expand(classes, -1)
+    return Rows(score.T, label.to(score.dtype).T, row_weight)

@@ -1,0 +1,56 @@
+"""Read a decision and its labels as rows."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_cutoff._band import Band, Decision
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.dense import flatten
+from torch_cutoff._rule import ClassDecision
+
+AnyDecision = Decision | ClassDecision
+
+
+def as_decision(given: Any) -> AnyDecision:
+    """Some frameworks hand a decision back as a plain tuple."""
+    if isinstance(given, AnyDecision):
+        return given
+    if type(given) is tuple and len(given) == 4 and isinstance(given[3], Band):
+        return Decision(*given)
+    if type(given) is tuple and len(given) == 5 and all(isinstance(p, Tensor) for p in given):
+        return ClassDecision(*given)
+    raise TypeError(
+        f"decision must be a Decision, got {type(given).__name__}. Pass the output of a "
+        "SelectiveClassifier, or band.decide(scores)."
+    )
+
+
+def is_dense(decision: AnyDecision) -> bool:
+    """Two dimensions are rows and tasks, unless a band of shape ``(1,)`` spans them both."""
+    spans = isinstance(decision, Decision) and decision.band.lower.shape == (1,)
+    return decision.score.ndim > (1 if spans else 2)
+
+
+def flat_rows(decision: AnyDecision, labels: Values, weight: Values | None) -> tuple[Any, Any, Any]:
+    """The decision, labels and weights with one row for each position."""
+    if not is_dense(decision):
+        return decision, labels, weight
+    # Edges broadcast against the scores, which tells where the classes or tasks lie.
+    edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
+    dim = decision.score.ndim - edge.ndim if edge.numel() > 1 and edge.ndim else None
+    if (
+        dim is not None
+        and isinstance(decision, Decision)
+        and len(edge) != decision.score.shape[dim]
+    ):
+        dim = None  # one task's band, gathered from several replicas
+    score, labels, weight = flatten(decision.score, labels, weight, dim)  # type: ignore[assignment]
+    if isinstance(decision, ClassDecision):
+        return ClassDecision(score, *(part.flatten() for part in decision[1:])), labels, weight
+    label, accepted = flatten(decision.score, decision.label, decision.accepted, dim)[1:]
+    return (
+        Decision._make([score, label, accepted, Band(*(e.flatten() for e in decision.band))]),
+        labels,
+        weight,
+    )

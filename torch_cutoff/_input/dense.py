@@ -1,0 +1,52 @@
+"""Images and sequences, where every position is a row."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torch_cutoff._input.arrays import Values, as_tensor
+
+
+def find_class_dim(shape: Sequence[int], classes: int, class_dim: int | None) -> int:
+    """Dimension 1 unless another is named, as in ``cross_entropy``."""
+    dim = 1 if class_dim is None or len(shape) == 2 else class_dim % max(len(shape), 1)
+    if len(shape) < 2 or dim == 0 or shape[dim] != classes:
+        advice = " For classes in the last dimension, pass class_dim=-1." * (len(shape) > 2)
+        raise ValueError(
+            f"Expected {classes} columns along dimension {dim}, got shape {tuple(shape)}.{advice}"
+        )
+    if class_dim is None and len(shape) > 2 and all(size == classes for size in shape[1:]):
+        raise ValueError(
+            f"Shape {tuple(shape)} could hold its {classes} classes along dimension 1, as images "
+            "do, or along the last, as tokens do. Pass class_dim=1 or class_dim=-1."
+        )
+    return dim
+
+
+def flatten(
+    scores: Tensor, labels: Values | None, weight: Values | None, dim: int | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """One row for each position. ``dim`` holds the classes or tasks, if there are any."""
+    positions = [size for place, size in enumerate(scores.shape) if place != dim]
+
+    def as_rows(values: Values | None, name: str) -> Tensor | None:
+        if values is None:
+            return None
+        tensor = as_tensor(values, name, scores.device)
+        if dim is not None and tensor.shape == scores.shape:
+            return tensor.movedim(dim, -1).flatten(0, -2)
+        if name == "weight" and tensor.shape == scores.shape[:1]:
+            return tensor.view(-1, *[1] * (len(positions) - 1)).expand(positions).flatten()
+        if not is_same_but_for_ones(tensor.shape, positions):
+            raise ValueError(
+                f"{name} must have shape {tuple(positions)}, one for each position of scores of "
+                f"shape {tuple(scores.shape)}, got {tuple(tensor.shape)}."
+            )
+        return tensor.flatten()
+
+    flat = scores.flatten() if dim is None else scores.movedim(dim, -1).flatten(0, -2)
+    return flat, as_rows(labels, "labels"), as_rows(weight, "weight")
+
+
+def is_same_but_for_ones(shape: Sequence[int], other: Sequence[int]) -> bool:
+    return [size for size in shape if size != 1] == [size for size in other if size != 1]

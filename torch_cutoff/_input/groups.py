@@ -1,0 +1,47 @@
+"""Rows that belong together: a patient's samples, an image's pixels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def read_groups(groups: Any, size: int) -> np.ndarray:
+    """Each row's group, numbered from 0. Without groups, every row is its own."""
+    if groups is None:
+        return np.arange(size)
+    names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+    if names.shape not in ((size,), (size, 1)):
+        raise ValueError(f"groups must name one group for each of {size} rows, got {names.shape}.")
+    try:
+        distinct, codes = np.unique(names.ravel(), return_inverse=True)
+    except TypeError as error:
+        raise ValueError(
+            f"groups has missing or mixed values ({error}). Name every row."
+        ) from error
+    if (distinct != distinct).any():
+        raise ValueError("groups has missing values (NaN). Name every row.")
+    if len(distinct) < 2:
+        raise ValueError(f"groups must name at least two groups, got only {distinct.tolist()}.")
+    return codes
+
+
+def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarray | None:
+    """Each row's group, for batches of so many items and rows. None if rows are independent.
+
+    An item with several rows, such as an image, is a group, unless ``groups`` is False or names
+    one for each item or each row.
+    """
+    rows_in_item = np.concatenate(
+        [np.full(items, rows // max(items, 1)) for items, rows in batches]
+    )
+    items, rows = len(rows_in_item), int(rows_in_item.sum())
+    if groups is False or (groups is None and items == rows):
+        return None
+    if groups is None:
+        return np.arange(items).repeat(rows_in_item)
+    names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+    if items != rows and names.size == rows:
+        return read_groups(names.ravel(), rows)
+    return read_groups(names, items).repeat(rows_in_item)

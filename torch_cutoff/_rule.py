@@ -1,0 +1,99 @@
+"""The many-class counterpart of a band: an edge that the top class's confidence must pass."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cutoff._band import as_arrays, register_tuple
+from torch_cutoff._confidence import features, top_margin, weighed
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.dense import find_class_dim
+from torch_cutoff._runtime.tracing import at_least_float32, register_result
+
+RankBy = Callable[[Tensor], Tensor]
+
+
+class ClassDecision(NamedTuple):
+    """What a rule makes of some logits.
+
+    Attributes:
+        score: The logits.
+        label: The best guess for every row: its top class.
+        accepted: Whether its confidence is above that class's edge. False for NaN.
+        confidence: What rows are ranked by. Higher is surer.
+        edge: Each class's edge, shaped to broadcast against the logits.
+    """
+
+    score: Tensor
+    label: Tensor
+    accepted: Tensor
+    confidence: Tensor
+    edge: Tensor
+
+    def numpy(self) -> "ClassDecision":
+        """The same as NumPy arrays, which can index a data frame."""
+        return ClassDecision(*as_arrays(self))
+
+
+class ClassRule(NamedTuple):
+    """Decide a row's top class where its confidence is above that class's edge.
+
+    Attributes:
+        edge: ``(classes,)``.
+        weights: Those of a fitted confidence. With None, the confidence is the top class's margin.
+        rank_by: Your own confidence. It counts where there are no weights, or all are 0.
+
+    >>> import torch
+    >>> ClassRule(torch.ones(3)).decide([[3.0, 0.0, 0.0], [0.0, 1.0, 0.0]]).accepted
+    tensor([ True, False])
+    """
+
+    edge: Tensor
+    weights: Tensor | None = None
+    rank_by: RankBy | None = None
+
+    def decide(self, logits: Values, *, class_dim: int | None = None) -> ClassDecision:
+        """Decide ``(n, classes)`` logits, or dense ones with classes along ``class_dim``."""
+        score = as_floats(logits, "logits")
+        dim = find_class_dim(score.shape, len(self.edge), class_dim)
+        confidence, label = self.rank(score.movedim(dim, -1))
+        edge = self.edge.to(score.device)
+        accepted = confidence > edge.gather(0, label.flatten()).view_as(label)
+        return ClassDecision(
+            score, label, accepted, confidence, edge.view(-1, *[1] * (score.ndim - 1 - dim))
+        )
+
+    def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's confidence and top class, with classes along the last dimension."""
+        if self.weights is None:
+            confidence, top = top_margin(logits)
+            return (
+                confidence
+                if self.rank_by is None
+                else own_confidence(self.rank_by, logits, confidence)
+            ), top
+        weights, (values, top) = self.weights.to(logits.device), features(logits)
+        confidence = weighed(values, top, weights)
+        # Weights of 0 stand for the user's function. If that is missing here, abstain.
+        own = (
+            torch.nan if self.rank_by is None else own_confidence(self.rank_by, logits, confidence)
+        )
+        return confidence.where(weights.any(), own), top
+
+
+def own_confidence(rank_by: RankBy, logits: Tensor, ours: Tensor) -> Tensor:
+    """In the dtype of ``ours``, and NaN where that is."""
+    rows = at_least_float32(logits).flatten(0, -2)
+    confidence = rank_by(rows)
+    if not isinstance(confidence, Tensor) or confidence.shape != rows.shape[:1]:
+        got = (
+            tuple(confidence.shape) if isinstance(confidence, Tensor) else type(confidence).__name__
+        )
+        raise ValueError(f"rank_by must map (n, classes) logits to an (n,) tensor, got {got}.")
+    return confidence.to(ours.dtype).view_as(ours) + 0 * ours
+
+
+register_tuple(ClassDecision)
+register_result(ClassRule)
