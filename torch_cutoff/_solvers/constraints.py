@@ -8,6 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 
+class SymbolicEdges:
+    """The many-class rule as cvxpy expressions: ``edge`` has one for each class."""
+
+    def __init__(self, edge: Any) -> None:
+        self.edge = edge
+
+
 class SymbolicBand:
     """A band of cvxpy expressions."""
 
@@ -17,12 +24,21 @@ class SymbolicBand:
 
 
 class Rule:
-    """Checked constraints. Two rules are equal if they state the same ones."""
+    """Checked constraints. Two rules are equal if they state the same ones.
 
-    def __init__(self, build: Callable[..., Any]) -> None:
-        self.build = build
-        self.band = SymbolicBand(cp.Variable(name="center"), cp.Variable(name="half_width"))
-        self.constraints = build(self.band)
+    With many classes, ``free`` counts the edges to solve for: one, or one for each class.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], classes: int | None = None, free: int = 1
+    ) -> None:
+        self.build, self.classes = build, classes
+        if classes is None:
+            self.variables = [cp.Variable(name="center"), cp.Variable(name="half_width")]
+            self.constraints = build(SymbolicBand(*self.variables))
+        else:
+            self.variables = [cp.Variable(free, name="edge")]
+            self.constraints = self.on_edges(self.variables[0])
         if not isinstance(self.constraints, list | tuple) or not all(
             isinstance(constraint, cp.Constraint) for constraint in self.constraints
         ):
@@ -30,10 +46,10 @@ class Rule:
                 f"constraints must return a list of cvxpy constraints, got {self.constraints!r}. "
                 "For instance: lambda band: [band.half_width <= 0.5]."
             )
-        self.problem = cp.Problem(cp.Minimize(0), [self.band.half_width >= 0, *self.constraints])
+        self.problem = cp.Problem(cp.Minimize(0), [self.variables[-1] >= 0, *self.constraints])
         # By content: the function may read a limit that has changed since it was compiled.
         values = [np.asarray(constant.value).tobytes() for constant in self.problem.constants()]
-        self.key = (str(self), *values)
+        self.key = (str(self), self.variables[0].size, *values)
         _require_feasible(self)
 
     def __hash__(self) -> int:
@@ -45,9 +61,15 @@ class Rule:
     def __str__(self) -> str:
         return "; ".join(map(str, self.constraints))
 
+    def on_edges(self, free: Any) -> Any:
+        return self.build(SymbolicEdges(cp.multiply(free, np.ones(self.classes or 1))))
+
     def violation(self, lower: float, upper: float) -> float:
-        self.band.center.value = (lower + upper) / 2
-        self.band.half_width.value = (upper - lower) / 2
+        return self.violation_at((lower + upper) / 2, (upper - lower) / 2)
+
+    def violation_at(self, *values: Any) -> float:
+        for variable, value in zip(self.variables, values, strict=True):
+            variable.value = value
         return max((float(np.max(c.violation())) for c in self.constraints), default=0.0)
 
 
@@ -55,7 +77,7 @@ class Rule:
 def _require_feasible(rule: Rule) -> None:
     """The LP's slack absorbs any data, so feasibility depends on the constraints alone."""
     problem = rule.problem
-    own = {rule.band.center.id, rule.band.half_width.id}
+    own = {variable.id for variable in rule.variables}
     if problem.parameters() or any(variable.id not in own for variable in problem.variables()):
         raise ValueError(f"constraints may use only the band and plain numbers, got {rule}.")
     if not problem.is_dcp():
@@ -63,6 +85,6 @@ def _require_feasible(rule: Rule) -> None:
     problem.solve(solver=cp.CLARABEL)
     if problem.status != cp.OPTIMAL:
         raise ValueError(
-            f"constraints are infeasible: no band with lower <= upper meets {rule}. "
-            "Loosen or remove one."
+            f"constraints are infeasible: no band with lower <= upper, or edges from 0 up, meets "
+            f"{rule}. Loosen or remove one."
         )

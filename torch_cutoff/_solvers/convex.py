@@ -6,7 +6,6 @@ ends are solved for and averaged. The exact band centres the coordinates, tells 
 constraints bind, and checks the answer where they do not.
 """
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +18,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.condense import condensed, is_resolved
 from torch_cutoff._solvers.constraints import Rule
 from torch_cutoff._solvers.exact import exact_edges
-from torch_cutoff._solvers.primal import Primal, solve_primal
+from torch_cutoff._solvers.primal import LOCK, Primal, solve_primal
 from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
 from torch_cutoff._solvers.smooth import sharpness
 
@@ -29,7 +28,6 @@ BINNED_TOLERANCE = 1e-4  # in temperatures: a smooth hinge of condensed rows is 
 LEAST_CURVATURE = 0.05  # in rows; on a flatter objective Clarabel cannot place a smooth edge
 MOST_ROWS = 10**7  # at about 200 bytes each
 REFINEMENTS = 12
-_LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-safe
 
 
 @torch.compiler.disable
@@ -54,14 +52,14 @@ def convex_edges(
     exact = exact_edges(host, target, temperature, relative)
     unit = sharpness(host, 1.0, relative).reciprocal().expand_as(host.scores)
     solved = []
-    with _LOCK:
+    with LOCK:
         rule = None if constraints is None else Rule(constraints)
         for task in np.ndindex(*scores.shape[:-1]):
-            kept = mass[:, *task].sum(0) > 0
+            # A soft label is a row of each class.
+            kept, side = mass[:, *task].T.nonzero(as_tuple=True)
             score, edges = host.scores[task][kept], exact[:, *task]
-            problem = Problem(
-                mass[:, *task][:, kept], total[:, *task], budget[:, *task], None, rounding
-            )
+            own = torch.stack([side == 0, side == 1]) * mass[:, *task][:, kept]
+            problem = Problem(own, total[:, *task], budget[:, *task], None, rounding)
             heat = temperature * unit[task][0]
             if not (problem.total.all() and score.isfinite().all()):
                 solved.append(edges)
@@ -111,10 +109,10 @@ def _refined_edges(
         if is_resolved(scores, problem.mass, edges, moved.detach(), temperature):
             return moved
         edges = moved.detach()
-    raise _not_converged(rule)
+    raise not_converged(rule)
 
 
-def _not_converged(rule: Rule) -> RuntimeError:
+def not_converged(rule: Rule | None) -> RuntimeError:
     return RuntimeError(
         f"cvxpylayers did not converge under the constraints {rule}. Clip extreme scores or "
         "weights, or use a temperature nearer the scores' spread, or 0."
@@ -139,7 +137,7 @@ def _bound_edges(
         edges = None  # the point, and above all its gradient, would be arbitrary
     tolerance = TOLERANCE * primal.scale
     if edges is None or not rule.violation(*edges.tolist()) <= tolerance:
-        raise _not_converged(rule)
+        raise not_converged(rule)
     if edges[1] - edges[0] <= tolerance:
         edges = edges.mean().expand(2)
     distance, nearest = (edges.detach()[:, None] - scores.detach()).abs().min(-1)

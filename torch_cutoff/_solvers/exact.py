@@ -19,7 +19,8 @@ def exact_edges(
     """The optimum's edges, stacked, for float32 or float64 scores. Of many, the narrowest."""
     if isinstance(temperature, Tensor) or temperature > 0:
         return smooth_edges(rows, build_problem(rows, target), temperature, relative)
-    if rows.scores.ndim == 1 and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
+    is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
+    if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
         return hard_edges_cpu(rows, target)
     with torch.no_grad():
         problem = build_problem(rows, target)

@@ -20,7 +20,7 @@ def hard_edges(scores: Tensor, problem: Problem) -> Tensor:
         anchors, crossed = _anchors(scores.detach(), problem)
         mass = penalised(problem, problem.mass).sum(0).where(crossed.unsqueeze(-1), problem.mass)
         edges = midpoint(*anchors.unbind()).where(crossed, anchors)
-    return _Select.apply(scores, edges, anchors, mass, crossed)
+    return Select.apply(scores, edges, anchors, mass, crossed)
 
 
 def _anchors(scores: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,7 @@ def _anchors(scores: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     return balance.where(crossed, edges), crossed
 
 
-class _Select(torch.autograd.Function):
+class Select(torch.autograd.Function):
     """Edges found by value. Tied rows share the gradient by mass, so row order plays no part."""
 
     generate_vmap_rule = True

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ SOLVER_ARGS: dict[str, Any] = {
 # stay MARGIN from the answer leaves it unchanged, and outliers would ruin the gradient's accuracy.
 REACHES = (40.0, 1000.0, math.inf)
 MARGIN = 20.0
+LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-safe
 
 
 class Primal(NamedTuple):
@@ -58,20 +60,13 @@ def solve_primal(primal: Primal) -> Tensor | None:
         room = (frame[1] / scale).clamp(max=reach)
         given = [clipped, signs, penalty, costs, room, frame]
         values = [given[index] for index in used]
-        if torch.is_grad_enabled() and any(value.requires_grad for value in values):
-            move, slack = _UnitGradient.apply(layer, *values)
-        else:
-            move, slack = layer(*values)
+        move, slack = _run(layer, *values)
         center, half_width = move.unbind()
         if move.abs().sum() < reach - MARGIN:
             break
 
-    # An unfinished interior-point iterate keeps its slack away from the hinge.
-    with torch.no_grad():
-        excess = signs * center - half_width - clipped
-        hinge = torch.logaddexp(excess, excess.new_zeros(())) if smooth else excess.relu()
-        if not penalty @ (slack - hinge).abs() <= 1e-7 * (1 + penalty @ hinge):
-            return None
+    if not _is_finished(slack, signs * center - half_width - clipped, penalty, smooth):
+        return None
     return origin + scale * torch.stack([center - half_width, center + half_width])
 
 
@@ -85,7 +80,7 @@ def _compile(size: int, smooth: bool, no_width: bool, rule: Rule | None) -> tupl
     center, half_width = move[0], move[1]
     excess = signs * center - half_width - margins
     constraints = [half_width == 0 if no_width else half_width >= -room]
-    constraints += [slack >= cp.logistic(excess)] if smooth else [slack >= 0, slack >= excess]
+    constraints += _hinge(slack, excess, smooth)
     if rule is not None:
         band = SymbolicBand(frame[0] + frame[2] * center, frame[1] + frame[2] * half_width)
         constraints += rule.build(band)
@@ -97,6 +92,62 @@ def _compile(size: int, smooth: bool, no_width: bool, rule: Rule | None) -> tupl
         problem, [parameters[index] for index in used], [move, slack], solver_args=SOLVER_ARGS
     )
     return layer, used
+
+
+def solve_class_primal(
+    margins: Tensor,
+    penalty: Tensor,
+    cost: float,
+    origin: Tensor,
+    scale: Tensor,
+    smooth: bool,
+    rule: Rule | None,
+) -> Tensor | None:
+    """``min cost * sum(t) + sum(penalty * hinge(margins - t))`` over t >= 0, one for each row."""
+    layer = _compile_classes(*margins.shape, smooth, rule)
+    offsets, mean = (margins - origin[:, None]) / scale, float(penalty.detach().mean())
+    values = offsets, penalty / mean, margins.new_tensor(cost / mean), origin / scale, origin, scale
+    move, slack = _run(layer, *values[: 6 if rule else 4])
+    is_finished = _is_finished(slack, offsets - move[:, None], penalty / mean, smooth)
+    return origin + scale * move if is_finished else None
+
+
+@functools.lru_cache(maxsize=16)
+def _compile_classes(edges: int, size: int, smooth: bool, rule: Rule | None) -> Any:
+    move, slack = cp.Variable(edges), cp.Variable((edges, size))
+    offsets, penalty = cp.Parameter((edges, size)), cp.Parameter((edges, size))
+    cost, room, origin, scale = (
+        cp.Parameter(),
+        cp.Parameter(edges),
+        cp.Parameter(edges),
+        cp.Parameter(),
+    )
+    constraints = [move >= -room, *_hinge(slack, offsets - cp.outer(move, [1.0] * size), smooth)]
+    parameters = [offsets, penalty, cost, room]
+    if rule is not None:
+        constraints += rule.on_edges(origin + scale * move)
+        parameters += [origin, scale]
+    objective = cp.Minimize(cost * cp.sum(move) + cp.sum(cp.multiply(penalty, slack)))
+    return CvxpyLayer(
+        cp.Problem(objective, constraints), parameters, [move, slack], solver_args=SOLVER_ARGS
+    )
+
+
+def _hinge(slack: Any, excess: Any, smooth: bool) -> list[Any]:
+    return [slack >= cp.logistic(excess)] if smooth else [slack >= 0, slack >= excess]
+
+
+@torch.no_grad()
+def _is_finished(slack: Tensor, excess: Tensor, penalty: Tensor, smooth: bool) -> bool:
+    """An unfinished interior-point iterate keeps its slack away from the hinge."""
+    hinge = torch.logaddexp(excess, excess.new_zeros(())) if smooth else excess.relu()
+    return bool((penalty * (slack - hinge).abs()).sum() <= 1e-7 * (1 + (penalty * hinge).sum()))
+
+
+def _run(layer: Any, *values: Tensor) -> tuple[Tensor, Tensor]:
+    if torch.is_grad_enabled() and any(value.requires_grad for value in values):
+        return _UnitGradient.apply(layer, *values)
+    return layer(*values)
 
 
 class _UnitGradient(torch.autograd.Function):

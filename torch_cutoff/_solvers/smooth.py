@@ -13,8 +13,8 @@ from torch_cutoff._solvers.moments import moments, shares
 from torch_cutoff._solvers.problem import Problem, penalised
 from torch_cutoff._solvers.soft_quantile import SoftQuantile
 
-# On 15,000 random problems with ties, gaps, heavy tails and weights, four Newton steps came within
-# 1e-4 temperatures of the root from a relative temperature of 0.25 up, and six sufficed at any.
+# On batches with ties, gaps and heavy tails, four Newton steps reach float32's precision from a
+# relative temperature of 0.25 up, and eight at any. The tests check both.
 WARM, WARM_STEPS, STEPS = 0.25, 4, 8
 
 
@@ -26,33 +26,21 @@ def smooth_edges(
     total, budget = total.unsqueeze(-1), budget.unsqueeze(-1)
     # An edge whose budget covers its whole class has no root; the band then has no width.
     spent = budget * (1 + rounding) >= total
-    lower, negated_upper, center = soft_roots(
+    lower, negated_upper, center = SoftQuantile.apply(
         torch.stack([scores, -scores, scores]),
         torch.cat([mass, penalised(problem, mass).sum(0, keepdim=True)]),
         torch.cat([budget.minimum(total), penalised(problem, total).narrow(0, 1, 1)]),
-        rows,
-        temperature,
-        relative,
+        sharpness(rows, temperature, relative),
         rounding,
-    ).unbind()
+        newton_steps(scores.dtype, temperature, relative),
+    )[0].unbind()
     edges = torch.stack([lower, -negated_upper])
     return center.where(spent.any(0) | torch.gt(*edges.unbind()), edges).squeeze(-1)
 
 
-def soft_roots(
-    scores: Tensor,
-    mass: Tensor,
-    level: Tensor,
-    rows: Rows,
-    temperature: float | Tensor,
-    relative: bool,
-    rounding: float,
-) -> Tensor:
+def newton_steps(dtype: torch.dtype, temperature: float | Tensor, relative: bool) -> int:
     is_warm = relative and isinstance(temperature, float) and temperature >= WARM
-    steps = WARM_STEPS if is_warm and scores.dtype == torch.float32 else STEPS
-    return SoftQuantile.apply(
-        scores, mass, level, sharpness(rows, temperature, relative), rounding, steps
-    )[0]
+    return WARM_STEPS if is_warm and dtype == torch.float32 else STEPS
 
 
 def sharpness(rows: Rows, temperature: float | Tensor, relative: bool) -> Tensor:

@@ -1,0 +1,89 @@
+"""The many-class LP: ``min sum(t) / 2 + gamma * sum(hinge(m[i, k] - t[k]))`` over t >= 0.
+
+The sum runs over each row's wrong classes. At most one margin of a row is positive, so only its
+best wrong class can count, and each edge is a quantile of those rivals' margins.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cutoff._confidence import class_margins
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._solvers.hard import Select
+from torch_cutoff._solvers.problem import rounding_of
+from torch_cutoff._solvers.smooth import newton_steps, sharpness
+from torch_cutoff._solvers.soft_quantile import SoftQuantile
+
+
+class Rivals(NamedTuple):
+    """The margins that could be decided wrongly, for one shared edge or one for each class."""
+
+    margins: Tensor  # (m,)
+    mass: Tensor  # (edges, m)
+    budget: Tensor  # (edges, 1), in the widest float
+    rounding: float
+
+
+def find_rivals(rows: Rows, target: Target, per_class: bool) -> Rivals:
+    """Of ``(classes, n)`` rows. The runner-up counts as far as the top class is right."""
+    margins, classes = class_margins(rows.scores.T).topk(2)
+    right = rows.labels.T.gather(-1, classes.narrow(-1, 0, 1))
+    mass = torch.cat([1 - right, right], -1)
+    if rows.weight is not None:
+        mass = mass * rows.weight.select(0, 0).unsqueeze(-1)
+    total = mass.sum(dtype=widest_float(mass.device))
+    flat = margins.flatten(), classes.flatten(), mass.flatten()
+    return rivals_among(*flat, total, target, len(rows.scores), per_class)
+
+
+def rivals_among(
+    margins: Tensor,
+    classes: Tensor,
+    mass: Tensor,
+    total: Tensor,
+    target: Target,
+    count: int,
+    per_class: bool,
+) -> Rivals:
+    """Of margins for ``classes``, each wrong by its ``mass``, from rows that weigh ``total``."""
+    budget = target.class_budget(total, count, per_class).expand(count if per_class else 1)
+    rounding = rounding_of(Rows(margins, classes, mass), target)
+    if per_class:
+        mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
+    return Rivals(margins, torch.atleast_2d(mass), budget.unsqueeze(-1), rounding)
+
+
+def class_edges(rivals: Rivals, temperature: float | Tensor, relative: bool) -> Tensor:
+    """The optimum, ``(edges,)``. Of many, the lowest."""
+    margins, mass, budget, rounding = rivals
+    total = mass.sum(-1, keepdim=True, dtype=budget.dtype)
+    if isinstance(temperature, Tensor) or temperature > 0:
+        edges = -SoftQuantile.apply(
+            -margins.expand_as(mass),
+            mass,
+            budget.minimum(total),
+            rivals_sharpness(rivals, temperature, relative),
+            rounding,
+            newton_steps(margins.dtype, temperature, relative),
+        )[0].squeeze(-1)
+    else:
+        edges = _hard_edges(rivals)
+    return edges.masked_fill((budget * (1 + rounding) >= total).squeeze(-1), 0).relu()
+
+
+def rivals_sharpness(rivals: Rivals, temperature: float | Tensor, relative: bool) -> Tensor:
+    return sharpness(Rows(rivals.margins, rivals.mass, rivals.mass.sum(0)), temperature, relative)
+
+
+def _hard_edges(rivals: Rivals) -> Tensor:
+    margins, mass, budget, rounding = rivals
+    with torch.no_grad():
+        ordered, order = margins.sort(descending=True)
+        wrong = mass.index_select(-1, order).cumsum(-1, dtype=budget.dtype)
+        places = (wrong <= budget * (1 + rounding)).sum(-1).clamp(max=len(margins) - 1)
+        edges = ordered.gather(0, places)
+    return Select.apply(margins, edges, edges, mass, edges.new_zeros((), dtype=torch.bool))
