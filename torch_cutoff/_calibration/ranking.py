@@ -1,0 +1,99 @@
+"""Fit the confidence: a ridge logistic model of "the top class is right".
+
+Slopes on a few features of the logits come first. Then each predicted class rescales and shifts
+the result. Cross-validation picks how far to shrink both, and keeps the plain margin unless the
+fit clearly ranks better.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.special import expit
+
+from torch_cutoff._calibration.logistic import fit_logistic
+from torch_cutoff._confidence import FEATURES
+
+FOLDS = 4
+LEAST_ERRORS = 50
+MOST_ROWS = 20_000  # more would add only time
+SLOPE_RIDGES, CLASS_RIDGES = (0.5, 15.0), (0.5, 15.0, 1e6)
+STIFFNESS = 10.0  # of a stretch, against a shift
+EVIDENCE = 1.0  # standard errors by which the fit must beat the margin
+
+
+def fit_ranking(
+    features: np.ndarray, top: np.ndarray, right: np.ndarray, classes: int
+) -> np.ndarray | None:
+    """``(classes, FEATURES + 1)`` weights, or None for the margin. Rows come in order of margin."""
+    step = -(-len(top) // MOST_ROWS)
+    features, top, right = features[::step].astype(np.float64), top[::step], right[::step]
+    if min(right.sum(), (~right).sum()) < LEAST_ERRORS:
+        return None
+    center, spread = features.mean(0), features.std(0) + 1e-6
+    design = np.c_[(features - center) / spread, np.ones(len(top))]
+
+    def fits(rows: np.ndarray, ridge: float) -> list[np.ndarray]:
+        # The tamed margin and the intercept go almost free: the fit shrinks towards the softmax.
+        ridges = np.r_[ridge, 0.01, np.full(FEATURES - 2, ridge), 0.01]
+        slopes = fit_logistic(design[rows], right[rows] * 1.0, 1.0, ridges)[0]
+        logits = design[rows] @ slopes
+        return [_by_class(slopes, logits, top[rows], right[rows], classes, r) for r in CLASS_RIDGES]
+
+    fold = np.arange(len(top)) % FOLDS
+    held_out = np.zeros((len(SLOPE_RIDGES), len(CLASS_RIDGES), len(top)))
+    for index, (place, ridge) in itertools.product(range(FOLDS), enumerate(SLOPE_RIDGES)):
+        rows = fold == index
+        held_out[place][:, rows] = [
+            (w[top[rows]] * design[rows]).sum(1) for w in fits(~rows, ridge)
+        ]
+    gains = _area_terms(features[:, 0], right) - np.apply_along_axis(
+        _area_terms, -1, held_out, right
+    )
+    merit = gains.mean(-1) - EVIDENCE * gains.std(-1) / len(top) ** 0.5
+    if not merit.max() > 0:
+        return None
+    by_slope, by_class = np.unravel_index(merit.argmax(), merit.shape)
+    weights = fits(fold >= 0, SLOPE_RIDGES[by_slope])[by_class]
+    slopes = weights[:, :-1] / spread
+    return np.c_[slopes, weights[:, -1] - slopes @ center].astype(np.float32)
+
+
+def _by_class(
+    slopes: np.ndarray,
+    logits: np.ndarray,
+    top: np.ndarray,
+    right: np.ndarray,
+    classes: int,
+    ridge: float,
+) -> np.ndarray:
+    """Each class's weights, by bounded Newton steps on its own shift and stretch."""
+    middle = logits.mean()
+    lever, change = logits - middle, np.zeros((2, classes))
+    for _ in range(6):
+        chance = expit(logits + change[0, top] + change[1, top] * lever)
+        miss, curve = right - chance, chance * (1 - chance)
+        terms = miss, miss * lever, curve, curve * lever, curve * lever**2
+        u, v, a, b, c = np.array([np.bincount(top, term, classes) for term in terms], float)
+        u, v, a, c = (
+            u - ridge * change[0],
+            v - STIFFNESS * ridge * change[1],
+            a + ridge,
+            c + STIFFNESS * ridge,
+        )
+        step = np.array([c * u - b * v, a * v - b * u]) / (a * c - b * b)
+        change += step / np.maximum(np.abs(step * [[1], [3]]).max(0), 1)
+    shift, stretch = change[0], change[1].clip(min=-0.9)  # surer logits never rank lower
+    weights = np.outer(1 + stretch, slopes)
+    weights[:, -1] += shift - stretch * middle
+    return weights
+
+
+def _area_terms(confidence: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each row's influence on the AURC. Their mean is that area, and their spread its error."""
+    order = np.argsort(-confidence)
+    wrong, accepted = ~right[order], np.arange(1, len(order) + 1)
+    risk = wrong.cumsum() / accepted
+    own, shared = (np.array([1 / accepted, risk / accepted])[:, ::-1]).cumsum(1)[:, ::-1]
+    terms = np.empty(len(order))
+    terms[order] = wrong * own - shared + risk
+    return terms
