@@ -1,17 +1,27 @@
 """One entry for every target."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
 from torch_cutoff._band import Band
-from torch_cutoff._calibration.windows import least_error_band, most_coverage_band
-from torch_cutoff._input.arrays import Values
+from torch_cutoff._calibration.classes import Ranking, calibrate_classes, rank_rows
+from torch_cutoff._calibration.edges import (
+    cheapest_band,
+    narrowest_band,
+    rule_in_ends,
+    rule_out_starts,
+)
+from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
+from torch_cutoff._input.arrays import Values, as_floats, require_same_order
+from torch_cutoff._input.classes import has_many_classes, read_hard_classes
+from torch_cutoff._input.groups import groups_of_rows
+from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample
 from torch_cutoff._input.sample import Sample, like_scores, samples, warn_if_reversed
 from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
-from torch_cutoff._runtime.tracing import warn
+from torch_cutoff._runtime.tracing import warn, widest_float
 from torch_cutoff._solvers.exact import exact_band
 
 
@@ -21,70 +31,115 @@ def calibrate(
     labels: Values,
     *,
     weight: Values | None = None,
+    groups: Any = None,
+    pos_label: Any = None,
+    rank_by: Ranking = "fitted",
+    per_class: bool = False,
+    class_dim: int | None = None,
     **target: Unpack[Targets],
-) -> Band:
-    """The band to deploy, from rows that the scorer was not trained on. Pass exactly one target.
+) -> Any:
+    """The band to deploy, from rows that the scorer was not trained on. Pass one target.
 
-    The other targets and the inputs are those of ``cutoff_interval``. No gradient flows.
+    Scores shaped like the labels give a ``Band``. ``(n, classes)`` logits with ``(n,)`` labels give
+    a ``ClassRule``. Both have ``decide``. The inputs and the LP's targets are those of
+    ``cutoff_interval``. No gradient flows.
 
     Args:
+        weight: How many rows each row counts for. 0 masks a row, as does the label -100.
+        groups: An identifier for each row. With ``confidence``, groups are the independent units.
+            Each image or sequence of a dense input is one, unless this is False.
+        pos_label: The positive one of two named classes.
+        rank_by: With many classes, the confidence: ``"fitted"`` to these rows where that clearly
+            helps, the top ``"softmax"``, or your own function of ``(n, classes)`` logits.
+        per_class: With many classes and ``gamma`` or ``error_rate``, an edge for each class.
+        class_dim: Where dense logits hold their classes; by default dimension 1.
+
+    Keyword Args:
         coverage: Make the fewest errors while deciding at least this share of the rows.
         risk: Decide the most rows while at most this share of them is wrong.
-        confidence: With ``risk``, or ``miss_rate`` and ``false_alarm_rate``: the target holds on
-            new rows from the same distribution, with at least this probability, for each task.
-            Without it, a target holds on these rows only.
+        miss_rate: Rule out at most this share of positives.
+        npv: At least this share of the rows ruled out is negative.
+        false_alarm_rate: Rule in at most this share of negatives.
+        ppv: At least this share of the rows ruled in is positive; with many classes, of the rows
+            decided as each class. A target for one edge alone gives a single cut.
+        costs: The least mean cost, for ``dict(miss=, false_alarm=, abstain=)``, or with many
+            classes ``dict(error=, abstain=)``.
+        prevalence: The share of positives where the band will be used.
+        confidence: With ``risk`` or targets for the edges: they hold on new rows from the same
+            distribution, with at least this probability, for each task. Without it, a target
+            holds on these rows only.
 
     >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
     Band(lower=tensor(3.), upper=tensor(4.))
     """
     goal = read_target(target)
-    rows = read_sample(scores, labels, weight)
-    band = calibrate_rows(rows, goal)
+    require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
+    score, labels = as_floats(scores, "scores"), name_positive(labels, pos_label)
+    if has_many_classes(score, labels):
+        logits, label, row_weight = read_hard_classes(score, labels, weight, None, class_dim)
+        codes = groups_of_rows(groups, [(len(score), len(label))])
+        ranked = rank_rows(logits, label, row_weight, rank_by)
+        rule = calibrate_classes(ranked, logits.shape[1], goal, codes, rank_by, per_class)
+        weights = None if rule.weights is None else rule.weights.to(score.device)
+        return rule._replace(edge=rule.edge.to(score.device), weights=weights)
+    if per_class or rank_by != "fitted":
+        raise ValueError(
+            "rank_by and per_class need (n, classes) logits, got one score for each label."
+        )
+    rows = read_sample(score, labels, weight)
+    band = calibrate_rows(rows, goal, groups_of_rows(groups, [(len(score), rows.scores.shape[-1])]))
     warn_if_idle(rows, band, goal)
     return band
 
 
+@torch.no_grad()
+def calibrate_rows(rows: Rows, target: Target, groups: np.ndarray | None = None) -> Band:
+    target.require_two_classes()
+    warn_if_reversed(rows)
+    if target.prevalence is not None and target.confidence is None:
+        rows = at_prevalence(rows, target.prevalence)
+    if target.is_linear:
+        return exact_band(rows, target)
+    if len(target.edges) == 1:  # half precision has no numbers between its scores
+        rows = rows.widened()
+    edges = np.array(
+        [_edges(sample, target) for sample in samples(rows, groups, target)], np.float64
+    )
+    return Band(*like_scores(edges.T.reshape(2, *rows.scores.shape[:-1]), rows.scores))
+
+
+def at_prevalence(rows: Rows, prevalence: float) -> Rows:
+    """The rows, weighted so that positives are this share of the same total."""
+    weight = torch.ones_like(rows.scores) if rows.weight is None else rows.weight
+    weight = weight.to(widest_float(weight.device))
+    share = (weight * rows.labels).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+    return rows._replace(
+        weight=weight * torch.where(rows.labels, prevalence / share, (1 - prevalence) / (1 - share))
+    )
+
+
 def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
     decided = (rows.scores < band.lower[..., None]) | (rows.scores > band.upper[..., None])
-    if not (decided if rows.weight is None else decided & (rows.weight > 0)).any(-1).all():
+    if (
+        len(target.edges) != 1
+        and not (decided if rows.weight is None else decided & (rows.weight > 0)).any(-1).all()
+    ):
         warn(
             f"The band for {target.keywords} decides none of these rows: it abstains on all of "
             "them. Allow more errors, pass more rows, or use a score with finer steps."
         )
 
 
-@torch.no_grad()
-def calibrate_rows(rows: Rows, target: Target) -> Band:
-    warn_if_reversed(rows)
-    if target.is_linear:
-        band = exact_band(rows, target)
-    else:
-        edges = np.array([_edges(sample, target) for sample in samples(rows)], np.float64)
-        band = Band(*like_scores(edges.T.reshape(2, *rows.scores.shape[:-1]), rows.scores))
-    return band
-
-
 def _edges(sample: Sample, target: Target) -> tuple[float, float]:
+    if target.confidence is not None:
+        from torch_cutoff._calibration.certified import certified_band  # SciPy is slow to import
+
+        return certified_band(sample, target)
     if target.coverage is not None:
         return least_error_band(sample, target.coverage)
-    if target.confidence is None:
-        assert target.risk is not None
-        return most_coverage_band(sample, target.risk)
-
-    # SciPy is slow to import, and only these two need it.
-    from torch_cutoff._calibration.certified_rates import certified_rates
-    from torch_cutoff._calibration.certified_risk import certified_risk_band
-
-    if sample.weight is not None and (sample.weight != 1).any():
-        raise ValueError(
-            "confidence needs rows that count once each, got a weight other than 0 or 1. "
-            "Leave out weight or confidence."
-        )
     if target.risk is not None:
-        return certified_risk_band(sample, target.risk, target.confidence)
-    positives = int(np.count_nonzero(sample.labels))
-    rates = certified_rates(positives, len(sample.labels) - positives, target)
-    lower, upper = exact_band(
-        Rows(torch.from_numpy(sample.scores), torch.from_numpy(sample.labels)), rates
-    )
-    return float(lower), float(upper)
+        return most_coverage_band(sample, target.risk)
+    cuts = Cuts(sample)
+    if target.costs is not None:
+        return cheapest_band(cuts, **target.costs)
+    return narrowest_band(cuts, rule_out_starts(cuts, target), rule_in_ends(cuts, target))

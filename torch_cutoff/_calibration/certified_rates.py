@@ -1,50 +1,42 @@
-"""A band whose miss and false-alarm rates both hold on new data. See docs/guarantees.md."""
+"""The first procedure: a rate that only rises as its edge moves in. See docs/guarantees.md."""
 
 import bisect
-import math
 
-from scipy.special import bdtr
+import numpy as np
 
-from torch_cutoff._input.targets import Target
-
-
-def certified_rates(positives: int, negatives: int, target: Target) -> Target:
-    """The rates to allow on this sample, so that the target's hold on new data."""
-    assert target.confidence and target.miss_rate is not None
-    assert target.false_alarm_rate is not None
-    # Given the class sizes the two edges are independent, so their confidences multiply.
-    failure = 1 - math.sqrt(target.confidence)
-    sides = (
-        ("miss_rate", target.miss_rate, positives, "positive"),
-        ("false_alarm_rate", target.false_alarm_rate, negatives, "negative"),
-    )
-    allowed, problems = [], []
-    for name, rate, count, kind in sides:
-        errors = _errors_allowed(count, rate, failure)
-        allowed.append(errors / count)
-        if errors < 0:
-            problems.append(
-                f"{name}={rate} needs {rows_needed(rate, failure)} {kind} rows, got {count}, which "
-                f"can certify {name}={round_up(1 - failure ** (1 / count))} at best."
-            )
-    if problems:
-        raise ValueError(f"Cannot certify at confidence={target.confidence}: {' '.join(problems)}")
-    return Target(miss_rate=allowed[0], false_alarm_rate=allowed[1])
+from torch_cutoff._calibration.evidence import least_rate, p_value, units_needed
+from torch_cutoff._input.sample import Sample
 
 
-def _errors_allowed(count: int, rate: float, failure: float) -> int:
-    """The largest k with ``P(Binomial(count, rate) <= k) <= failure``, or -1."""
-    return bisect.bisect_right(range(count), failure, key=lambda k: bdtr(k, count, rate)) - 1
+class UncertifiableError(ValueError):
+    """One edge's part of a refusal."""
 
 
-def rows_needed(rate: float, failure: float) -> str:
-    """How many rows without an error it takes to show that errors are rarer than ``rate``."""
-    if rate == 0:
-        return "infinitely many"
-    return f"at least {math.ceil(math.log(failure) / math.log1p(-rate))}"
+def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> int:
+    """How many of its class's rows may lie past an edge, so that the rate holds on new rows."""
+    own = sample.take(sample.labels == (name == "miss_rate"))
+    size, grouped = len(own.scores), own.groups is not None
+    units = size
+    if own.groups is not None:
+        outside_in = own.scores if name == "miss_rate" else -own.scores
+        order = outside_in.argsort()
+        groups, ordered = np.unique(own.groups, return_inverse=True)[1][order], outside_in[order]
+        sizes = np.bincount(groups)
+        units = len(sizes)
 
+    def fails(count: int, rate: float = rate) -> bool:
+        if not grouped:
+            return bool(p_value(np.array(count), np.array(size), rate, False) > failure)
+        past = np.bincount(groups[: ordered.searchsorted(ordered[count])], minlength=units)
+        return bool(p_value(past / sizes, np.ones(units), rate, True) > failure)
 
-def round_up(share: float) -> float:
-    """Three digits that a user can paste into the next call."""
-    digits = 2 - math.floor(math.log10(share))
-    return round((math.floor(share * 10**digits) + 1) / 10**digits, digits)
+    allowed = bisect.bisect_left(range(size), True, key=fails) - 1
+    if allowed < 0:
+        kind = "positive" if name == "miss_rate" else "negative"
+        unit = f"groups with a {kind} row" if grouped else f"{kind} rows"
+        best = least_rate(lambda level: not fails(0, level), rate)
+        raise UncertifiableError(
+            f"{name}={rate} needs {units_needed(rate, failure, grouped)} {unit}, got {units}, "
+            + (f"which can certify {name}={best} at best." if best else "too few for any rate.")
+        )
+    return allowed

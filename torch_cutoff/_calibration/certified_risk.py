@@ -1,59 +1,110 @@
-"""A band whose selective risk holds on new data. See docs/guarantees.md.
+"""The second procedure: an error rate among decided rows. See docs/guarantees.md.
 
-A few rows, the pilot, lay out a sequence of nested bands. The other rows, for which those bands
-are fixed in advance, test them from the widest inwards with exact binomial tests.
+The pilot lays out paths of nested bands. The other rows, for which those bands are fixed in
+advance, test them from the widest inwards by the fallback procedure.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import bdtr
 
-from torch_cutoff._calibration.certified_rates import round_up, rows_needed
-from torch_cutoff._calibration.fallback import passed_bands
-from torch_cutoff._calibration.pilot import draw_pilot, lay_out, pilot_size
+from torch_cutoff._calibration.evidence import least_rate, p_value, units_needed
+from torch_cutoff._calibration.pilot import Path, lay_out
 from torch_cutoff._input.sample import Sample, count_decisions
 
-BOTH_SIDES = {0.4: 0.04, 1.0: 0.8, 1.5: 0.08}
-ONE_SIDE = {0.6: 0.04}
-RUNS = BOTH_SIDES, ONE_SIDE, ONE_SIDE
+# For each path: where runs of tests begin, relative to the coverage at which the pilot expects the
+# strongest evidence, and each run's share of the failure probability.
+Plan = Mapping[str, Mapping[float, float]]
+EITHER_SIDE: Plan = {
+    "both": {0.4: 0.04, 1.0: 0.8, 1.5: 0.08},
+    "below": {0.6: 0.04},
+    "above": {0.6: 0.04},
+}
+ONE_SIDE = {0.4: 0.1, 1.0: 0.75, 1.5: 0.15}
+BELOW: Plan = {"below": ONE_SIDE}
+ABOVE: Plan = {"above": ONE_SIDE}
 
 
-def certified_risk_band(sample: Sample, risk: float, confidence: float) -> tuple[float, float]:
-    size, failure = len(sample.scores), 1 - confidence
-    positives, negatives = sample.sorted_classes
-    ranks = (negatives.searchsorted(positives, side) for side in ("left", "right"))
-    chosen = draw_pilot(size, pilot_size(size), *ranks)
-    labels = np.arange(size) < len(positives)
-    pilot = Sample(np.r_[positives, negatives][chosen], labels[chosen], None, sample.dtype)
-    paths = lay_out(pilot)
-    lower, upper = np.array([path.lower for path in paths]), np.array([p.upper for p in paths])
-    everyone = count_decisions(positives, negatives, lower, upper)
-    decided, errors = np.subtract(everyone, count_decisions(*pilot.sorted_classes, lower, upper))
+class Trial:
+    """A pilot's bands, and what the rest of the rows make of them."""
 
-    def certified(level: float) -> int | None:
-        tests = zip(paths, bdtr(errors, decided, level), RUNS, strict=True)
-        passed = np.array(
-            [passed_bands(*t, level, size - pilot_size(size), failure) for t in tests]
+    def __init__(self, pilot: Sample, rest: Sample, plan: Plan) -> None:
+        self.rest, self.plan, self.grouped = rest, plan, rest.groups is not None
+        self.units = len(rest.scores if rest.groups is None else np.unique(rest.groups))
+        self.paths = lay_out(pilot, plan) if len(pilot.scores) and self.units else {}
+        self.counts = {name: self._count(path) for name, path in self.paths.items()}
+
+    def passed(self, risk: float, failure: float) -> np.ndarray:
+        """The edges of the certified bands, ``(2, bands)``."""
+        edges = [np.empty((2, 0))]
+        for name, path in self.paths.items():
+            p_values = p_value(*self.counts[name], risk, self.grouped)
+            starts = self._starts(path, self.plan[name], risk, failure)
+            levels = [share * failure for share in self.plan[name].values()]
+            edges.append(np.array([path.lower, path.upper])[:, _fallback(p_values, starts, levels)])
+        return np.concatenate(edges, 1)
+
+    def best(self, risk: float, failure: float) -> tuple[float, float] | None:
+        """The certified band that decides the most rows; among equals, the last on its path."""
+        lower, upper = self.passed(risk, failure)[:, ::-1]
+        if not len(lower):
+            return None
+        best = count_decisions(*self.rest.sorted_classes, lower, upper)[0].argmax()
+        return float(lower[best]), float(upper[best])
+
+    def refusal(self, name: str, risk: float, failure: float) -> str:
+        """Why it failed and what can be certified, in terms of ``risk`` or of its complement."""
+        best = least_rate(lambda level: self.passed(level, failure).size > 0, risk)
+        asked, reached = (
+            level if name == "risk" or level is None else round(1 - level, 12)
+            for level in (risk, best)
         )
-        # Among bands that decide as many rows, the narrowest.
-        merit = passed * (everyone[0] + paths[0].coverage)
-        return int(merit.argmax()) if passed.any() else None
-
-    best = certified(risk)
-    if best is None:
-        raise ValueError(
-            f"Cannot certify risk={risk} at confidence={confidence} from {size} rows. "
-            f"{_reachable(certified, risk)} Even with no errors, risk={risk} needs "
-            f"{rows_needed(risk, failure)} decided rows outside the pilot, which takes "
-            f"{pilot_size(size)} of these. Raise risk, or pass more rows."
+        unit = "groups" if self.grouped else "rows"
+        return (
+            f"These rows can certify {f'{name}={reached}' if best else f'no {name}'}. Even with no "
+            f"errors, {name}={asked} needs {units_needed(risk, failure, self.grouped)} decided "
+            f"{unit}, of the {self.units} left to test on. Ask for less, or pass more {unit}."
         )
-    return lower.flat[best], upper.flat[best]
+
+    def _count(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        """Each band's errors and decisions: in rows, or as shares of each group."""
+        scores, labels, weight = self.rest.scores, self.rest.labels, self.rest.weight
+        if self.rest.groups is None:
+            return count_decisions(*self.rest.sorted_classes, path.lower, path.upper)[::-1]
+        assert weight is not None
+        below, above = (
+            path.lower.searchsorted(scores, "right"),
+            (-path.upper).searchsorted(-scores, "right"),
+        )
+        width = len(path.lower) + 1
+        first = np.unique(self.rest.groups, return_inverse=True)[1] * width + np.minimum(
+            below, above
+        )
+        errors, decided = (
+            np.bincount(first, share, self.units * width).reshape(-1, width).cumsum(1)[:, :-1]
+            for share in (weight * (labels == (below < above)), weight)
+        )
+        return errors, decided
+
+    def _starts(
+        self, path: Path, runs: Mapping[float, float], risk: float, failure: float
+    ) -> list[int]:
+        # A bet's winnings grow with the coverage, and a binomial test's power with its root.
+        evidence = (risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)
+        # Fewer decided rows than this could not pass a test with even one error among them.
+        least = (3 - math.log(failure)) / max(risk * self.units, 1e-9)
+        best = path.coverage[evidence.argmax()]
+        best = best if self.grouped else min(max(best, least), 1.0)
+        return path.coverage.searchsorted([min(factor * best, 1) for factor in runs]).tolist()
 
 
-def _reachable(certified: Callable[[float], int | None], risk: float) -> str:
-    level = max(risk, 1e-6)
-    while (level := round_up(1.05 * level)) < 1:
-        if certified(level) is not None:
-            return f"These rows can certify risk={level}."
-    return "These rows can certify no risk below 1."
+def _fallback(p_values: np.ndarray, starts: list[int], levels: list[float]) -> np.ndarray:
+    """Which tests pass, where one that passes hands its level on, and one that fails loses it."""
+    passed, level = np.zeros(len(p_values), bool), 0.0
+    for start, end, own in zip(starts, [*starts[1:], len(passed)], levels, strict=True):
+        level += own
+        passed[start:end] = np.logical_and.accumulate(p_values[start:end] <= level)
+        if not passed[start:end].all():
+            level = 0.0
+    return passed

@@ -5,6 +5,7 @@ A poor layout costs coverage, never validity.
 
 import hashlib
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,25 +27,33 @@ class Path(NamedTuple):
     risk: np.ndarray
 
 
-def draw_pilot(size: int, count: int, *ranks: np.ndarray) -> np.ndarray:
-    """Which of some rows, in a canonical order, form the pilot.
+def draw_pilot(sample: Sample, share: float | None = None) -> np.ndarray:
+    """Which rows form the pilot, in whole groups. Single rows must come in a canonical order.
 
     A fixed seed would pick fixed ranks, or with ties fixed labels. One hashed from how the
     classes interleave is fresh for every sample, and the same for every order of one sample. Unlike
-    a hash of the scores, it survives the rounding that another batch size brings.
+    a hash of the scores, it survives the rounding that another batch size brings. A larger
+    ``share`` holds a smaller one.
     """
-    digest = hashlib.sha256(size.to_bytes(8))
-    for part in ranks:
-        digest.update(part.astype("<i8").data)
-    chosen = np.zeros(size, bool)
-    rng = np.random.default_rng(int.from_bytes(digest.digest()))
-    chosen[rng.choice(size, count, replace=False, shuffle=False)] = True
-    return chosen
+    positives, negatives = sample.sorted_classes
+    rows = len(sample.scores)
+    digest = hashlib.sha256(rows.to_bytes(8))
+    for side in ("left", "right"):
+        digest.update(negatives.searchsorted(positives, side).astype("<i8").data)
+    unit = np.arange(rows) if sample.groups is None else _ranked_groups(sample)
+    units = int(unit.max()) + 1
+    # By default n ** 0.75 rows, which balances a poor layout against fewer rows to test it on.
+    count = max(units * rows**-0.25, 2 * units**0.5, units * (share or 0))
+    order = np.random.default_rng(int.from_bytes(digest.digest())).permutation(units)
+    return order[unit] < min(round(count), units // 2)
 
 
-def pilot_size(size: int) -> int:
-    """It balances a poor layout against fewer rows to test it on."""
-    return min(round(size**0.75), size // 2)
+def _ranked_groups(sample: Sample) -> np.ndarray:
+    """Each row's group, numbered by what the groups hold rather than by their names."""
+    group = np.unique(np.asarray(sample.groups), return_inverse=True)[1]
+    rank = np.unique(sample.scores, return_inverse=True)[1]
+    sums = [np.bincount(group, part) for part in (rank * sample.labels, rank, sample.labels, None)]
+    return np.lexsort(sums).argsort()[group]
 
 
 def coverage_grid(rows: int) -> np.ndarray:
@@ -53,18 +62,24 @@ def coverage_grid(rows: int) -> np.ndarray:
     return np.r_[fine[fine < 1 / 16], np.arange(16, 257) / 256]
 
 
-def lay_out(pilot: Sample) -> tuple[Path, Path, Path]:
-    """Bands that decide the surest scores first: on both sides, only below, and only above.
+def lay_out(pilot: Sample, names: Iterable[str]) -> dict[str, Path]:
+    """Bands that decide the surest scores first: on "both" sides, only "below", or only "above".
 
     The first are those of the paper's Theorem 1. The others keep one clean tail within reach when
     the pilot flatters the opposite one.
     """
-    values, counts = np.unique(pilot.scores, return_counts=True)
-    positives = np.bincount(values.searchsorted(pilot.sorted_classes[0]), minlength=len(values))
+    values, place = np.unique(pilot.scores, return_inverse=True)
+    # Groups count alike, and their rows tell less than as many independent ones would.
+    weight = (
+        np.ones(len(place)) if pilot.weight is None else pilot.weight / np.sqrt(pilot.weight.mean())
+    )
+    counts, positives = np.bincount(place, weight), np.bincount(place, weight * pilot.labels)
     logits = _fit_logits(values.astype(np.float64), counts, positives)
     coverage, (below, above) = coverage_grid(len(pilot.scores)), outside(values, pilot.dtype)
 
-    def path(certainty: np.ndarray, opens_below: bool, opens_above: bool) -> Path:
+    def path(name: str) -> Path:
+        opens_below, opens_above = name != "above", name != "below"
+        certainty = {"both": np.abs(logits), "below": -logits, "above": logits}[name]
         order = certainty.argsort()[::-1]
         ordered, reached = certainty[order], counts[order].cumsum()
         decided = coverage * reached[-1]
@@ -77,12 +92,12 @@ def lay_out(pilot: Sample) -> tuple[Path, Path, Path]:
         upper = np.interp(reach if opens_above else shut, logits, values, below, np.inf)
         return Path(rounded(lower, pilot.dtype), rounded(upper, pilot.dtype), coverage, risk)
 
-    return path(np.abs(logits), True, True), path(-logits, True, False), path(logits, False, True)
+    return {name: path(name) for name in names}
 
 
 def _fit_logits(values: np.ndarray, counts: np.ndarray, positives: np.ndarray) -> np.ndarray:
     """Strictly rising log-odds: logistic in the scores or in their normal ranks, or isotonic."""
-    size = int(counts.sum())
+    size = counts.sum()
     # Softened labels keep the fit finite when the pilot is separable.
     hits = (positives * size + counts / 2) / (size + 1)
     scaled = values / (max(-values[0], values[-1]) or 1.0)

@@ -82,6 +82,13 @@ class Cuts:
             return (self.points(start[best])[0].item(),) * 2
         return self.values[start[best]].item(), self.values[end[best] - 1].item()
 
+    def required(
+        self, windows: Iterable[Windows], first: Cost, second: Cost
+    ) -> tuple[float, float]:
+        if edges := self.best(windows, first, second):
+            return edges
+        raise ValueError("No band meets the target: the scores reach the ends of their dtype.")
+
 
 def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
     """The fewest errors at this coverage or more; among equals, the most coverage."""
@@ -100,10 +107,7 @@ def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
         end = rising_alarms.searchsorted(rising_alarms[widest[kept]])
         return start[kept], cuts.shut(start[kept], end)
 
-    edges = cuts.best(map(windows, cuts.chunks()), cuts.errors, cuts.width)
-    if edges is None:
-        raise ValueError(f"coverage={coverage} cannot be reached: the scores fill their dtype.")
-    return edges
+    return cuts.required(map(windows, cuts.chunks()), cuts.errors, cuts.width)
 
 
 def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
