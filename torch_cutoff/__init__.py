@@ -6,17 +6,21 @@ from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.theory import centered_band, symmetrize
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
 from torch_cutoff._evaluation.bootstrap import bootstrap
-from torch_cutoff._evaluation.curve import RiskCoverageCurve, risk_coverage_curve
+from torch_cutoff._evaluation.class_curve import risk_coverage_curve
+from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.duals import dual_weights
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.loss import CutoffLoss
 from torch_cutoff._refit.refit import RefitError, refit
+from torch_cutoff._rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.interval import cutoff_interval
 
 __all__ = [
     "Band",
+    "ClassDecision",
+    "ClassRule",
     "CutoffLayer",
     "CutoffLoss",
     "Decision",

@@ -59,7 +59,7 @@ def test_two_columns_are_two_tasks_if_the_layer_says_so():
     [
         ([], "no rows"),
         ((INPUTS, LABELS), "pairs"),
-        ([(INPUTS, LABELS, LABELS)], "pairs"),
+        ([(INPUTS, LABELS, LABELS, LABELS)], "pairs"),
         ([(INPUTS, LABELS * 0)], "both classes"),
         ([(INPUTS, LABELS), (INPUTS / 0, LABELS)], "finite"),
         ([(INPUTS, LABELS[:9])], "match in shape"),

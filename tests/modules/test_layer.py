@@ -38,16 +38,12 @@ def test_a_relative_temperature_is_in_deviations_of_the_batch():
     torch.testing.assert_close(torch.stack(band), 7 * torch.stack(expected))
 
 
-def test_eval_needs_a_band_and_training_needs_labels():
-    layer = CutoffLayer(gamma=1)
+def test_training_needs_labels_and_eval_without_a_band_abstains():
     with pytest.raises(ValueError, match="needs labels"):
-        layer(SCORES)
-    with pytest.raises(RuntimeError, match="no band yet"):
-        layer.eval()(SCORES)
-    with pytest.raises(RuntimeError, match="no band yet"):
-        SelectiveClassifier(mlp()).eval()(INPUTS)
+        CutoffLayer(gamma=1)(SCORES)
     unchecked = SelectiveClassifier(mlp(), CutoffLayer(gamma=1, validate_args=False))
-    assert not unchecked.eval()(INPUTS).accepted.any()
+    with pytest.warns(UserWarning, match="no band yet"):
+        assert not unchecked.eval()(INPUTS).accepted.any()
 
 
 @solvers

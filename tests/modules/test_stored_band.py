@@ -51,7 +51,7 @@ def test_buffers_that_a_loader_left_uninitialised_give_no_band(garbage):
     model.scorer = mlp()
     for name, buffer in list(model.cutoff.named_buffers()):
         setattr(model.cutoff, name, torch.full_like(buffer, garbage, device="cpu"))
-    with pytest.raises(RuntimeError, match="no band"):
+    with pytest.warns(UserWarning, match="no band"):
         model.eval()(INPUTS)
     assert_has_no_band_and_saves(model)
 

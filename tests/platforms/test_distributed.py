@@ -13,7 +13,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.catalogue import logistic_rows, mlp
+from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, summarize
 from torch_cutoff.metrics import SelectiveMetrics
 
@@ -60,6 +60,19 @@ def check_calibration_and_metric(mine):
     summary = summarize(band.decide(INPUTS[:, 0]), LABELS)
     for name, value in metric.compute().items():
         assert value == pytest.approx(getattr(summary, name))
+
+
+def check_many_classes(mine):
+    labels = class_rows(200, 3)[1].masked_fill(torch.arange(200) < 5, -100)
+    torch.manual_seed(0)
+    shared = SelectiveClassifier(mlp(outputs=3), num_classes=3)
+    alone, wrapped = copy.deepcopy(shared), DistributedDataParallel(shared)
+    shared.cutoff.sync = True
+    CutoffLoss(sync=True)(wrapped(INPUTS[mine], labels[mine]), labels[mine]).backward()
+    CutoffLoss()(alone(INPUTS, labels), labels).backward()
+    torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (shared, alone)))
+    rule = shared.calibrate([(INPUTS[mine], labels[mine])], coverage=0.8)
+    torch.testing.assert_close(rule, alone.calibrate([(INPUTS, labels)], coverage=0.8))
 
 
 def check_errors(rank):
@@ -131,6 +144,7 @@ def worker(rank, store):
         check_gradients(mine, None, temperature=0.5, relative=True)
         check_gradients(mine, INPUTS[:, 4].relu(), temperature=0.5)
         check_calibration_and_metric(mine)
+        check_many_classes(mine)
     check_errors(rank)
     check_broadcast_of_a_float64_band(rank)
     check_fully_sharded_calibration()

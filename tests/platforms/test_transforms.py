@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.func import functional_call, grad, vmap
 
-from tests.catalogue import logistic_rows, mlp
+from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 
 INPUTS, LABELS = logistic_rows(128)
@@ -126,3 +126,34 @@ def test_one_compiled_graph_serves_a_schedule_of_temperatures():
         model.cutoff.temperature = eager.cutoff.temperature = 0.7**epoch
         with torch.compiler.set_stance("fail_on_recompile" if epoch else "default"):
             torch.testing.assert_close(compiled(INPUTS, LABELS).band, eager(INPUTS, LABELS).band)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # inside the exporter
+def test_many_classes_compile_autocast_and_export(tmp_path):
+    torch.compiler.reset()
+    inputs, labels = class_rows(2000, 5, flaw=3.0)
+    model = SelectiveClassifier(torch.nn.Linear(5, 5), num_classes=5)
+    model.scorer.weight.data += 2 * torch.eye(5)
+    criterion = CutoffLoss()
+    compiled = torch.compile(
+        lambda x, y: criterion(model(x, y), y), fullgraph=True, backend="aot_eager"
+    )
+    losses = compiled(inputs, labels), step(model, inputs, labels)
+    torch.testing.assert_close(*(torch.autograd.grad(loss, model.scorer.weight) for loss in losses))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert step(model, inputs, labels).item() == pytest.approx(losses[0].item(), rel=0.02)
+
+    assert model.calibrate([(inputs, labels)], coverage=0.7).weights[:, 1:].any()
+    program = torch.export.export(
+        model.eval(), (inputs,), dynamic_shapes=({0: torch.export.Dim("batch")},)
+    )
+    torch.export.save(program, tmp_path / "model.pt2")
+    expected = model(inputs[:99])
+    torch.testing.assert_close(
+        tuple(torch.export.load(tmp_path / "model.pt2").module()(inputs[:99])), tuple(expected)
+    )
+    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
+    outputs = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(
+        None, {"x": inputs[:99].numpy()}
+    )
+    torch.testing.assert_close([*map(torch.tensor, outputs)], [*expected], atol=1e-4, rtol=1e-4)

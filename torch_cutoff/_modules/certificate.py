@@ -14,8 +14,13 @@ PROMISES = {
     "coverage": "at least {} of rows are decided",
     "risk": "at most {} of the decided rows are wrong",
     "miss_rate": "at most {} of positives are decided negative",
+    "npv": "at least {} of the rows decided negative are negative",
     "false_alarm_rate": "at most {} of negatives are decided positive",
+    "ppv": "at least {} of the rows decided positive are positive",
     "error_rate": "at most {} of all rows are decided wrongly",
+}
+CLASS_PROMISES = PROMISES | {
+    "ppv": "for every class, at least {} of the rows decided as it are right"
 }
 
 
@@ -23,14 +28,16 @@ class Certificate:
     """The record of ``model.calibrate``. Print it for an auditor.
 
     Attributes:
-        target: The keywords that were given.
+        target: The keywords that were given. Of ``groups``, it holds how many there were.
         rows: How many rows calibrated the model.
+        groups: How many independent groups they formed, or None if each row stood alone.
     """
 
     def __init__(self, record: dict[str, Any], fingerprint: Callable[[], str]) -> None:
         self._record, self._fingerprint = record, fingerprint
         self.target: dict[str, Any] = record.get("target", {})
         self.rows: int = record.get("rows", 0)
+        self.groups: int | None = record.get("groups")
 
     @property
     def valid(self) -> bool:
@@ -47,27 +54,40 @@ class Certificate:
         return "\n".join(textwrap.fill(sentence, 92) for sentence in sentences)
 
     def _promise(self) -> list[str]:
+        target, counts = self.target, self._record["classes"]
+        has_tasks = isinstance(counts[0], list)
+        promises = (PROMISES if has_tasks else CLASS_PROMISES).items()
         claim = " and ".join(
-            text.format(f"{100 * self.target[name]:.10g}%")
-            for name, text in PROMISES.items()
-            if name in self.target
+            text.format(_percent(target[name])) for name, text in promises if name in target
         )
-        claim = claim or f"the linear program is solved at gamma={self.target['gamma']}"
+        if "costs" in target:
+            claim = f"the mean cost is least, for costs {target['costs']}"
+        claim = claim or f"the linear program is solved at gamma={target['gamma']}"
+        if "prevalence" in target:
+            claim += f", where {_percent(target['prevalence'])} of rows are positive"
         if self._record["constrained"]:
             claim += ", as far as the layer's constraints allow"
-        if "confidence" not in self.target:
+        if "confidence" not in target:
             return [f"On the calibration rows, {claim}. Nothing is promised for new rows."]
-        each = " Each task has this promise on its own." * (len(self._record["classes"]) > 1)
+        unit = "rows" if self.groups is None else "groups"
+        promise = f"With {_percent(target['confidence'])} confidence, on new {unit}, {claim}."
+        promise += " Each task has this promise on its own." * (has_tasks and len(counts) > 1)
+        promise += " Every group counts alike, whatever its size." * (self.groups is not None)
         return [
-            f"With {100 * self.target['confidence']:.10g}% confidence, on new rows, {claim}.{each}",
-            "This assumes that calibration rows and new rows are independent draws from one "
-            "distribution, that the calibration rows played no part in training or choosing the "
+            promise,
+            f"This assumes that calibration {unit} and new {unit} are independent draws from one "
+            f"distribution, that the calibration {unit} played no part in training or choosing the "
             "scorer or the target, and that the model runs in eval mode, at the same precision.",
         ]
 
     def _sample(self) -> str:
-        tasks = (f"{no:,} negative and {yes:,} positive" for no, yes in self._record["classes"])
-        return f"Calibrated on {self.rows:,} rows: {'; '.join(tasks)}."
+        counts = self._record["classes"]
+        if isinstance(counts[0], list):
+            classes = "; ".join(f"{no:,} negative and {yes:,} positive" for no, yes in counts)
+        else:
+            classes = f"by class, {', '.join(map(str, counts))}"
+        within = "" if self.groups is None else f" in {self.groups:,} groups"
+        return f"Calibrated on {self.rows:,} rows{within}: {classes}."
 
     def _status(self) -> str:
         mark = f"fingerprint {self._record['fingerprint'][:16]}"
@@ -77,21 +97,25 @@ class Certificate:
 
 
 def make_record(
-    target: Target, classes: Tensor, constrained: bool, fingerprint: str
+    target: Target, rows: int, classes: Tensor, fingerprint: str, notes: dict[str, Any]
 ) -> dict[str, Any]:
-    """``classes`` counts the rows of each class, ``(tasks, classes)``."""
-    keywords = target.keywords.items()
+    """``classes`` counts the rows of each class: ``(tasks, 2)``, or ``(classes,)`` for many."""
+    keywords = {
+        name: v.tolist() if isinstance(v, Tensor) else v for name, v in target.keywords.items()
+    }
+    if notes["named_groups"]:
+        keywords["groups"] = notes["groups"]
     return {
-        "target": {name: v.tolist() if isinstance(v, Tensor) else v for name, v in keywords},
-        "rows": int(classes.sum(-1).max()),
+        "target": keywords,
+        "rows": rows,
         "classes": classes.tolist(),
-        "constrained": constrained,
         "fingerprint": fingerprint,
+        **notes,
     }
 
 
-def fingerprint(scorer: nn.Module, *deployed: Tensor) -> str:
-    """A SHA-256 of the scorer's tensors and the deployed ones. Wrappers change names: omit them."""
+def fingerprint(modules: list[nn.Module], deployed: list[Tensor]) -> str:
+    """A SHA-256 of the modules' tensors and the deployed ones. Wrappers change names: omit them."""
     digest = hashlib.sha256()
 
     def absorb(value: Any) -> None:
@@ -104,7 +128,11 @@ def fingerprint(scorer: nn.Module, *deployed: Tensor) -> str:
             plain = whole.dequantize() if whole.is_quantized else whole.detach().to_dense()
             digest.update(plain.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
 
-    absorb(scorer.state_dict())
-    absorb(list(scorer.buffers()))  # some are not in the state_dict
+    for module in modules:
+        absorb([module.state_dict(), *module.buffers()])  # some buffers are not saved
     absorb([tensor.cpu().double() for tensor in deployed if not tensor.is_meta])
     return digest.hexdigest()
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.10g}%"

@@ -1,48 +1,78 @@
 """A scorer and its band as one model."""
 
-from collections.abc import Iterable
-from typing import Any, Unpack
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Band, Decision, decide
-from torch_cutoff._calibration.calibrate import calibrate_rows, warn_if_idle
-from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.rows import Rows, check_sample, read_rows
-from torch_cutoff._input.scoring import as_pair, as_scores, evaluating, only_device, to_device
-from torch_cutoff._input.targets import Targets, read_target, spell_out_targets
-from torch_cutoff._modules.certificate import Certificate, fingerprint, make_record
-from torch_cutoff._modules.layer import CutoffLayer, solve
-from torch_cutoff._modules.stored_band import read_record, store
+from torch_cutoff._band import Band, decide
+from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.dense import flatten
+from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
+from torch_cutoff._input.scoring import as_batch, evaluating, only_device, to_device
+from torch_cutoff._input.targets import Targets, spell_out_targets
+from torch_cutoff._modules.calibration import Scored, calibrate_layer, fingerprint_of
+from torch_cutoff._modules.certificate import Certificate
+from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._modules.stored_band import read_record
+from torch_cutoff._rule import RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.progress import with_progress
-from torch_cutoff._runtime.tracing import at_least_float32
+
+TWO_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.04, "temperature": 0.4, "relative": True}
+MANY_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.02, "temperature": 0.4, "relative": True}
 
 
 class SelectiveClassifier(nn.Module):
     """A classifier that abstains on a band of its scorer's logits.
 
     Args:
-        scorer: Returns ``(n,)`` or ``(n, 1)`` logits, ``(n, 2)`` two-class logits, or
-            ``(n, tasks)`` for a layer with that many tasks.
-        cutoff: By default ``CutoffLayer(error_rate=0.04, temperature=0.4, relative=True)``.
+        scorer: Returns logits, or an output with ``.logits``: ``(n,)``, ``(n, 1)`` or ``(n, 2)``
+            for two classes, or a column for each class or task. With more dimensions, every
+            position is a row.
+        cutoff: By default a smooth ``CutoffLayer`` that suits ``CutoffLoss``.
+        num_classes: For the default layer. The model then returns a ``ClassDecision``.
+        num_tasks: For the default layer: the number of binary tasks.
+        rank_by: For the default layer: your own confidence, from ``(n, num_classes)`` logits.
+        class_dim: Where dense logits hold their classes or tasks; by default dimension 1.
     """
 
+    class_dim: int | None = None
     _is_scoring = False  # while calibrating, ``forward`` needs no band
 
-    def __init__(self, scorer: nn.Module, cutoff: CutoffLayer | None = None) -> None:
+    def __init__(
+        self,
+        scorer: nn.Module,
+        cutoff: CutoffLayer | None = None,
+        *,
+        num_classes: int | None = None,
+        num_tasks: int | None = None,
+        rank_by: RankBy | None = None,
+        class_dim: int | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(scorer, nn.Module):
             raise TypeError(f"scorer must be an nn.Module, got {type(scorer).__name__}.")
+        given: dict[str, Any] = {
+            "num_classes": num_classes,
+            "num_tasks": num_tasks,
+            "rank_by": rank_by,
+        }
+        options = {name: value for name, value in given.items() if value is not None}
         if cutoff is None:
             with only_device(scorer) or torch.get_default_device():
-                cutoff = CutoffLayer(error_rate=0.04, temperature=0.4, relative=True)
+                cutoff = CutoffLayer(
+                    **(MANY_CLASS_LAYER if num_classes else TWO_CLASS_LAYER), **options
+                )
         elif not isinstance(cutoff, CutoffLayer):
             raise TypeError(f"cutoff must be a CutoffLayer, got {type(cutoff).__name__}.")
+        elif others := [name for name, value in options.items() if getattr(cutoff, name) != value]:
+            raise ValueError(f"{others[0]} is for the default layer. Give it to your CutoffLayer.")
         # The layer comes first, so that a state_dict it refuses leaves the scorer untouched.
         self.cutoff = cutoff
         self.scorer = scorer
+        self.class_dim = class_dim
 
     @property
     def certificate(self) -> Certificate | None:
@@ -51,83 +81,105 @@ class SelectiveClassifier(nn.Module):
         return None if record is None else Certificate(record, self._fingerprint)
 
     def forward(
-        self, x: Any, labels: Values | None = None, weight: Values | None = None
-    ) -> Decision:
-        """Decide with the batch's own band in training mode, and the stored one in eval mode."""
-        cutoff = self.cutoff
+        self,
+        x: Any = None,
+        labels: Values | None = None,
+        weight: Values | None = None,
+        **inputs: Any,
+    ) -> Any:
+        """Decide with the batch's own band in training mode, and the stored one in eval mode.
+
+        ``x`` and other keywords go to the scorer. A label of -100, or a weight of 0, masks a row.
+        """
+        cutoff, args = self.cutoff, () if x is None and inputs else (x,)
         if cutoff.sync and cutoff.training and distributed.is_running():
             with distributed.failing_together(self._device()):
-                scores = as_scores(self.scorer(x), cutoff.num_tasks)
+                scores, dim = self._score(args, inputs, labels)
         else:
-            scores = as_scores(self.scorer(x), cutoff.num_tasks)
+            scores, dim = self._score(args, inputs, labels)
         if self._is_scoring:
-            return decide(scores, Band(*scores.new_full((2,), torch.nan)))
-        return decide(scores, cutoff(scores, labels, weight))
+            return scores, dim
+        is_dense = scores.ndim > (1 if dim is None else 2)
+        rows = (
+            flatten(scores, labels, weight, dim)
+            if is_dense and cutoff.training
+            else (scores, labels, weight)
+        )
+        band = cutoff(*rows)
+        if cutoff.num_classes is not None:
+            return band.decide(scores, class_dim=dim)
+        if is_dense and (dim is not None or scores.ndim == 2):
+            # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
+            shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
+            band = Band(band.lower.view(shape), band.upper.view(shape))
+        decision = decide(scores, band)
+        if (cutoff.training and labels is not None) or cutoff.has_band:
+            return decision
+        return decision._replace(label=decision.label.where(band.lower.isfinite(), scores > 0))
 
     @spell_out_targets
     def calibrate(
         self,
-        batches: Iterable[tuple[Any, Values]],
+        batches: Iterable[Any],
         *,
+        groups: Any = None,
+        rank_by: Literal["fitted", "softmax"] | None = None,
         progress: bool = True,
         **target: Unpack[Targets],
-    ) -> Band:
-        """Store and return the band for held-out ``(inputs, labels)`` batches.
+    ) -> Any:
+        """Store and return the band for held-out batches, and record its ``certificate``.
 
-        The targets are those of ``calibrate``. Inputs are moved to the scorer's device and only
-        their scores are kept. The model's mode is restored, and an error leaves its band as it was.
-        Further training moves the band again. A layer with ``sync=True`` needs this call on every
-        rank.
+        The targets are those of ``calibrate``. Inputs are moved to the scorer's device, and only a
+        few numbers are kept for each row. The model's mode is restored, and an error leaves its
+        band as it was. A layer with ``sync=True`` needs this call on every rank.
+
+        Args:
+            batches: Of ``(inputs, labels)``, ``(inputs, labels, weight)``, or dicts with
+                ``"labels"`` and perhaps ``"weight"``, whose other keys go to the scorer.
+            groups: An identifier for each item, in the order that the batches yield them; a dict
+                batch may bring its own as ``"groups"``. By default each image or sequence is a
+                group. False makes every row independent.
+            rank_by: With many classes: by default the model's own function, or else ``"fitted"``.
         """
-        cutoff = self.cutoff
-
-        def score_batches() -> Rows:
-            # Checked before the slow part, and where a failure reaches every rank.
-            if not read_target(target).is_linear and cutoff.constraints:
-                raise ValueError(
-                    "The layer's constraints can be kept only with an LP target and no "
-                    "confidence. Choose such a target, or use a layer without them."
-                )
-            return self._score(with_progress(batches, "calibrating", progress))
-
-        rows = distributed.read_together(score_batches, self._device(), cutoff.sync)
-        check_sample(rows)
-        goal = read_target(target)
-        band = calibrate_rows(rows, goal)
-        if cutoff.constraints:
-            band = Band(*solve(cutoff, rows, goal, temperature=0.0).detach())
-        warn_if_idle(rows, band, goal)
-        positives = rows.labels.sum(-1).reshape(-1)
-        classes = torch.stack([rows.labels.shape[-1] - positives, positives], -1)
-        mark = fingerprint(self.scorer, *(edge.reshape_as(cutoff.lower) for edge in band))
-        store(cutoff, band, make_record(goal, classes, bool(cutoff.constraints), mark))
-        return cutoff.band
+        scored = self._score_batches(with_progress(batches, "calibrating", progress))
+        with evaluating(self):
+            calibrate_layer(
+                self.cutoff, self.scorer, scored, target, groups, rank_by, self._device()
+            )
+        return self.cutoff.band
 
     def _fingerprint(self) -> str:
-        return fingerprint(self.scorer, *self.cutoff.band)
+        return fingerprint_of(self.cutoff, self.scorer, self.cutoff.band)
 
     def _device(self) -> torch.device:
         """Where the scores will be, as far as one can tell before there are any."""
         return next(self.scorer.parameters(), self.cutoff.lower).device
 
-    def _score(self, batches: Iterable[Any]) -> Rows:
-        device, home = only_device(self.scorer), self._device()
-        nothing = torch.empty(*self.cutoff.lower.shape, 0, device=home, dtype=torch.float32)
-        scores, labels = [nothing], [nothing.bool()]
-        with evaluating(self):
-            for inputs, label in map(as_pair, batches):
-                rows = read_rows(self._scores_of(to_device(inputs, device)), label)
-                # Copies, since a view would keep the batch alive and a loader may reuse it.
-                scores.append(at_least_float32(rows.scores).to(home, copy=True))
-                labels.append(rows.labels.to(home, copy=True))
-        return Rows(torch.cat(scores, -1), torch.cat(labels, -1))
+    def _score(
+        self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any
+    ) -> tuple[Tensor, int | None]:
+        columns = self.cutoff.num_classes or self.cutoff.num_tasks
+        first = next(iter((*args, *inputs.values())))
+        logits = with_batch_dimension(as_logits(self.scorer(*args, **inputs)), first, columns)
+        shape = (
+            as_tensor(labels, "labels").shape if logits.ndim > 2 and labels is not None else None
+        )
+        return as_scores(logits, columns, self.class_dim, shape)
 
-    def _scores_of(self, inputs: Any) -> Tensor:
-        """Through ``self(...)``, since its hooks may gather shards or prepare the inputs."""
-        if type(self).forward is not SelectiveClassifier.forward:  # it may take or return anything
-            return as_scores(self.scorer(inputs), self.cutoff.num_tasks)
-        self._is_scoring = True
-        try:
-            return self(inputs).score
-        finally:
-            del self._is_scoring
+    def _score_batches(self, batches: Iterable[Any]) -> Iterator[Scored]:
+        device = only_device(self.scorer)
+        for args, keywords, labels, weight in map(as_batch, batches):
+            groups = keywords.pop("groups", None)
+            args, keywords = to_device((args, keywords), device)
+            if type(self).forward is SelectiveClassifier.forward:
+                # Through ``self(...)``, since its hooks may gather shards or prepare the inputs.
+                self._is_scoring = True
+                try:
+                    scores, dim = self(*args, labels=labels, **keywords)
+                finally:
+                    del self._is_scoring
+            else:  # a subclass's forward may take or return anything
+                scores, dim = self._score(args, keywords, labels)
+            is_dense = scores.ndim > (1 if dim is None else 2)
+            rows = flatten(scores, labels, weight, dim) if is_dense else (scores, labels, weight)
+            yield Scored(len(scores), groups, *rows)

@@ -7,22 +7,27 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band, moved_edges
+from torch_cutoff._confidence import margin_weights
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.classes import read_class_rows
+from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import Rows, has_both_classes, read_rows, require_rows
 from torch_cutoff._input.targets import (
     LINEAR,
     LinearTargets,
     Target,
-    read_count,
-    read_share,
     read_target,
     read_temperature,
     spell_out_targets,
 )
-from torch_cutoff._modules.stored_band import StoredBand
+from torch_cutoff._modules.solvers import check_solver, solve_band, solve_classes
+from torch_cutoff._modules.stored_band import StoredBand, store
+from torch_cutoff._rule import ClassRule, RankBy
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed
-from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, warn
+from torch_cutoff._solvers.classes import find_rivals
+
+NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 
 
 class CutoffLayer(StoredBand):
@@ -33,7 +38,7 @@ class CutoffLayer(StoredBand):
 
     A batch with one class defines no band, and gets the stored one (at first, the point 0). One
     with a non-finite score gets a NaN band, so that its loss and gradients are not finite either.
-    Neither changes the stored band.
+    Neither changes the stored band. With ``num_classes`` the band is a ``ClassRule``.
 
     Args:
         relative: Measure the temperature in standard deviations of the batch's scores, so that
@@ -42,6 +47,9 @@ class CutoffLayer(StoredBand):
         constraints: Maps a band of cvxpy expressions to a list of convex constraints, for
             instance ``lambda band: [band.half_width <= 0.5, band.lower <= 4]``.
         num_tasks: The number of columns of scores, each with a band of its own.
+        num_classes: Take ``(n, num_classes)`` logits and class indices.
+        per_class: Give each class an edge of its own. It needs many more rows than a shared one.
+        rank_by: Your own confidence, from ``(n, num_classes)`` logits, for ``model.calibrate``.
         momentum: How far each batch moves the stored band.
         sync: Under ``torch.distributed``, solve and calibrate on the rows of all ranks.
 
@@ -52,6 +60,8 @@ class CutoffLayer(StoredBand):
     Band(lower=tensor(2.), upper=tensor(3.))
     """
 
+    _has_warned = False
+
     @spell_out_targets
     def __init__(
         self,
@@ -61,14 +71,30 @@ class CutoffLayer(StoredBand):
         solver: Literal["exact", "cvxpylayers"] = "exact",
         constraints: Callable[[Any], Sequence[Any]] | None = None,
         num_tasks: int = 1,
+        num_classes: int | None = None,
+        per_class: bool = False,
+        rank_by: RankBy | None = None,
         momentum: float = 0.1,
         sync: bool = False,
         validate_args: bool = True,
         **target: Unpack[LinearTargets],
     ) -> None:
-        super().__init__(read_count(num_tasks, "num_tasks"))
         goal = read_target(target, LinearTargets)
-        _check_solver(solver, constraints)
+        if num_classes is None:
+            if per_class or rank_by is not None:
+                raise ValueError("per_class and rank_by need num_classes.")
+        elif num_tasks != 1:
+            raise ValueError("Pass num_classes or num_tasks, not both.")
+        else:
+            goal.require_many_classes()
+            num_classes = read_count(num_classes, "num_classes", least=2)
+        if not (rank_by is None or callable(rank_by)):
+            raise TypeError(
+                f"A layer's rank_by must be a function, got {rank_by!r}. Name others in calibrate."
+            )
+        super().__init__(num_classes or read_count(num_tasks, "num_tasks"), num_classes is not None)
+        self.num_classes, self.per_class, self.rank_by = num_classes, per_class, rank_by
+        check_solver(solver, constraints, num_classes, per_class)
         # A plain attribute, so that an nn.Parameter is registered and learned.
         self.gamma = goal.gamma
         self._rates = tuple(getattr(goal, name) for name in LINEAR[1:])
@@ -77,6 +103,21 @@ class CutoffLayer(StoredBand):
         self.num_tasks = int(num_tasks)
         self.momentum = read_share(momentum, "momentum", zero=True)
         self.sync, self.validate_args = sync, validate_args
+
+    @property
+    def band(self) -> Any:
+        """A copy of the stored ``Band`` or ``ClassRule``, NaN if there is none. Assignable."""
+        self._refresh()
+        return self._stored(self.lower.dtype)
+
+    @band.setter
+    def band(self, band: Band | ClassRule) -> None:
+        deploy(self, band)
+
+    @property
+    def has_band(self) -> bool:
+        """False from construction until there is a band for every task, as last seen."""
+        return self._has_band is not False
 
     @property
     def temperature(self) -> float:
@@ -91,8 +132,9 @@ class CutoffLayer(StoredBand):
 
     def forward(
         self, scores: Values, labels: Values | None = None, weight: Values | None = None
-    ) -> Band:
-        if not self.training:
+    ) -> Any:
+        # Without labels or gradients nothing can train, as in ``update_bn``.
+        if not self.training or (labels is None and not torch.is_grad_enabled()):
             return self._deployed(scores)
         if is_real(self.lower) and self._has_band is None:
             self._refresh()
@@ -104,9 +146,19 @@ class CutoffLayer(StoredBand):
         dtype, rows = rows.scores.dtype, rows.widened()
         # A tensor, so that one compiled graph serves a whole schedule.
         is_traced = torch.compiler.is_compiling() and self._is_smooth
-        edges = solve(self, rows, self._target(), self._heat if is_traced else self.temperature)
-        overflow = (rows.scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
-        has_band = has_both_classes(rows)
+        temperature = self._heat if is_traced else self.temperature
+        if self.num_classes is None:
+            edges = solve_band(self, rows, self._target(), temperature)
+            return Band(
+                *self._checked(edges, rows.scores, has_both_classes(rows)).to(dtype).unbind()
+            )
+        rivals = find_rivals(rows, self._target(), self.per_class)
+        edges = solve_classes(self, rivals, temperature).expand(2, self.num_classes)
+        return ClassRule(self._checked(edges, rivals.margins, rivals.mass.any()).select(0, 1))
+
+    def _checked(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
+        """Track a batch's edges, or replace those that it does not define. It reads no device."""
+        overflow = (scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
         usable, solved = has_band > overflow, edges
         if not (is_on_host(usable) and usable.all()):
             stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
@@ -114,34 +166,51 @@ class CutoffLayer(StoredBand):
             solved = solved.detach().nan_to_num(0, 0, 0)
         if not is_transformed():
             self._track(solved, self.momentum, usable)
-        return Band(*edges.to(dtype).unbind())
+        return edges
 
     def extra_repr(self) -> str:
-        names = "temperature", "relative", "solver", "num_tasks", "sync"
+        names = (
+            "temperature",
+            "relative",
+            "solver",
+            *(("num_classes", "per_class") if self.num_classes else ("num_tasks",)),
+            "sync",
+        )
         options = self._target().keywords | {name: getattr(self, name) for name in names}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.temperature = self._temperature  # version 1 has only the number
+        if not hasattr(self, "num_classes"):
+            self.num_classes, self.per_class, self.rank_by = None, False, None
 
     def _target(self) -> Target:
         return Target(**dict(zip(LINEAR, (self.gamma, *self._rates), strict=True)))
 
-    def _deployed(self, scores: Values) -> Band:
-        is_checked = is_real(self.lower) and (self.validate_args or self._has_band is None)
-        if is_checked and not self._has_band:
+    def _deployed(self, scores: Values) -> Band | ClassRule:
+        if is_real(self.lower) and (
+            self._has_band is None or (self.validate_args and not self._has_band)
+        ):
             self._refresh()
-        is_saved = torch.compiler.is_exporting() or torch.jit.is_tracing()
-        if (is_saved or (is_checked and self.validate_args)) and self._has_band is False:
-            raise RuntimeError(
-                "The layer is in eval mode but has no band yet. Call calibrate(), train on a "
-                "batch with both classes in every task, or load a state_dict."
-            )
-        band = self._band_for(scores.dtype if isinstance(scores, Tensor) else self.lower.dtype)
-        if isinstance(scores, Tensor) and scores.device != band.lower.device:
-            return Band(*moved_edges(torch.stack(band), scores.device).unbind())
-        return band
+        if (torch.compiler.is_exporting() or torch.jit.is_tracing()) and not self.has_band:
+            raise RuntimeError(f"A model cannot be exported while it has no band. {NO_BAND_REMEDY}")
+        if is_real(self.lower) and not (self.training or self.has_band or self._has_warned):
+            self._has_warned = True
+            warn(f"The layer has no band yet, so it abstains on every row. {NO_BAND_REMEDY}")
+        if isinstance(scores, Tensor):
+            return self._stored(scores.dtype, scores.device)
+        return self._stored(self.lower.dtype)
+
+    def _stored(self, dtype: torch.dtype, device: torch.device | None = None) -> Band | ClassRule:
+        band = self._band_for(dtype)
+        if device is not None and device != band.lower.device:
+            band = Band(*moved_edges(torch.stack(band), device).unbind())
+        return (
+            band
+            if self.num_classes is None
+            else ClassRule(band.upper, self.ranking.clone(), self.rank_by)
+        )
 
     def _read_batch(self, scores: Values, labels: Values | None, weight: Values | None) -> Rows:
         if labels is None:
@@ -151,7 +220,11 @@ class CutoffLayer(StoredBand):
             )
         if isinstance(self.gamma, Tensor):  # it may have been learned out of range
             read_target({"gamma": self.gamma}, check_values=self.validate_args)
-        rows = read_rows(scores, labels, weight, check_values=self.validate_args)
+        if self.num_classes is not None:
+            return read_class_rows(
+                scores, labels, weight, self.num_classes, None, self.validate_args
+            )
+        rows = read_rows(scores, labels, weight, check_values=self.validate_args, soft=True)
         tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1
         if tasks != self.num_tasks:
             raise ValueError(
@@ -161,27 +234,28 @@ class CutoffLayer(StoredBand):
         return rows
 
 
-def solve(layer: CutoffLayer, rows: Rows, target: Target, temperature: float | Tensor) -> Tensor:
-    """The stacked edges of checked rows, by the layer's solver."""
-    if layer.solver == "exact":
-        return exact_edges(rows, target, temperature, layer.relative)
-    from torch_cutoff._solvers.convex import convex_edges  # slow to import
-
-    return convex_edges(rows, target, temperature, layer.relative, layer.constraints)
-
-
-def _check_solver(solver: str, constraints: Callable[..., Any] | None) -> None:
-    if solver not in ("exact", "cvxpylayers"):
-        raise ValueError(f'solver must be "exact" or "cvxpylayers", got {solver!r}.')
-    if constraints is None:
-        return
-    if solver != "cvxpylayers":
-        raise ValueError(f'constraints need solver="cvxpylayers", got solver={solver!r}.')
-    if not callable(constraints):
-        raise TypeError(
-            f"constraints must be a function of the band, got {constraints!r}. "
-            "For instance: lambda band: [band.half_width <= 0.5]."
+def deploy(
+    layer: CutoffLayer, band: Band | ClassRule, record: dict[str, Any] | None = None
+) -> None:
+    if isinstance(band, ClassRule) != (layer.num_classes is not None):
+        raise TypeError("A layer with num_classes takes a ClassRule, and any other a Band.")
+    if not isinstance(band, ClassRule):
+        return store(layer, band, record)
+    if band.rank_by not in (None, layer.rank_by):
+        raise ValueError(
+            "A checkpoint cannot hold a function: build the model with the rule's rank_by."
         )
-    from torch_cutoff._solvers.constraints import Rule  # slow to import
+    weights = stored_weights(band)
+    if weights.shape != layer.ranking.shape:
+        raise ValueError(
+            f"The rule has {len(weights)} classes, but the layer has {layer.num_classes}."
+        )
+    store(layer, Band(band.edge, band.edge), record)
+    layer.ranking.copy_(weights)
 
-    Rule(constraints)
+
+def stored_weights(rule: ClassRule) -> Tensor:
+    """All 0 stands for the user's own confidence."""
+    if rule.weights is not None:
+        return rule.weights
+    return margin_weights(len(rule.edge), "cpu") * (rule.rank_by is None)

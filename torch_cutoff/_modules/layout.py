@@ -10,6 +10,7 @@ No band ever changes a buffer's shape or dtype, so ranks can always broadcast th
 - ``is_float64``: 1 if the band was given in float64, and so is reported in it.
 - ``pinned``: 1 from when a band is calibrated or assigned until training moves it.
 - ``record``: the certificate.
+- ``ranking``, with many classes: the weights of the confidence. The two edges are then equal.
 """
 
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import round_outwards
+from torch_cutoff._confidence import margin_weights
 from torch_cutoff._modules import records
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 
@@ -27,18 +29,20 @@ Buffers = dict[str, Tensor]
 
 
 @torch.inference_mode(False)  # training could not update an inference tensor
-def blank_buffers(like: Tensor) -> Buffers:
+def blank_buffers(like: Tensor, ranked: bool = False) -> Buffers:
     """No band, for edges of this shape, on this device, in this dtype or float32."""
     edge = torch.zeros_like(at_least_float32(like))
     flag = edge.new_zeros((), dtype=torch.float32)
+    ranking = {"ranking": margin_weights(len(edge), edge.device)} if ranked else {}
     return {
+        **ranking,
         "lower": edge,
         "upper": edge.clone(),
         "filled": torch.zeros_like(edge, dtype=torch.float32),
         "precise": edge.new_zeros(2, *edge.shape, dtype=widest_float(edge.device)),
         "is_float64": flag,
         "pinned": flag.clone(),
-        "record": records.encode(None, 512 + 64 * edge.numel()).to(edge.device),
+        "record": records.encode(None, 768 + 64 * edge.numel()).to(edge.device),
         "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
     }
 
@@ -50,7 +54,7 @@ def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:
 
 def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = True) -> Buffers:
     """The same state in new buffers for ``like``. Edges that lose precision round outwards."""
-    result = blank_buffers(like)
+    result = blank_buffers(like, "ranking" in buffers)
     if like.is_meta or buffers["lower"].is_meta:
         return result
     edges = precise_edges(buffers["lower"], buffers["upper"], buffers["precise"])
@@ -77,7 +81,9 @@ def repaired(buffers: Buffers) -> Buffers | None:
     lower, version = buffers["lower"], buffers["format_version"]
     if not records.is_sealed(buffers["record"]):
         was_loaded = not version.is_meta and version.item() in (1, FORMAT_VERSION)
-        return from_version_1(lower, buffers["upper"]) if was_loaded else blank_buffers(lower)
+        if was_loaded and "ranking" not in buffers:
+            return from_version_1(lower, buffers["upper"])
+        return blank_buffers(lower, "ranking" in buffers)
     narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())
     if narrow or lower.is_inference() or buffers["precise"].dtype != widest_float(lower.device):
         return converted(buffers, lower)

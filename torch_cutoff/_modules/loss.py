@@ -1,40 +1,174 @@
 """The loss as a module."""
 
+import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Decision, require_decision
-from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._modules.loss_formula import selective_loss
+from torch_cutoff._confidence import class_margins
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.classes import read_class_rows
+from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
+from torch_cutoff._input.numbers import read_share
+from torch_cutoff._input.rows import Rows, read_rows, require_rows
+from torch_cutoff._modules.class_loss_formula import SMOOTHING, class_band_term, class_entropy
+from torch_cutoff._modules.loss_formula import band_term, entropy
+from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime import distributed
+from torch_cutoff._solvers.moments import shares
 
 
 class CutoffLoss(nn.Module):
-    """Cross-entropy, plus the soft share of rows in the band.
+    """Cross-entropy, plus the soft share of rows that the band abstains on.
 
-    That share is measured in the batch's own deviation, so inflating the logits gains nothing. It
-    falls when the worst errors, which hold the edges apart, move in. Under label noise those are
-    the rows to ignore: as more of the confident rows are wrong, the term gives way to a bounded
-    count of errors. Both fade as one class gets rare. Tasks are averaged.
+    That share is measured in the batch's own scale, so inflating the logits gains nothing. It
+    falls when the worst errors, which hold the edges apart, move in. It fades where classes overlap
+    or labels are noisy, since those errors are then the rows to ignore. Tasks are averaged.
+
+    The band's term shapes the gradient, and its value need not fall as the model improves. So in
+    validation, meaning under ``no_grad`` or in eval mode, the loss is the cross-entropy alone.
 
     Args:
+        label_smoothing: As in ``cross_entropy``. By default none for two classes, and for many
+            classes a little, in training only.
+        class_weight: One weight for each class in the cross-entropy; for two, the negative's first.
         sync: Under ``torch.distributed``, the loss of the rows of all ranks. With a layer that has
             ``sync=True`` too, DDP's gradients equal one process's on the joined batch.
-        validate_args: False skips the checks of values, which wait for the device.
+        validate_args: False skips the checks of values, which wait for the device. Bad labels
+            then make the loss NaN.
     """
 
-    def __init__(self, *, sync: bool = False, validate_args: bool = True) -> None:
+    label_smoothing: float | None = None
+    class_weight: Tensor | None
+
+    def __init__(
+        self,
+        *,
+        label_smoothing: float | None = None,
+        class_weight: Values | None = None,
+        sync: bool = False,
+        validate_args: bool = True,
+    ) -> None:
         super().__init__()
         self.sync, self.validate_args = sync, validate_args
+        if label_smoothing is not None:
+            self.label_smoothing = read_share(label_smoothing, "label_smoothing", zero=True)
+        weights = None if class_weight is None else as_floats(class_weight, "class_weight")
+        if weights is not None and not (
+            weights.ndim == 1 and ((weights >= 0) & weights.isfinite()).all()
+        ):
+            raise ValueError(
+                f"class_weight must be a list of finite weights from 0 up, got {class_weight}."
+            )
+        self.register_buffer(
+            "class_weight", None if weights is None else weights.float(), persistent=False
+        )
 
-    def forward(self, decision: Decision, labels: Values, weight: Values | None = None) -> Tensor:
-        require_decision(decision)
+    def forward(
+        self, decision: AnyDecision, labels: Values, weight: Values | None = None
+    ) -> Tensor:
+        return self._total(
+            decision, labels, weight, True, self.training and torch.is_grad_enabled()
+        )
+
+    def band_term(
+        self, decision: AnyDecision, labels: Values, weight: Values | None = None
+    ) -> Tensor:
+        """The band's term alone, to add to a loss of your own in training."""
+        return self._total(decision, labels, weight, False, True)
+
+    def _total(
+        self,
+        given: AnyDecision,
+        labels: Values,
+        weight: Values | None,
+        with_entropy: bool,
+        with_band: bool,
+    ) -> Tensor:
+        decision = as_decision(given)
+        if (
+            with_band
+            and type(given) is tuple
+            and isinstance(given[-1], tuple)
+            and decision.score.requires_grad
+        ):
+            raise ValueError(
+                "The decision came back as a plain tuple, as from a reentrant checkpoint, which "
+                "drops the band's gradient. Pass use_reentrant=False, or checkpoint the scorer."
+            )
+        decision, labels, weight = flat_rows(decision, labels, weight)
         rows = distributed.read_together(
-            lambda: read_rows(
-                decision.score, labels, weight, check_values=self.validate_args, poison=True
-            ),
-            decision.score.device,
-            self.sync,
+            lambda: self._read(decision, labels, weight), decision.score.device, self.sync
         )
         require_rows(rows.scores)
-        return selective_loss(rows.widened(), decision.band)
+        if isinstance(decision, ClassDecision):
+            return self._many_classes(rows, decision.edge, with_entropy, with_band)
+        share, terms = shares(rows.scores, rows.weight), []
+        if with_entropy:
+            terms.append(
+                entropy(rows, share, self.label_smoothing or 0.0, self._class_weight(2, share))
+            )
+        if with_band:
+            terms.append(
+                band_term(
+                    rows, share, _edges(torch.stack(decision.band), rows.scores.shape[:-1].numel())
+                )
+            )
+        return sum(terms[1:], terms[0])
+
+    def _many_classes(
+        self, rows: Rows, edge: Tensor, with_entropy: bool, with_band: bool
+    ) -> Tensor:
+        logits, labels, classes = rows.scores.T, rows.labels.T, len(rows.scores)
+        margins, weight = (
+            class_margins(logits),
+            None if rows.weight is None else rows.weight.select(0, 0),
+        )
+        # An index that was not read and is out of range belongs to no class.
+        share = (
+            shares(logits.select(1, 0), weight)
+            .masked_fill(labels.sum(-1) == 0, torch.nan)
+            .unsqueeze(-1)
+        )
+        terms = []
+        if with_entropy:
+            smoothing = (
+                SMOOTHING * with_band if self.label_smoothing is None else self.label_smoothing
+            )
+            terms.append(
+                class_entropy(
+                    margins,
+                    labels,
+                    share,
+                    logits > -torch.inf,
+                    smoothing,
+                    self._class_weight(classes, share),
+                )
+            )
+        if with_band:
+            terms.append(
+                class_band_term(
+                    margins, labels, share, _edges(edge.unsqueeze(0), classes).squeeze(0)
+                )
+            )
+        return sum(terms[1:], terms[0])
+
+    def _read(self, decision: AnyDecision, labels: Values, weight: Values | None) -> Rows:
+        score, check = decision.score, self.validate_args
+        if isinstance(decision, ClassDecision):
+            return read_class_rows(score, labels, weight, score.shape[1], None, check)
+        return read_rows(
+            score, labels, weight, check_values=check, soft=True, poison=True
+        ).widened()
+
+    def _class_weight(self, classes: int, like: Tensor) -> Tensor | None:
+        weights = getattr(self, "class_weight", None)  # a version 1 pickle has none
+        if weights is not None and len(weights) != classes:
+            raise ValueError(f"class_weight must have {classes} weights, got {len(weights)}.")
+        return None if weights is None else weights.to(like)
+
+
+def _edges(stacked: Tensor, columns: int) -> Tensor:
+    """One set of edges: the mean of DataParallel's replicas, and 0 while there is no band."""
+    edges = stacked.reshape(len(stacked), -1)
+    if edges.shape[1] > columns:
+        edges = edges.unflatten(1, (-1, columns)).mean(1)
+    return edges if edges.requires_grad else edges.nan_to_num(0.0, 1e4, -1e4)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._band import Band, read_band
+from torch_cutoff._confidence import margin_weights
 from torch_cutoff._modules import layout, records
 from torch_cutoff._runtime.tracing import divide_each, is_real, warn
 
@@ -21,28 +22,19 @@ class StoredBand(nn.Module):
     is_float64: Tensor
     pinned: Tensor
     record: Tensor
+    ranking: Tensor
     format_version: Tensor
     _is_certified: bool
     _is_float64: bool
     _is_pinned: bool
 
-    def __init__(self, num_tasks: int) -> None:
+    def __init__(self, edges: int, ranked: bool) -> None:
         super().__init__()
-        self._adopt(layout.blank_buffers(torch.empty(() if num_tasks == 1 else (num_tasks,))))
-
-    @property
-    def band(self) -> Band:
-        """A copy of the stored band, NaN if there is none. Assign a ``Band`` to deploy it."""
-        self._refresh()
-        return self._band_for(self.lower.dtype)
-
-    @band.setter
-    def band(self, band: Band) -> None:
-        store(self, band)
+        self._adopt(layout.blank_buffers(torch.empty(() if edges == 1 else (edges,)), ranked))
 
     def reset_parameters(self) -> None:
         """Forget the stored band and its certificate."""
-        self._adopt(layout.blank_buffers(self.lower))
+        self._adopt(layout.blank_buffers(self.lower, hasattr(self, "ranking")))
 
     def train(self, mode: bool = True) -> Self:
         self._refresh()
@@ -86,9 +78,15 @@ class StoredBand(nn.Module):
             )
         self._is_certified = self._is_pinned = False
         self.pinned.zero_()
-        is_infinite = self.lower.isinf() | self.upper.isinf()  # nothing could move it: start anew
+        restarts = self.lower.isinf() | self.upper.isinf()  # nothing could move it
+        if hasattr(self, "ranking"):  # training's edges are margins, whatever was calibrated
+            restarts = (
+                restarts
+                | self.ranking.ne(plain := margin_weights(len(self.lower), self.lower.device)).any()
+            )
+            self.ranking.copy_(plain)
         for buffer in (self.lower, self.upper, self.filled):
-            buffer.masked_fill_(is_infinite, 0)
+            buffer.masked_fill_(restarts, 0)
 
     def _own_buffers(self) -> layout.Buffers:
         return dict(self.named_buffers(recurse=False))
@@ -140,9 +138,17 @@ class StoredBand(nn.Module):
         for name in given.keys() & Band._fields:
             if given[name].shape != self.lower.shape:
                 raise RuntimeError(
-                    f"The state_dict's band has {given[name].numel()} task(s), but the layer has "
-                    f"{self.lower.numel()}. Build the layer with that num_tasks."
+                    f"The state_dict's band has {given[name].numel()} task(s) or classes, but the "
+                    f"layer has {self.lower.numel()}. Build it with that num_tasks or num_classes."
                 )
+        if (
+            "lower" in given
+            and ("ranking" in names) != (prefix + "ranking" in state_dict)
+            and len(given) > 1
+        ):
+            raise RuntimeError(
+                "The state_dict and the layer differ in kind: only one has num_classes."
+            )
         if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
             given = layout.from_version_1(given["lower"], given["upper"])
         elif "format_version" in given:
@@ -170,7 +176,7 @@ class StoredBand(nn.Module):
 
 def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -> None:
     """Deploy a band that only training may move, with the record of its calibration."""
-    layer.train(layer.training)  # which repairs the buffers
+    layer._refresh()
     given = torch.stack(read_band(band, layer.lower))
     if given[0].numel() != layer.lower.numel():
         raise ValueError(
@@ -193,8 +199,9 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
     layer.record.copy_(encoded)
     layer.filled.fill_(1)
     layer.pinned.fill_(1)
-    layer.train(layer.training)
+    layer._refresh()
 
 
 def read_record(layer: StoredBand) -> dict[str, Any] | None:
-    return records.decode(layer.record) if is_real(layer.band.lower) else None
+    layer._refresh()
+    return records.decode(layer.record) if is_real(layer.lower) else None

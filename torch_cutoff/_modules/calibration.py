@@ -1,0 +1,168 @@
+"""Calibrate a model's layer on scored batches, and record the certificate."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_cutoff._band import Band
+from torch_cutoff._calibration.calibrate import at_prevalence, calibrate_rows, warn_if_idle
+from torch_cutoff._calibration.classes import Ranked, calibrate_classes, joined, rank_rows
+from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.groups import groups_of_rows
+from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
+from torch_cutoff._input.targets import Target, read_target
+from torch_cutoff._modules.certificate import fingerprint, make_record
+from torch_cutoff._modules.layer import CutoffLayer, deploy, stored_weights
+from torch_cutoff._modules.solvers import solve_band, solve_classes
+from torch_cutoff._rule import ClassRule
+from torch_cutoff._runtime import distributed
+from torch_cutoff._solvers.classes import rivals_among
+
+
+class Scored(NamedTuple):
+    """A batch of so many items, such as images, as flat rows."""
+
+    items: int
+    groups: Any
+    scores: Tensor
+    labels: Any
+    weight: Any
+
+
+class Kept(NamedTuple):
+    """What is kept of one process's batches, on the CPU."""
+
+    parts: list[Any]
+    sizes: list[tuple[int, int]]
+    groups: list[np.ndarray]
+
+
+def calibrate_layer(
+    layer: CutoffLayer,
+    scorer: nn.Module,
+    batches: Iterable[Scored],
+    keywords: Mapping[str, Any],
+    groups: Any,
+    rank_by: Any,
+    device: torch.device,
+) -> None:
+    if rank_by is not None and (layer.num_classes is None or callable(rank_by)):
+        raise ValueError(
+            'rank_by here is "fitted" or "softmax", for many classes. A checkpoint cannot hold a '
+            "function: give yours to the model's constructor."
+        )
+    ranking = "softmax" if layer.constraints else rank_by or layer.rank_by or "fitted"
+    everyone = distributed.collect(
+        lambda: _keep(layer, batches, keywords, groups, ranking), device, layer.sync
+    )
+    parts, sizes, names = (
+        [item for kept in field for item in kept] for field in zip(*everyone, strict=True)
+    )
+    if not parts:
+        require_rows(torch.empty(0))
+    codes, target = (
+        groups_of_rows(np.concatenate(names) if names else groups, sizes),
+        read_target(keywords),
+    )
+
+    band: Band | ClassRule
+    if layer.num_classes is None:
+        band, kept, counts = _calibrate_band(layer, parts, target, codes)
+    else:
+        band, kept, counts = _calibrate_rule(layer, joined(parts), target, codes, ranking)
+    units = None if codes is None else len(np.unique(codes[kept.numpy()]))
+    notes = {"groups": units, "named_groups": bool(names), "constrained": bool(layer.constraints)}
+    record = make_record(
+        target, int(kept.sum()), counts, fingerprint_of(layer, scorer, band), notes
+    )
+    deploy(layer, band, record)
+
+
+def fingerprint_of(layer: CutoffLayer, scorer: nn.Module, band: Band | ClassRule) -> str:
+    if not isinstance(band, ClassRule):
+        return fingerprint([scorer], [edge.reshape(layer.lower.shape) for edge in band])
+    weights = stored_weights(band)
+    is_own = not weights.is_meta and not weights.any()
+    modules = [layer.rank_by] if is_own and isinstance(layer.rank_by, nn.Module) else []
+    is_missing = weights.new_tensor(is_own and layer.rank_by is None)
+    return fingerprint([scorer, *modules], [band.edge, weights, is_missing])
+
+
+def _keep(
+    layer: CutoffLayer,
+    batches: Iterable[Scored],
+    keywords: Mapping[str, Any],
+    groups: Any,
+    ranking: Any,
+) -> Kept:
+    # Checked before the slow part, and where a failure reaches every rank.
+    target = read_target(keywords)
+    target.require_two_classes() if layer.num_classes is None else target.require_many_classes()
+    if layer.constraints and not target.is_linear:
+        raise ValueError(
+            "The layer's constraints can be kept only with an LP target and no "
+            "confidence. Choose such a target, or use a layer without them."
+        )
+    kept = Kept([], [], [] if groups is None or groups is False else [_as_names(groups)])
+    for items, names, scores, labels, weight in batches:
+        if layer.num_classes is None:
+            # Copies, since a view would keep the batch alive and a loader may reuse it.
+            rows = read_rows(scores, labels, weight).widened()
+            kept.parts.append(Rows._make(p if p is None else p.to("cpu", copy=True) for p in rows))
+        else:
+            kept.parts.append(rank_rows(*read_hard_classes(scores, labels, weight), ranking))
+        kept.sizes.append((items, len(scores)))
+        if names is not None and groups is None:
+            kept.groups.append(_as_names(names))
+    return kept
+
+
+def _as_names(groups: Any) -> np.ndarray:
+    return (
+        groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+    ).flatten()
+
+
+def _calibrate_band(
+    layer: CutoffLayer, parts: list[Rows], target: Target, groups: np.ndarray | None
+) -> tuple[Band, Tensor, Tensor]:
+    """The band, which rows counted, and how many of each class did in each task."""
+    rows = Rows(torch.cat([p.scores for p in parts], -1), torch.cat([p.labels for p in parts], -1))
+    counted = torch.ones_like(rows.labels)
+    if any(part.weight is not None for part in parts):
+        weight = torch.cat(
+            [torch.ones_like(p.scores) if p.weight is None else p.weight for p in parts], -1
+        )
+        rows, counted = rows._replace(weight=weight), weight > 0
+    check_sample(rows)
+    band = calibrate_rows(rows, target, groups)
+    if layer.constraints:
+        weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
+        band = Band(*solve_band(layer, weighted, target, 0.0).unbind())
+    warn_if_idle(rows, band, target)
+    counts = torch.stack([counted & ~rows.labels, counted & rows.labels], -1).sum(-2).view(-1, 2)
+    return band, counted.view(-1, counted.shape[-1]).any(0), counts
+
+
+def _calibrate_rule(
+    layer: CutoffLayer, rows: Ranked, target: Target, groups: np.ndarray | None, ranking: Any
+) -> tuple[ClassRule, Tensor, Tensor]:
+    classes = len(layer.lower)
+    rule = calibrate_classes(rows, classes, target, groups, ranking, layer.per_class)
+    if layer.constraints:
+        wrong = rows.weight * (rows.top != rows.labels)
+        rivals = rivals_among(
+            rows.features[:, 0],
+            rows.top,
+            wrong,
+            rows.weight.sum(),
+            target,
+            classes,
+            layer.per_class,
+        )
+        rule = ClassRule(solve_classes(layer, rivals, 0.0).expand(classes))
+    counted = rows.weight > 0
+    return rule, counted, rows.labels[counted].bincount(minlength=classes)
