@@ -2,9 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.catalogue import make_case
-from torch_cutoff import Band, cutoff_interval, risk_coverage_curve
-from torch_cutoff.plots import plot_band, plot_gamma_path, plot_risk_coverage
+from tests.catalogue import class_rows, make_case
+from torch_cutoff import Band, calibrate, cutoff_interval, risk_coverage_curve, summarize
+from torch_cutoff.plots import plot_band, plot_confusion, plot_gamma_path, plot_risk_coverage
 
 ROWS = make_case("tied", "gamma", size=200)[:2]
 CURVE = risk_coverage_curve(*ROWS)
@@ -46,3 +46,16 @@ def test_a_marker_that_spans_decades_is_spread_out(ax, zeros):
     heights = [[bar.get_height() for bar in bars] for bars in ax.containers]
     assert np.sum(heights) == 600
     assert np.max(heights) < 60
+
+
+def test_many_classes(ax):
+    logits, labels = class_rows(300, 4)
+    rule, curve = calibrate(logits, labels, coverage=0.7), risk_coverage_curve(logits, labels)
+    out = rule.decide(logits)
+    assert plot_confusion(summarize(out, labels), ax=ax).images[0].get_array().shape == (4, 5)
+    assert sum(int(text.get_text()) for text in ax.texts[4::5]) == (~out.accepted).sum()
+    wrong, _ = plot_band(logits, labels, rule).containers
+    assert sum(bar.get_height() for bar in wrong) == (out.label != labels).sum()
+    starts, edges = plot_gamma_path(curve).figure.axes[1].lines[0].get_data()
+    drawn = edges[np.flatnonzero(starts >= 0.13)[-1]]
+    assert drawn == calibrate(logits, labels, gamma=0.13, rank_by="softmax").edge[0]

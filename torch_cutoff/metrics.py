@@ -1,20 +1,26 @@
 """Streaming evaluation with torchmetrics."""
 
+import hashlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band, Decision
-from torch_cutoff._evaluation.summary import count_outcomes, measures
+from torch_cutoff._band import Band
+from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.targets import read_count
+from torch_cutoff._input.decisions import AnyDecision
+from torch_cutoff._input.numbers import read_count
+from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime.extras import needs_extra
+from torch_cutoff._runtime.tracing import widest_float
 
 with needs_extra("metrics", "torchmetrics"):
     from torchmetrics import Metric
 
 __all__ = ["SelectiveMetrics"]
+
+FRACTION_STEPS = 2**40
 
 
 class SelectiveMetrics(Metric):
@@ -22,41 +28,81 @@ class SelectiveMetrics(Metric):
 
     Args:
         band: With one, ``update`` takes scores, as the other metrics of a ``MetricCollection`` do.
-            Without, it takes a ``Decision``.
+            Without, it takes a ``Decision``, in their place or beside them as ``decision=``.
         num_tasks: The number of columns of scores.
+        num_classes: For many classes; a ``ClassRule`` brings its own.
+        measure: The name of one share, or ``"risk"``, to compute that alone, as ``self.log`` needs.
         kwargs: Options of ``torchmetrics.Metric``.
     """
 
     is_differentiable = False
     full_state_update = False
     counts: Tensor
+    fractions: Tensor
+    measure: str | None = None
 
-    def __init__(self, band: Band | None = None, *, num_tasks: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        band: Band | ClassRule | None = None,
+        *,
+        num_tasks: int = 1,
+        num_classes: int | None = None,
+        measure: str | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         tasks = () if read_count(num_tasks, "num_tasks") == 1 else (num_tasks,)
-        self.add_state("counts", torch.zeros(2, 2, 2, *tasks, dtype=torch.int64), "sum")
-        self.band = band and Band(
-            *(e.detach().clone() if isinstance(e, Tensor) else e for e in band)
+        classes = (
+            len(band.edge)
+            if isinstance(band, ClassRule)
+            else read_count(num_classes or 2, "num_classes", least=2)
         )
-        if self.band is not None:
+        self.add_state("counts", torch.zeros(classes, classes, 2, *tasks, dtype=torch.int64), "sum")
+        # What fractional weights add, in fixed point: ranks must agree on each state's dtype.
+        self.add_state("fractions", torch.zeros_like(self.counts), "sum")
+        names = [*fractions(self.counts), "risk"]
+        if measure not in (None, *names):
+            raise ValueError(f"measure must be one of {', '.join(names)}, got {measure!r}.")
+        self.measure, self.band = measure, None
+        if band is not None:
+            kind: Any = ClassRule if isinstance(band, ClassRule) else Band
+            self.band = kind(*(p.detach().clone() if isinstance(p, Tensor) else p for p in band))
             # A MetricCollection merges metrics whose states agree after one batch. A state named
             # after the band keeps two bands apart even when their first counts are equal.
-            edges = "_".join(
-                float(v).hex() for e in self.band for v in as_tensor(e, "band").flatten()
+            parts = [as_tensor(p, "band").tolist() for p in band if not (p is None or callable(p))]
+            self.add_state(
+                f"band_{hashlib.sha256(repr(parts).encode()).hexdigest()}", torch.tensor(0), "sum"
             )
-            self.add_state("band_" + edges.encode().hex(), torch.tensor(0), "sum")
 
-    def update(self, preds: Decision | Values, target: Values) -> None:
-        decision: Any = preds
+    def update(
+        self,
+        preds: Any,
+        target: Values,
+        weight: Values | None = None,
+        decision: AnyDecision | None = None,
+    ) -> None:
+        preds = preds if decision is None else decision
         if self.band is not None:
-            decision = self.band.decide(preds.score if isinstance(preds, Decision) else preds)
-        counts = count_outcomes(decision, target)
+            preds = self.band.decide(preds.score if isinstance(preds, AnyDecision) else preds)
+        counts, _ = count_outcomes(preds, target, weight)
         if counts.shape != self.counts.shape:
             raise ValueError(
-                f"preds has {counts.numel() // 8} task(s), but the metric has "
-                f"num_tasks={self.counts.numel() // 8}. Build it with that num_tasks."
+                f"preds has {len(counts)} classes and {counts[0, 0, 0].numel()} task(s), but the "
+                f"metric has num_classes={len(self.counts)} and "
+                f"num_tasks={self.counts[0, 0, 0].numel()}. Build it with those."
             )
-        self.counts = self.counts + counts
+        self.counts = self.counts + counts.long()
+        if counts.is_floating_point():
+            self.fractions = self.fractions + (counts.frac() * FRACTION_STEPS).round().long()
 
-    def compute(self) -> dict[str, Tensor]:
-        return {name: share.float() for name, share in measures(self.counts).items()}
+    def compute(self) -> Any:
+        counts = self.counts.to(widest_float(self.counts.device))
+        shares = measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
+        if self.measure is None:
+            return {name: share.float() for name, share in shares.items()}
+        return (shares | {"risk": 1 - shares["accuracy_decided"]})[self.measure].float()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "fractions"):  # version 1
+            self.add_state("fractions", torch.zeros_like(self.counts), "sum")

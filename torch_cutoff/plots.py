@@ -1,34 +1,59 @@
 """Pictures of bands and curves. Each function draws on ``ax``, or a new one, and returns it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from torch_cutoff._band import Band, read_band
+from torch_cutoff._evaluation.class_curve import ClassCurve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
+from torch_cutoff._evaluation.summary import Summary
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.rows import read_sample, require_one_task
+from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.rows import Rows, read_sample, require_one_task
+from torch_cutoff._input.sample import samples
+from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("plot", "matplotlib"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-__all__ = ["plot_band", "plot_gamma_path", "plot_risk_coverage"]
+__all__ = ["plot_band", "plot_confusion", "plot_gamma_path", "plot_risk_coverage"]
 
 
-def plot_band(scores: Values, labels: Values, band: Band, *, ax: Axes | None = None) -> Axes:
-    """A histogram of each class's scores, with the band shaded. Skewed ones get a log axis."""
-    rows = read_sample(scores, labels)
-    require_one_task(rows.scores, "plot_band")
-    accepted = band.decide(rows.scores).accepted
-    lower, upper = (float(edge.detach()) for edge in read_band(band, rows.scores))
-    score, positive = _array(rows.scores), rows.labels.numpy(force=True)
+def plot_band(
+    scores: Values, labels: Values, band: Band | ClassRule, *, ax: Axes | None = None
+) -> Axes:
+    """A histogram of each class's scores, with the band shaded. Skewed ones get a log axis.
+
+    With many classes: of how far right and wrong guesses lie above their class's edge.
+    """
+    names, title = ("negative", "positive"), "score"
+    if isinstance(band, ClassRule):
+        logits, truth, weight = read_hard_classes(scores, labels, None, len(band.edge))
+        decision = band.decide(logits)
+        edge = decision.edge[decision.label]
+        lead = decision.confidence - edge.where(edge.isfinite(), 0)
+        rows, accepted = Rows(lead, decision.label == truth, weight), decision.accepted
+        names, title, (lower, upper) = (
+            ("wrong", "right"),
+            "confidence above the edge",
+            (-np.inf, 0.0),
+        )
+    else:
+        rows = read_sample(scores, labels)
+        require_one_task(rows.scores, "plot_band")
+        accepted = band.decide(rows.scores).accepted
+        lower, upper = (float(edge.detach()) for edge in read_band(band, rows.scores))
+    (sample,) = samples(rows)
+    score, positive = sample.scores.astype(float), sample.labels
+    accepted = accepted if rows.weight is None else accepted[rows.weight > 0]
     ax = _axes(ax)
     bins = _readable_bins(score, positive, ax)
-    ax.hist(score[~positive], bins.tolist(), alpha=0.6, color="C0", label="negative")
-    ax.hist(score[positive], bins.tolist(), alpha=0.6, color="C1", label="positive")
+    ax.hist(score[~positive], bins.tolist(), alpha=0.6, color="C0", label=names[0])
+    ax.hist(score[positive], bins.tolist(), alpha=0.6, color="C1", label=names[1])
     limits = ax.get_xlim()
     ax.axvspan(
         max(lower, min(limits[0], upper)),
@@ -37,9 +62,34 @@ def plot_band(scores: Values, labels: Values, band: Band, *, ax: Axes | None = N
         edgecolor="0.2",
         label=f"abstain on [{lower:.3g}, {upper:.3g}]: {1 - accepted.float().mean():.0%} of rows",
     )
-    ax.set(xlabel="score", ylabel="rows")
+    ax.set(xlabel=title, ylabel="rows")
     ax.margins(y=0.4)
     ax.legend()
+    return ax
+
+
+def plot_confusion(
+    summary: Summary, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The confusion matrix with a column for abstention, shaded by each true class's shares."""
+    ax, counts = _axes(ax), _array(summary.confusion)
+    names = [str(index) for index in range(len(counts))] if names is None else list(names)
+    if len(names) != len(counts):
+        raise ValueError(f"names must name each of {len(counts)} classes, got {len(names)}.")
+    shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
+    ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    ax.axvline(len(names) - 0.5, color="0.2")
+    if len(names) <= 12:
+        for (row, column), count in np.ndenumerate(counts):
+            color = "white" if shares[row, column] > 0.6 else "black"
+            ax.text(
+                column, row, f"{count:.0f}", ha="center", va="center", color=color, size="small"
+            )
+    ticks = range(0, len(names), 1 + len(names) // 30)
+    ax.set_yticks(ticks, [names[tick] for tick in ticks])
+    ax.set_xticks([*ticks, len(names)], [*(names[tick] for tick in ticks), "abstain"])
+    ax.get_xticklabels()[-1].set_rotation(90)
+    ax.set(xlabel="decision", ylabel="true class")
     return ax
 
 
@@ -49,7 +99,7 @@ def plot_risk_coverage(
     """Selective risk against coverage, for one curve or for several by name."""
     ax = _axes(ax)
     for name, curve in (curves if isinstance(curves, Mapping) else {"": curves}).items():
-        label = f"{name}: AuRC {curve.aurc:.3f}".removeprefix(": ")
+        label = f"{name}: AURC {curve.aurc:.3f}".removeprefix(": ")
         ax.plot(_array(curve.coverage), _array(curve.risk), label=label)
     ax.set(xlabel="coverage", ylabel="selective risk", xlim=(0, 1))
     ax.legend()
@@ -59,7 +109,7 @@ def plot_risk_coverage(
 def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes:
     """Coverage and accuracy against gamma, with c and d on a second axis at the right."""
     ax = _axes(ax)
-    on_path = ~curve.gamma.isnan()
+    on_path = ~curve.gamma.isnan() & curve.upper.isfinite()
     gamma, band = _array(curve.gamma[on_path]), Band(curve.lower, curve.upper)
     right = ax.twinx()
     series = [
@@ -68,10 +118,13 @@ def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes
         (right, band.center, "centre c (right)", "C2--"),
         (right, band.half_width, "half-width d (right)", "C3--"),
     ]
+    unit = 1.0
+    if isinstance(curve, ClassCurve):
+        series[2:], unit = [(right, curve.upper, "edge (right)", "C2--")], gamma[0]
     lines = []
     for axes, values, label, style in series:
         # The band at 1 / (2k + 1) holds down to 1 / (2k + 2), and the next begins there.
-        starts = np.r_[1.0, 1 / (1 / gamma[1:] - 1), gamma[-1] / 2]
+        starts = np.r_[unit, 1 / (1 / gamma[1:] - 1 / unit), gamma[-1] / 2]
         heights = _array(values[on_path])
         lines += axes.step(starts, np.r_[heights, heights[-1]], style, where="post", label=label)
     ax.set(xlabel="gamma", ylabel="share of rows", xscale="log", ylim=(0, 1.05))
@@ -84,7 +137,9 @@ def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.nda
     """Forty bins of one width on the axis, which is rescaled if a class would crowd into a few."""
 
     def room(values: np.ndarray) -> float:
-        ranges = (np.ptp(np.quantile(values[c], [0.1, 0.9])) for c in (positive, ~positive))
+        ranges = (
+            np.ptp(np.quantile(values[c], [0.1, 0.9])) for c in (positive, ~positive) if c.any()
+        )
         return min(ranges) / (np.ptp(values) or 1)
 
     if ax.get_xscale() == "linear" and room(scores) < 0.15 and scores.any():

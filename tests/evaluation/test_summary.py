@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import binomtest
 from torchmetrics import MetricCollection
 from torchmetrics.classification import BinaryAUROC
 
@@ -96,3 +97,35 @@ def test_bootstrap_counts_the_resamples_that_fail():
     assert 10 < interval.failed < 50
     _, low, high = interval
     assert low.lower <= high.lower
+
+
+def test_predictive_values_and_exact_intervals():
+    summary = summarize(Band(-1, 1).decide(SCORES), LABELS)
+    assert (summary.ppv, summary.npv) == (2 / 3, 2 / 3)
+    assert summary.interval("risk", 0.9) == pytest.approx(tuple(binomtest(2, 6).proportion_ci(0.9)))
+    no_miss = summarize(Band(0, 0).decide([1, 2, 3, -1]), [1, 1, 1, 0])
+    assert no_miss.interval("miss_rate") == pytest.approx((0, 1 - 0.025 ** (1 / 3)))
+    with pytest.raises(ValueError, match="independent rows"):
+        summarize(Band(0, 0).decide(SCORES), LABELS, [0.5] * 8).interval("risk")
+
+
+def test_new_rows_contradict_a_promise_only_when_it_is_broken():
+    def alarms(miss_rate):
+        draws = torch.rand(200, 1000) >= miss_rate
+        summaries = summarize(Band(0.5, 0.5).decide(draws.T.float()), torch.ones(1000, 200))
+        return np.mean([summary.contradicts({"miss_rate": 0.05}) for summary in summaries])
+
+    assert alarms(0.05) < 0.09
+    assert alarms(0.09) > 0.95
+
+
+def test_several_tasks_give_a_summary_and_a_curve_each():
+    labels = torch.rand(100, 3) < 0.5
+    scores, band = torch.randn(100, 3) + 2 * labels, Band(0.5, 1.5)
+    assert summarize(band.decide(scores), labels)[1] == summarize(
+        band.decide(scores[:, 1]), labels[:, 1]
+    )
+    assert (
+        risk_coverage_curve(scores, labels)[2].aurc
+        == risk_coverage_curve(scores[:, 2], labels[:, 2]).aurc
+    )

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
-from torch_cutoff._input.arrays import Values, read_groups, require_same_order
+from torch_cutoff._input.arrays import Values, as_floats, require_same_order
+from torch_cutoff._input.classes import has_many_classes, read_hard_classes
+from torch_cutoff._input.groups import groups_of_rows, read_groups
+from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import read_sample, require_one_task
-from torch_cutoff._input.targets import read_count, read_share
+from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime.progress import with_progress
 from torch_cutoff._runtime.tracing import warn
 
@@ -23,7 +26,7 @@ class _Ends(NamedTuple):
 
 
 class Interval(_Ends):
-    """A statistic on all rows, and the ends of its interval: three floats, or three bands.
+    """A statistic on all rows, and the ends of its interval: three floats, bands or rules.
 
     Attributes:
         failed: How many resamples the statistic refused. The interval is that of the others.
@@ -33,7 +36,7 @@ class Interval(_Ends):
 
 
 def bootstrap(
-    statistic: Callable[[Tensor, Tensor], Band | float],
+    statistic: Callable[[Tensor, Tensor], Band | ClassRule | float],
     scores: Values,
     labels: Values,
     *,
@@ -46,7 +49,8 @@ def bootstrap(
     """An approximate interval for a band's edges, an AuRC or any other number.
 
     Args:
-        statistic: Maps scores and bool labels to a ``Band`` or a number, for instance
+        statistic: Maps scores and bool labels, or logits and class indices, to a ``Band``, a
+            ``ClassRule`` or a number, for instance
             ``lambda s, y: calibrate(s, y, coverage=0.8)``.
         groups: An identifier for each row. Rows that share one, such as a patient's samples,
             are drawn together.
@@ -54,18 +58,18 @@ def bootstrap(
             raises a ``ValueError`` is left out, with a warning, and counted in ``.failed``.
     """
     require_same_order(scores=scores, labels=labels, groups=groups)
-    rows = read_sample(scores, labels)
-    require_one_task(rows.scores, "bootstrap")
+    score, label, kept = _read(scores, labels)
     tail = (1 - read_share(confidence, "confidence")) / 2
     count = range(read_count(resamples, "resamples", least=2))
-    score, label = rows.scores.detach(), rows.labels
-    draws = _draws(label.numpy(force=True), read_groups(groups, len(score)), seed)
+    codes = groups_of_rows(groups, [(len(as_floats(scores, "scores")), len(kept))])
+    codes = read_groups(None if codes is None else codes[kept.numpy(force=True)], len(score))
+    draws = _draws(label.numpy(force=True), codes, seed)
 
     estimate = statistic(score, label)
     values, failures = [], []
     with warnings.catch_warnings():
         # Chance, in a resample.
-        warnings.filterwarnings("ignore", "scores run the wrong way|The band for .* decides none")
+        warnings.filterwarnings("ignore", "scores run the wrong way|The .* decides none")
         for _, drawn in zip(with_progress(count, "resampling", progress), draws, strict=False):
             try:
                 values.append(_numbers(statistic(score[drawn], label[drawn])))
@@ -80,13 +84,30 @@ def bootstrap(
     ends = np.quantile(values, [tail, 1 - tail], axis=0, method=method)
     if isinstance(estimate, Band):
         interval = Interval(estimate, *(Band(*estimate.lower.new_tensor(end)) for end in ends))
+    elif isinstance(estimate, ClassRule):
+        interval = Interval(
+            estimate, *(estimate._replace(edge=estimate.edge.new_tensor(end)) for end in ends)
+        )
     else:
         interval = Interval(float(estimate), *ends.tolist())
     interval.failed = len(failures)
     return interval
 
 
-def _numbers(value: Band | float) -> float | list[float]:
+def _read(scores: Values, labels: Values) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores and labels of the rows that count, and which those are."""
+    if has_many_classes(scores, labels):
+        score, label, weight = read_hard_classes(scores, labels)
+    else:
+        score, label, weight = read_sample(scores, labels)
+        require_one_task(score, "bootstrap")
+    kept = torch.ones_like(label, dtype=torch.bool) if weight is None else weight > 0
+    return score.detach()[kept], label[kept], kept
+
+
+def _numbers(value: Band | ClassRule | float) -> float | list[float]:
+    if isinstance(value, ClassRule):
+        return value.edge.tolist()
     return [float(edge) for edge in value] if isinstance(value, Band) else float(value)
 
 
@@ -95,5 +116,5 @@ def _draws(labels: np.ndarray, groups: np.ndarray, seed: int) -> Iterator[Tensor
     while True:
         times = np.bincount(rng.integers(count, size=count), minlength=count)
         drawn = np.repeat(np.arange(len(labels)), times[groups])
-        if labels[drawn].any() and not labels[drawn].all():
+        if (labels[drawn] != labels[drawn[0]]).any() or (labels == labels[0]).all():
             yield torch.from_numpy(drawn)

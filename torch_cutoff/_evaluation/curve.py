@@ -11,9 +11,10 @@ from torch import Tensor
 from torch_cutoff._band import Band, midpoint
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import (
+    Rows,
     read_rows,
-    read_sample,
     require_finite,
     require_one_task,
     require_rows,
@@ -26,7 +27,6 @@ from torch_cutoff._input.sample import (
     samples,
     warn_if_reversed,
 )
-from torch_cutoff._input.targets import read_share
 from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000
@@ -99,15 +99,8 @@ class RiskCoverageCurve:
         return CurvePoint(gamma, band, coverage, risk)
 
 
-def risk_coverage_curve(scores: Values, labels: Values) -> RiskCoverageCurve:
-    """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
-
-    >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
-    >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
-    (1.0, 0.0556)
-    """
-    rows = read_sample(scores, labels)
-    require_one_task(rows.scores, "A curve")
+def band_curve(rows: Rows) -> RiskCoverageCurve:
+    """Of one task."""
     (sample,) = samples(rows)
     positives, negatives = sample.sorted_classes
     warn_if_reversed(rows)

@@ -1,14 +1,43 @@
-"""The paper's measures of a set of decisions."""
+"""The measures of a set of decisions, and what they say about a promise."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Decision, require_decision
+from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.rows import read_rows, require_one_task, require_rows
-from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._input.decisions import AnyDecision, as_decision, is_dense
+from torch_cutoff._input.numbers import read_share
+from torch_cutoff._input.rows import require_rows
+from torch_cutoff._rule import ClassDecision
+from torch_cutoff._runtime.tracing import warn
+
+TITLES = {
+    "coverage": "coverage",
+    "accuracy_decided": "accuracy on decided rows",
+    "accuracy_all": "accuracy on all rows",
+    "miss_rate": "miss rate",
+    "false_alarm_rate": "false-alarm rate",
+    "ppv": "PPV",
+    "npv": "NPV",
+}
+AT_MOST, AT_LEAST = (
+    ("risk", "miss_rate", "false_alarm_rate", "error_rate"),
+    ("coverage", "ppv", "npv"),
+)
+
+
+class ByClass(NamedTuple):
+    """For each class: its rows, the share of them decided, the accuracy on those, and its PPV."""
+
+    rows: Tensor
+    coverage: Tensor
+    accuracy_decided: Tensor
+    ppv: Tensor
 
 
 @dataclass(frozen=True)
@@ -20,7 +49,7 @@ class Summary:
         coverage: The share that was decided.
         accuracy_decided: The share of decided rows that was right.
         accuracy_all: The share of all rows whose best guess was right, decided or not.
-        miss_rate: The share of all positives that was decided negative.
+        miss_rate: The share of all positives that was decided negative. NaN with many classes.
         false_alarm_rate: The share of all negatives that was decided positive.
     """
 
@@ -28,59 +57,134 @@ class Summary:
     coverage: float
     accuracy_decided: float
     accuracy_all: float
-    miss_rate: float
-    false_alarm_rate: float
+    miss_rate: float = math.nan
+    false_alarm_rate: float = math.nan
+
+    # Not fields, so that a summary compares and unpacks as its six numbers.
+    _counts = torch.zeros(2, 2, 2, device="cpu")
+    _are_independent = _has_classes = False
 
     @property
     def risk(self) -> float:
         """The share of decided rows that was wrong."""
         return 1 - self.accuracy_decided
 
+    @property
+    def ppv(self) -> float:
+        """The share of rows decided positive that was positive."""
+        return float(measures(self._counts).get("ppv", math.nan))
+
+    @property
+    def npv(self) -> float:
+        """The share of rows decided negative that was negative."""
+        return float(measures(self._counts).get("npv", math.nan))
+
+    @property
+    def confusion(self) -> Tensor:
+        """A row for each true class, a column for each decided one, and a last for abstention."""
+        return torch.cat([self._counts[..., 1], self._counts[..., 0].sum(1, keepdim=True)], 1)
+
+    @property
+    def by_class(self) -> ByClass:
+        decided, rows = self._counts[..., 1].double(), self._counts.sum((1, 2))
+        right = decided.diagonal()
+        return ByClass(rows, decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0))
+
+    def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
+        """The exact (Clopper-Pearson) interval of a share, such as ``"risk"`` or ``"ppv"``."""
+        shares = self._fractions()
+        if name not in shares:
+            raise ValueError(f"name must be one of {', '.join(shares)}, got {name!r}.")
+        return _exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
+
+    def contradicts(self, certificate: Any, confidence: float = 0.95) -> bool:
+        """Whether these rows show, at this confidence, that a promise does not hold for them.
+
+        False proves nothing: there may be too few rows to tell.
+
+        Args:
+            certificate: ``model.certificate``, or the target keywords as a dict.
+        """
+        target = (
+            certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
+        )
+        if getattr(certificate, "groups", None) is not None:
+            warn(
+                "The certificate is for groups: this test needs one random row from each new group."
+            )
+        shares, decided = self._fractions(), self._counts[..., 1]
+        claims = [
+            (name, *shares[name])
+            for name in AT_MOST + AT_LEAST
+            if name in target and name in shares
+        ]
+        if self._has_classes and "ppv" in target:
+            claims = [
+                ("ppv", int(k), int(n))
+                for k, n in zip(decided.diagonal(), decided.sum(0), strict=True)
+            ]
+        if not claims:
+            raise ValueError(
+                f"The certificate promises no share that these rows can test, got {certificate!r}."
+            )
+        tail = (1 - read_share(confidence, "confidence")) / len(claims)
+        bounds = ((name, *_exact_interval(part, whole, tail)) for name, part, whole in claims)
+        return any(
+            low > target[name] if name in AT_MOST else high < target[name]
+            for name, low, high in bounds
+        )
+
     def __str__(self) -> str:
-        shares = {
-            "coverage": self.coverage,
-            "accuracy on decided rows": self.accuracy_decided,
-            "accuracy on all rows": self.accuracy_all,
-            "miss rate": self.miss_rate,
-            "false-alarm rate": self.false_alarm_rate,
-        }
+        names = list(TITLES)[: 3 if len(self._counts) > 2 else None]
         lines = [
-            f"{name:<25}{share:>8.1%}".replace("nan%", " n/a") for name, share in shares.items()
+            f"{TITLES[name]:<25}{getattr(self, name):>8.1%}".replace("nan%", " n/a")
+            for name in names
         ]
         return "\n".join([f"{'rows':<25}{self.rows:>8,}", *lines])
 
+    def _fractions(self) -> dict[str, tuple[int, int]]:
+        if not self._are_independent:
+            raise ValueError(
+                "Exact intervals need independent rows that count once each, not weights or the "
+                "positions of images or sequences. Use bootstrap with groups."
+            )
+        shares = {
+            name: (int(part), int(whole)) for name, (part, whole) in fractions(self._counts).items()
+        }
+        right, decided = shares["accuracy_decided"]
+        return shares | {
+            "risk": (decided - right, decided),
+            "error_rate": (decided - right, self.rows),
+        }
 
-def summarize(decision: Decision, labels: Values) -> Summary:
-    """Measure the decisions of one task against their labels."""
-    counts = count_outcomes(decision, labels)
-    require_one_task(counts[0, 0, 0][..., None], "summarize")
+
+def summarize(decision: AnyDecision, labels: Values, weight: Values | None = None) -> Any:
+    """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
+
+    A label of -100, or a weight of 0, leaves a row out.
+    """
+    decision = as_decision(decision)
+    counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight))
     require_rows(decision.score.flatten())
-    shares = {name: float(share) for name, share in measures(counts).items()}
-    return Summary(int(counts.sum()), **shares)
+
+    def summary(counts: Tensor, rows: Tensor) -> Summary:
+        shares = {
+            name: float(v) for name, v in measures(counts).items() if name not in ("ppv", "npv")
+        }
+        result = Summary(int(rows), **shares)
+        counts_once = not counts.is_floating_point() and bool(counts.sum() == rows)
+        vars(result).update(
+            _counts=counts,
+            _are_independent=counts_once and not is_dense(decision),
+            _has_classes=isinstance(decision, ClassDecision),
+        )
+        return result
+
+    return summary(counts, rows) if rows.ndim == 0 else tuple(map(summary, counts.unbind(-1), rows))
 
 
-def count_outcomes(decision: Decision, labels: Values) -> Tensor:
-    """The number of rows at ``[label, guess, accepted, task]``, without the last for one task."""
-    require_decision(decision)
-    truth = read_rows(decision.score, labels).labels
-    guess, accepted = (
-        part.reshape(len(part), *truth.shape[:-1]).movedim(0, -1)
-        for part in (decision.label, decision.accepted)
-    )
-    outcome = 4 * truth.long() + 2 * guess.long() + accepted.long()
-    counts = torch.stack([(outcome == code).sum(-1) for code in range(8)])
-    return counts.unflatten(0, (2, 2, 2))
+def _exact_interval(part: int, whole: int, tail: float) -> tuple[float, float]:
+    from scipy.special import betaincinv  # slow to import
 
-
-def measures(counts: Tensor) -> dict[str, Tensor]:
-    counts = counts.to(widest_float(counts.device))
-    negatives, positives = counts.sum((1, 2))
-    decided = counts[:, :, 1].sum((0, 1))
-    right = counts[0, 0] + counts[1, 1]
-    return {
-        "coverage": decided / (negatives + positives),
-        "accuracy_decided": right[1] / decided,
-        "accuracy_all": right.sum(0) / (negatives + positives),
-        "miss_rate": counts[1, 0, 1] / positives,
-        "false_alarm_rate": counts[0, 1, 1] / negatives,
-    }
+    low = betaincinv(part, whole - part + 1, tail) if part else 0.0
+    return float(low), float(betaincinv(part + 1, whole - part, 1 - tail) if part < whole else 1.0)

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from torch_cutoff._band import Decision
 from torch_cutoff._input.arrays import as_floats
-from torch_cutoff._input.scoring import as_scores, evaluating, only_device, to_device
+from torch_cutoff._input.decisions import AnyDecision
+from torch_cutoff._input.outputs import as_scores
+from torch_cutoff._input.scoring import evaluating, only_device, to_device
 from torch_cutoff._runtime.progress import with_progress
+
+LEAST_CHANCE = 1e-12
 
 
 def count_rows(inputs: Any) -> int:
@@ -49,20 +52,37 @@ def as_fit(fit: Any) -> Callable[[Any, Any], Any]:
 
 
 class EstimatorScorer:
-    """A fitted estimator as a function: its ``decision_function``, else P(positive)."""
+    """A fitted estimator as a function: its ``decision_function``, else P(positive).
 
-    def __init__(self, estimator: Any) -> None:
-        self.estimator = estimator
+    With more than two ``classes``, its log-probabilities if it has them, with minus infinity for a
+    class that it never saw.
+    """
+
+    classes: np.ndarray | None = None
+
+    def __init__(self, estimator: Any, classes: np.ndarray | None = None) -> None:
+        self.estimator, self.classes = estimator, classes
 
     def __call__(self, inputs: Any) -> Any:
-        if hasattr(self.estimator, "decision_function"):
-            return self.estimator.decision_function(inputs)
-        return self.estimator.predict_proba(inputs)[:, 1]
+        estimator = self.estimator
+        if self.classes is None or len(self.classes) == 2:
+            if hasattr(estimator, "decision_function"):
+                return estimator.decision_function(inputs)
+            return estimator.predict_proba(inputs)[:, 1]
+        if hasattr(estimator, "predict_proba"):
+            # A forest's chance of 0 is an estimate, and must not swamp the other logits.
+            found = np.log(np.maximum(estimator.predict_proba(inputs), LEAST_CHANCE))
+        else:
+            found = estimator.decision_function(inputs)
+            found = np.c_[np.zeros(len(found)), found] if found.ndim == 1 else found
+        logits = np.full((len(found), len(self.classes)), -np.inf)
+        logits[:, self.classes.searchsorted(estimator.classes_)] = found
+        return logits
 
 
-def as_scorer(fitted: Any) -> Callable[[Any], Any]:
+def as_scorer(fitted: Any, classes: int) -> Callable[[Any], Any]:
     if hasattr(fitted, "decision_function") or hasattr(fitted, "predict_proba"):
-        return EstimatorScorer(fitted)
+        return EstimatorScorer(fitted, np.arange(classes))
     if not callable(fitted):
         raise TypeError(
             "fit must return a callable that maps inputs to scores, or an estimator with "
@@ -72,9 +92,9 @@ def as_scorer(fitted: Any) -> Callable[[Any], Any]:
 
 
 def score_rows(
-    scorer: Callable[[Any], Any], inputs: Any, batch_size: int, progress: bool
+    scorer: Callable[[Any], Any], inputs: Any, classes: int, batch_size: int, progress: bool
 ) -> Tensor:
-    """``(n,)`` scores. Datasets, and tensors for a module, go through in batches."""
+    """Scores, or many classes' logits. Datasets, and tensors for a module, go in batches."""
     is_module = isinstance(scorer, nn.Module)
     batches: Any = [inputs]
     if isinstance(inputs, Dataset):
@@ -91,8 +111,9 @@ def score_rows(
             if isinstance(inputs, Dataset) and isinstance(batch, list | tuple):
                 batch = batch[0]  # the rest is the label
             output = scorer(to_device(batch, device))
-            output = output.score if isinstance(output, Decision) else output
-            parts.append(as_scores(as_floats(output, "scores"), 1).to("cpu", copy=True))
+            output = output.score if isinstance(output, AnyDecision) else output
+            logits = torch.atleast_1d(as_floats(getattr(output, "logits", output), "scores"))
+            parts.append(as_scores(logits, classes if classes > 2 else 1)[0].to("cpu", copy=True))
     scores = torch.cat(parts)
     if len(scores) != count_rows(inputs):
         raise ValueError(

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band
-from torch_cutoff._calibration.calibrate import calibrate_rows
+from torch_cutoff._calibration.calibrate import calibrate, calibrate_rows
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
+from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
+from torch_cutoff._input.numbers import read_count
 from torch_cutoff._input.rows import read_sample
-from torch_cutoff._input.targets import SampleTargets, read_count, read_target, spell_out_targets
+from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
 from torch_cutoff._runtime.progress import with_progress
@@ -21,7 +22,7 @@ from torch_cutoff._runtime.progress import with_progress
 class Round(NamedTuple):
     """One rejection: its band, the mask of the rows kept for the next fit, and its summary."""
 
-    band: Band
+    band: Any
     kept: Tensor
     summary: Summary
 
@@ -33,7 +34,7 @@ class RefitResult(NamedTuple):
     """
 
     scorer: Any
-    band: Band
+    band: Any
     rounds: tuple[Round, ...]
 
 
@@ -54,6 +55,7 @@ def refit(
     rounds: int = 1,
     folds: int | None = None,
     groups: Any = None,
+    pos_label: Any = None,
     seed: int = 0,
     batch_size: int = 1024,
     progress: bool = True,
@@ -68,12 +70,13 @@ def refit(
             returns it: a module, a fitted estimator or any function from inputs to scores.
         inputs: A tensor, array, data frame, list or map-style ``Dataset``. ``fit`` gets the same
             kind, a ``Subset`` for a dataset. Of a dataset's tuples, the first item is scored.
-        labels: One for each row of ``inputs``.
+        labels: One for each row of ``inputs``: of two classes, or class indices.
         rounds: The most refits. Every round judges all rows afresh, and the loop stops when the
             kept rows stay the same.
         folds: Reject on cross-fitted scores, which costs this many more fits in each round. Use it
             for a model that memorises its training rows, and so would reject none.
         groups: With ``folds``, an identifier for each row; rows that share one stay in one fold.
+        pos_label: The positive one of two named classes. ``fit`` then gets bool labels.
         seed: Draws the folds.
         batch_size: For scoring a dataset, or a tensor with a module.
 
@@ -83,7 +86,10 @@ def refit(
     goal = read_target(target, SampleTargets)
     rounds, batch_size = read_count(rounds, "rounds"), read_count(batch_size, "batch_size")
     require_same_order(inputs=inputs, labels=labels, groups=groups)
+    labels = name_positive(labels, pos_label)
     train, truth = as_fit(fit), _read_labels(labels, count_rows(inputs))
+    classes = int(truth.max()) + 1
+    goal.require_two_classes() if classes == 2 else goal.require_many_classes()
     if folds is None and groups is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
     fold = None if folds is None else assign_folds(truth, folds, groups, seed)
@@ -102,10 +108,12 @@ def refit(
                 f"the {len(rows)} rows left to fit on hold {left}, and both are needed. "
                 "Choose a target that decides more rows."
             )
-        return as_scorer(train(take(inputs, rows), take(labels, rows)))
+        return as_scorer(train(take(inputs, rows), take(labels, rows)), classes)
 
-    def band_of(scores: Tensor) -> Band:
+    def band_of(scores: Tensor) -> Any:
         try:
+            if classes > 2:  # a confidence fitted to training rows would mislead
+                return calibrate(scores, truth, rank_by="softmax", **target)
             return calibrate_rows(read_sample(scores, truth), goal)
         except ValueError as error:
             raise stop(str(error)) from error
@@ -113,23 +121,25 @@ def refit(
     def cross_fitted(mask: np.ndarray, fold: np.ndarray) -> Tensor:
         held_out = [np.flatnonzero(fold == index) for index in range(fold.max() + 1)]
         parts = [
-            score_rows(fit_on(mask & (fold != index)), take(inputs, rows), batch_size, progress)
+            score_rows(
+                fit_on(mask & (fold != index)), take(inputs, rows), classes, batch_size, progress
+            )
             for index, rows in enumerate(with_progress(held_out, "cross-fitting", progress))
         ]
         return torch.cat(parts)[torch.from_numpy(np.concatenate(held_out).argsort())]
 
     kept = np.ones(len(truth), bool)
     scorer = fit_on(kept)
-    own_scores = score_rows(scorer, inputs, batch_size, progress)
+    own_scores = score_rows(scorer, inputs, classes, batch_size, progress)
     for _ in with_progress(range(rounds), "refitting", progress):
         scores = own_scores if fold is None else cross_fitted(kept, fold)
-        decision = band_of(scores).decide(scores)
+        decision = (band := band_of(scores)).decide(scores)
         previous, kept = kept, decision.accepted.numpy()
         changed = (kept != previous).any()
         if changed:
             scorer = fit_on(kept)
-            own_scores = score_rows(scorer, inputs, batch_size, progress)
-        done.append(Round(decision.band, decision.accepted, summarize(decision, truth)))
+            own_scores = score_rows(scorer, inputs, classes, batch_size, progress)
+        done.append(Round(band, decision.accepted, summarize(decision, truth)))
         if not changed:
             break
     return RefitResult(scorer, band_of(own_scores), tuple(done))
@@ -143,4 +153,9 @@ def _read_labels(labels: Values, size: int) -> np.ndarray:
             f"labels must hold one label for each of the {size} rows of inputs, got shape "
             f"{tuple(given.shape)}."
         )
+    if (given.long() == IGNORE).any():
+        raise ValueError(f"refit cannot tell fit to ignore rows: drop those labelled {IGNORE}.")
+    if len(given.unique()) > 2 and given.min() >= 0:
+        check_classes(given, size)
+        return given.flatten().long().numpy()
     return read_sample(given.new_zeros(size), given).labels.numpy()

@@ -1,0 +1,117 @@
+"""The risk-coverage curve of many classes: one point for each distinct confidence."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._calibration.windows import Cuts
+from torch_cutoff._evaluation.areas import area_under
+from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.classes import has_many_classes, read_hard_classes
+from torch_cutoff._input.decisions import flat_rows
+from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
+from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
+from torch_cutoff._rule import ClassDecision, ClassRule
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClassCurve(RiskCoverageCurve):
+    """``lower`` and ``upper`` are both the shared edge, and a point's band is a ``ClassRule``."""
+
+    rule: ClassRule | None = None
+
+    def evaluate(self, scores: Values, labels: Values) -> "ClassCurve":
+        if self.rule is None:
+            raise ValueError("This curve came from a decision. Build it from logits and rule=.")
+        sample, _ = _ranked(scores, labels, self.rule, None)
+        return _measured(self.gamma, self.upper, sample, self.rule)
+
+    def _point(self, index: int) -> CurvePoint:
+        point = super()._point(index)
+        rule: Any = self.rule and self.rule._replace(
+            edge=point.band.upper.repeat(len(self.rule.edge))
+        )
+        return point._replace(band=rule)
+
+
+def risk_coverage_curve(
+    scores: Values | ClassDecision,
+    labels: Values,
+    *,
+    rule: ClassRule | None = None,
+    class_dim: int | None = None,
+) -> Any:
+    """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
+
+    It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
+    logits are ranked by the confidence of ``rule``, or else by the top softmax.
+
+    >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
+    >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
+    (1.0, 0.0556)
+    """
+    if not (isinstance(scores, ClassDecision) or has_many_classes(scores, labels)):
+        rows = read_sample(scores, labels)
+        if rows.scores.ndim == 1:
+            return band_curve(rows)
+        tasks = range(len(rows.scores))
+        return tuple(
+            band_curve(Rows._make(p if p is None else p[task] for p in rows)) for task in tasks
+        )
+
+    sample, logits = _ranked(scores, labels, rule, class_dim)
+    classes, cuts = logits.shape[1], Cuts(sample)
+    if not isinstance(scores, ClassDecision):
+        rule = rule or ClassRule(logits.new_zeros(classes))
+    # An edge is on the gamma path where the next row would be an error.
+    errors = cuts.alarms[::-1]
+    gamma = np.where(np.diff(errors, append=np.inf) > 0, classes / (2 * errors + 1), np.nan)
+    like = torch.empty(0, dtype=sample.dtype, device=logits.device)
+    edges = like_scores(np.r_[cuts.values[::-1], -np.inf], like)
+    return _measured(as_measure(gamma, logits.device), edges, sample, rule)
+
+
+def _ranked(
+    scores: Any, labels: Values, rule: ClassRule | None, class_dim: int | None
+) -> tuple[Sample, Tensor]:
+    """Each row's confidence and whether its top class is right, and the flat logits."""
+    if isinstance(scores, ClassDecision):
+        decision, labels, _ = flat_rows(scores, labels, None)
+        logits, truth, weight = read_hard_classes(decision.score, labels)
+        confidence, top = (
+            decision.confidence.masked_fill(weight == 0, 0)
+            if weight is not None
+            else decision.confidence,
+            decision.label,
+        )
+    else:
+        classes = None if rule is None else len(rule.edge)
+        logits, truth, weight = read_hard_classes(
+            as_floats(scores, "scores").detach(), labels, None, classes, class_dim
+        )
+        confidence, top = (rule or ClassRule(logits)).rank(logits)
+    require_finite(confidence, "The confidence of the logits")
+    (sample,) = samples(Rows(confidence, top == truth, weight))
+    require_rows(torch.from_numpy(sample.scores))
+    return sample, logits
+
+
+def _measured(gamma: Tensor, edges: Tensor, sample: Sample, rule: ClassRule | None) -> ClassCurve:
+    upper = edges.numpy(force=True)
+    decided, errors = count_decisions(*sample.sorted_classes, np.full(len(upper), -np.inf), upper)
+    coverage = decided / len(sample.scores)
+    risk = np.divide(errors, decided, out=np.full(len(errors), np.nan), where=decided > 0)
+    area = area_under(coverage[decided > 0], risk[decided > 0])
+    return ClassCurve(
+        gamma,
+        edges,
+        edges,
+        as_measure(coverage, edges.device),
+        as_measure(risk, edges.device),
+        area,
+        rule,
+    )

@@ -1,0 +1,62 @@
+"""Count what became of each row, and the shares that follow."""
+
+import torch
+from torch import Tensor
+
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
+from torch_cutoff._input.rows import read_rows
+from torch_cutoff._rule import ClassDecision
+from torch_cutoff._runtime.tracing import widest_float
+
+
+def count_outcomes(
+    decision: AnyDecision, labels: Values, weight: Values | None = None
+) -> tuple[Tensor, Tensor]:
+    """The weight of rows at ``[label, guess, accepted, task]``, and how many rows counted.
+
+    One task has no last dimension. Counts are integers unless a weight is a fraction.
+    """
+    decision, labels, given = flat_rows(as_decision(decision), labels, weight)
+    guess, accepted = decision.label, decision.accepted
+    if isinstance(decision, ClassDecision):
+        classes = decision.score.shape[1]
+        _, truth, mass = read_hard_classes(decision.score, labels, given)
+    else:
+        classes, (_, truth, mass) = 2, read_rows(decision.score, labels, given)
+        guess, accepted = (
+            part.reshape(len(part), *truth.shape[:-1]).movedim(0, -1) for part in (guess, accepted)
+        )
+    outcome = (truth.long() * classes + guess) * 2 + accepted
+    mass = torch.ones_like(outcome) if mass is None else mass.detach()
+    is_whole = given is None or not (mass % 1).any()
+    mass = mass.long() if is_whole else mass.to(widest_float(mass.device))
+    counts = mass.new_zeros(*outcome.shape[:-1], classes * classes * 2).scatter_add(
+        -1, outcome, mass
+    )
+    return counts.movedim(-1, 0).unflatten(0, (classes, classes, 2)), (mass > 0).sum(-1)
+
+
+def fractions(counts: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each share's numerator and denominator."""
+    decided, right = counts[:, :, 1], counts.diagonal().sum(-1)
+    rows, all_decided = counts.sum((0, 1, 2)), decided.sum((0, 1))
+    shares = {
+        "coverage": (all_decided, rows),
+        "accuracy_decided": (right[1], all_decided),
+        "accuracy_all": (right.sum(0), rows),
+    }
+    if len(counts) > 2:
+        return shares
+    return shares | {
+        "miss_rate": (decided[1, 0], counts[1].sum((0, 1))),
+        "false_alarm_rate": (decided[0, 1], counts[0].sum((0, 1))),
+        "ppv": (decided[1, 1], decided[:, 1].sum(0)),
+        "npv": (decided[0, 0], decided[:, 0].sum(0)),
+    }
+
+
+def measures(counts: Tensor) -> dict[str, Tensor]:
+    wide = counts.to(widest_float(counts.device))
+    return {name: part / whole for name, (part, whole) in fractions(wide).items()}
