@@ -1,0 +1,65 @@
+"""A selective classifier in the form that Hugging Face's ``Trainer`` expects."""
+
+import inspect
+import types
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_cutoff._modules.classifier import SelectiveClassifier
+from torch_cutoff._modules.loss import CutoffLoss
+
+__all__ = ["WithLoss"]
+
+
+class _WithScorersSignature:
+    """A method that shows the scorer's arguments: ``Trainer`` drops the columns that it lacks."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __get__(self, model: Any, owner: type | None = None) -> Callable[..., Any]:
+        if model is None:
+            return self.function
+
+        def forward(*args: Any, **inputs: Any) -> Any:
+            return self.function(*args, **inputs)
+
+        own = inspect.signature(self.function).parameters
+        scorers = inspect.signature(model.scorer.forward).parameters.values()
+        names = [p.name for p in scorers if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        keywords = (
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+            for name in dict.fromkeys([*names, "labels", "weight"])
+        )
+        forward.__signature__ = inspect.Signature([own["self"], *keywords])  # type: ignore[attr-defined]
+        return types.MethodType(forward, model)
+
+
+class WithLoss(SelectiveClassifier):
+    """The same model, returning ``loss``, ``logits``, ``label`` and ``accepted`` as a dict.
+
+    It shares the model's scorer and layer, and has the same ``state_dict``.
+
+    Args:
+        criterion: By default ``CutoffLoss()``.
+    """
+
+    def __init__(
+        self, model: SelectiveClassifier, criterion: Callable[..., Tensor] | None = None
+    ) -> None:
+        super().__init__(model.scorer, model.cutoff, class_dim=model.class_dim)
+        self.criterion = criterion or CutoffLoss()
+
+    @_WithScorersSignature
+    def forward(
+        self, *, labels: Tensor | None = None, weight: Tensor | None = None, **inputs: Any
+    ) -> dict[str, Tensor]:
+        decision = super().forward(labels=labels, weight=weight, **inputs)
+        outputs = {"logits": decision.score, "label": decision.label, "accepted": decision.accepted}
+        return (
+            outputs
+            if labels is None
+            else {"loss": self.criterion(decision, labels, weight), **outputs}
+        )
