@@ -2,7 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.nn.functional import logsigmoid, softplus
+
+from torch_cutoff import ClassRule
 
 GAMBLERS_WARM_UP = 3  # epochs of cross-entropy, without which a low payoff stalls at "abstain"
 
@@ -11,17 +14,27 @@ def row_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     return softplus(torch.where(labels, -logits, logits))
 
 
-def by_logit(outputs: Tensor) -> Tensor:
-    return outputs[..., 0]
+def by_logit(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    return outputs[..., 0].abs(), outputs[..., 0] > 0
 
 
-def by_own_head(outputs: Tensor) -> Tensor:
+def by_own_head(outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Head 1 is the log-odds of accepting."""
-    return outputs[..., 0].sign() * softplus(outputs[..., 1].double()).float()
+    return outputs[..., 1], outputs[..., 0] > 0
 
 
-def cross_entropy(outputs: Tensor, labels: Tensor, epoch: int) -> Tensor:
-    return row_entropy(outputs[..., 0], labels).mean()
+def by_softmax(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    return ClassRule(torch.zeros(outputs.shape[-1])).rank(outputs)
+
+
+def cross_entropy(outputs: Tensor, labels: Tensor, epoch: int, smoothing: float = 0.0) -> Tensor:
+    if labels.dtype != torch.bool:
+        return functional.cross_entropy(
+            outputs.flatten(0, 1), labels.flatten(), label_smoothing=smoothing
+        )
+    return functional.binary_cross_entropy_with_logits(
+        outputs[..., 0], labels * (1 - smoothing) + smoothing / 2
+    )
 
 
 def selective_net(outputs: Tensor, labels: Tensor, epoch: int, coverage: float) -> Tensor:
@@ -34,8 +47,8 @@ def selective_net(outputs: Tensor, labels: Tensor, epoch: int, coverage: float) 
     return (selective.mean() + row_entropy(auxiliary, labels).mean()) / 2
 
 
-def by_auxiliary_logit(outputs: Tensor) -> Tensor:
-    return outputs[..., 2]
+def by_auxiliary_logit(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    return by_logit(outputs[..., 2:])
 
 
 def deep_gamblers(outputs: Tensor, labels: Tensor, epoch: int, payoff: float) -> Tensor:
@@ -48,11 +61,3 @@ def deep_gamblers(outputs: Tensor, labels: Tensor, epoch: int, payoff: float) ->
         return cross_entropy(outputs, labels, epoch)
     bet = logsigmoid(accept) - row_entropy(logits, labels)
     return -torch.logaddexp(bet, logsigmoid(-accept) - torch.tensor(payoff).log()).mean()
-
-
-def rank_weighted(outputs: Tensor, labels: Tensor, epoch: int) -> Tensor:
-    """Zhou et al. (2025): the row of rising confidence rank r weighs ``-log(1 - r / (n + 1))``."""
-    logits = outputs[..., 0]
-    rank = logits.abs().argsort(-1).argsort(-1) + 1
-    weight = -torch.log1p(-rank / (logits.shape[-1] + 1))
-    return (weight * row_entropy(logits, labels)).mean()

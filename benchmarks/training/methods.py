@@ -1,88 +1,84 @@
-"""Every method, as a function from a split to a scorer, with the six settings it may try."""
+"""Every method, as a function from a split to a ranking, with the ladder of its own setting."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from benchmarks.training import baselines
-from benchmarks.training.data import Rows, Split
-from benchmarks.training.ensemble import Loss, train
-from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, refit
-
-Scorer = Callable[[Tensor], Tensor]
+from benchmarks.training.data import Split
+from benchmarks.training.ensemble import Loss, Ranking, train
+from torch_cutoff import Band, CutoffLoss, SelectiveClassifier
 
 
-def with_logit(loss: Loss, split: Split, **options: Any) -> Scorer:
-    return train(loss, (baselines.by_logit,), 1, split.train, split.validation, **options)
+def count_classes(split: Split) -> int | None:
+    labels = split.train.labels
+    return None if labels.dtype == torch.bool else int(labels.max()) + 1
 
 
-def selective_net(split: Split, coverage: float, **options: Any) -> Scorer:
+def with_logits(loss: Loss, split: Split, **options: Any) -> Ranking:
+    heads = count_classes(split) or 1
+    ranking = baselines.by_softmax if heads > 1 else baselines.by_logit
+    return train(loss, (ranking,), heads, split.train, split.validation, **options)
+
+
+def cross_entropy(split: Split, smoothing: float = 0.0, **options: Any) -> Ranking:
+    return with_logits(
+        functools.partial(baselines.cross_entropy, smoothing=smoothing), split, **options
+    )
+
+
+def selective_net(split: Split, coverage: float, **options: Any) -> Ranking:
     loss = functools.partial(baselines.selective_net, coverage=coverage)
     rankings = baselines.by_logit, baselines.by_own_head, baselines.by_auxiliary_logit
     return train(loss, rankings, 3, split.train, split.validation, **options)
 
 
-def deep_gamblers(split: Split, payoff: float, **options: Any) -> Scorer:
+def deep_gamblers(split: Split, payoff: float, **options: Any) -> Ranking:
     loss = functools.partial(baselines.deep_gamblers, payoff=payoff)
     rankings = baselines.by_logit, baselines.by_own_head
     return train(loss, rankings, 2, split.train, split.validation, **options)
 
 
-DEFAULT_LAYER = {"error_rate": 0.04, "temperature": 0.4, "relative": True}
-ABLATIONS = {
-    "default": {},
-    "detached": {},
-    "hard": {"temperature": 0.0},
-    "absolute temperature": {"relative": False},
-}
+def end_to_end(
+    split: Split, detached: bool = False, smoothing: float | None = None, **options: Any
+) -> Ranking:
+    """The default layer and loss. Runs are tasks, or with many classes go through ``vmap``."""
+    classes, criterion = count_classes(split), CutoffLoss(label_smoothing=smoothing)
+    tasks = None if classes else len(split.train.labels)
+    model = SelectiveClassifier(nn.Identity(), num_classes=classes, num_tasks=tasks)
 
-
-def end_to_end(split: Split, band: str = "default", **options: Any) -> Scorer:
-    layer = CutoffLayer(**DEFAULT_LAYER | ABLATIONS[band], num_tasks=len(split.train.labels))
-    model = SelectiveClassifier(nn.Identity(), layer)
-    criterion = CutoffLoss()
+    def loss_of(logits: Tensor, labels: Tensor) -> Tensor:
+        decision = model(logits, labels)
+        if detached and classes:
+            decision = decision._replace(edge=decision.edge.detach())
+        elif detached:
+            decision = decision._replace(band=Band(*(edge.detach() for edge in decision.band)))
+        return criterion(decision, labels)
 
     def loss(outputs: Tensor, labels: Tensor, epoch: int) -> Tensor:
-        decision = model(outputs[..., 0].T, labels.T)
-        if band == "detached":
-            decision = decision._replace(band=Band(*(edge.detach() for edge in decision.band)))
-        return criterion(decision, labels.T)
+        return (
+            torch.vmap(loss_of)(outputs, labels).mean()
+            if classes
+            else loss_of(outputs[..., 0].T, labels.T)
+        )
 
-    return with_logit(loss, split, **options)
-
-
-def by_refit(split: Split, coverage: float, **options: Any) -> Scorer:
-    """Cross-entropy on the rows that a band on three-fold cross-fitted scores keeps."""
-
-    def one_run(run: int) -> Scorer:
-        validation = Rows(*(part[run, None] for part in split.validation))
-
-        def fit(inputs: Tensor, labels: Tensor) -> Scorer:
-            alone = Split(Rows(inputs[None], labels[None]), validation, validation)
-            own = options | {"seed": options["seed"] * 1000 + run}
-            scorer = with_logit(baselines.cross_entropy, alone, **own)
-            return lambda rows: scorer(rows[None])[0]
-
-        rows = (part[run] for part in split.train)
-        return refit(fit, *rows, coverage=coverage, folds=3, progress=False).scorer
-
-    scorers = [one_run(run) for run in range(len(split.train.labels))]
-    return lambda inputs: torch.stack([f(x) for f, x in zip(scorers, inputs, strict=True)])
+    return with_logits(loss, split, **options)
 
 
-def grid(name: str, *values: float) -> list[dict[str, float]]:
-    return [{"lr": lr, name: value} for lr in (1e-3, 3e-3, 1e-2) for value in values]
-
-
-DECAYS = grid("weight_decay", 0.01, 1.0)
+# Tuning climbs these ladders from the middle rung. The run says so if it stops at an end.
+LADDERS = {
+    "lr": (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1),
+    "decay": (1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0),
+    "smoothing": (0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6),
+    "coverage": (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97),
+    "payoff": (1.2, 1.4, 1.6, 1.8, 1.9, 1.95, 1.99),
+}
 METHODS = {
-    "cross-entropy": (functools.partial(with_logit, baselines.cross_entropy), DECAYS),
-    "SelectiveNet": (selective_net, grid("coverage", 0.7, 0.9)),
-    "Deep Gamblers": (deep_gamblers, grid("payoff", 1.6, 1.9)),
-    "rank-weighted": (functools.partial(with_logit, baselines.rank_weighted), DECAYS),
-    "ours, refit": (by_refit, grid("coverage", 0.8, 0.95)),
-    "ours, end to end": (end_to_end, DECAYS),
+    "cross-entropy": (cross_entropy, ()),
+    "label smoothing": (cross_entropy, ("smoothing",)),
+    "SelectiveNet": (selective_net, ("coverage",)),
+    "Deep Gamblers": (deep_gamblers, ("payoff",)),
+    "ours": (end_to_end, ()),
 }
