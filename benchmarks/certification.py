@@ -18,11 +18,14 @@ TRIALS, CONFIDENCE = 100, 0.9
 TARGETS = {
     "risk 0.1": {"risk": 0.1},
     "both rates 0.05": {"miss_rate": 0.05, "false_alarm_rate": 0.05},
+    "PPV and NPV 0.9": {"npv": 0.9, "ppv": 0.9},
 }
 RISKS = {
     "risk": BinaryRisk(lambda y, guess: guess != y, lambda y, guess: guess == guess, False),
     "miss_rate": BinaryRisk(lambda y, guess: guess == 0, lambda y, guess: y == 1, False),
     "false_alarm_rate": BinaryRisk(lambda y, guess: guess == 1, lambda y, guess: y == 0, False),
+    "npv": BinaryRisk(lambda y, guess: y == 0, lambda y, guess: guess == 0, True),
+    "ppv": BinaryRisk(lambda y, guess: y == 1, lambda y, guess: guess == 1, True),
 }
 Edges = tuple[float, float]
 NO_BAND = (0.0, 1.0)  # a refusal to certify counts as coverage 0

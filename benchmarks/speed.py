@@ -149,6 +149,41 @@ def million() -> None:
         print_row(name, milliseconds(seconds), f"{seconds / times[0]:.3g}")
 
 
+def classes() -> None:
+    print_header("Many classes", "call", "time", "beside", "its time", "ratio")
+    torch.manual_seed(0)
+    logits = 6 * torch.randn(50_000, 1000)
+    labels = logits.softmax(-1).multinomial(1)[:, 0]
+    scorer = nn.Sequential(
+        nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 100)
+    )
+    model, inputs, truth = (
+        SelectiveClassifier(scorer, num_classes=100),
+        torch.randn(256, 784),
+        torch.randint(100, (256,)),
+    )
+    optimizer, criterion = torch.optim.AdamW(scorer.parameters(), lr=1e-7), CutoffLoss()
+    pairs = {
+        ("calibrate 50,000 rows of 1,000 classes", "one softmax", 5): (
+            lambda: calibrate(logits, labels, risk=0.1, confidence=0.9),
+            lambda: logits.softmax(-1),
+        ),
+        ("the MLP's AdamW step, 100 classes", "cross-entropy", 200): (
+            lambda: step(optimizer, lambda: criterion(model(inputs, truth), truth)),
+            lambda: step(optimizer, lambda: nn.functional.cross_entropy(scorer(inputs), truth)),
+        ),
+    }
+    for (name, rival, rounds), calls in pairs.items():
+        ours, plain = median_seconds(*calls, rounds=rounds)
+        print_row(name, milliseconds(ours), rival, milliseconds(plain), f"{ours / plain:.2f}")
+
+
+def step(optimizer: torch.optim.Optimizer, loss: Callable[[], Tensor]) -> None:
+    optimizer.zero_grad()
+    loss().backward()
+    optimizer.step()
+
+
 def curve() -> None:
     print_header("Curve of a million scores", "`risk_coverage_curve`", "`roc_curve`", "ratio")
     scores, labels = (part.numpy() for part in draw(10**6))
@@ -167,11 +202,6 @@ def network() -> None:
         nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 1)
     )
     model, criterion, entropy = SelectiveClassifier(scorer), CutoffLoss(), nn.BCEWithLogitsLoss()
-
-    def step(optimizer: torch.optim.Optimizer, loss: Callable[[], Tensor]) -> None:
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
 
     def report(name: str, *calls: Callable[[], object]) -> None:
         ours, plain = median_seconds(*calls, rounds=100, repeats=5)
@@ -202,7 +232,7 @@ def network() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (network, million, solvers, large, curve)}
+    parts = {part.__name__: part for part in (network, classes, million, solvers, large, curve)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
