@@ -61,7 +61,6 @@ def train(epochs: int, resume: Path | None = None) -> lightning.Trainer:
     trainer = lightning.Trainer(
         max_epochs=epochs,
         devices=1,
-        num_sanity_val_steps=0,  # there is no band to evaluate before the first training step
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,

@@ -44,6 +44,12 @@ def test_demo(run, arguments, device):
     assert "Valid: the scorer and the band are those that were calibrated" in output
 
 
+def test_letters(run):
+    output = run("letters.py", "--epochs", "4")
+    assert numbers_after("decided rows  ", output)[0] > 98 > numbers_after("all rows", output)[0]
+    assert numbers_after("coverage", output)[0] > 30
+
+
 def test_study1(run):
     edges = numbers_after("gamma 0.3 gives", run("paper/study1.py", "--quick"))[:2]
     assert edges == pytest.approx([0.403, 0.497], abs=0.003)
@@ -67,6 +73,7 @@ def test_study3(run):
     assert one == pytest.approx(-0.71, abs=0.05)
     assert abs(two) < 0.3  # a mean of twelve runs, with a standard error of 0.07
     assert abs(best) < 0.1
+    assert abs(numbers_after(f"{'end to end':<18}w1", output)[0]) < 0.15
 
 
 def test_prostate(run):

@@ -55,16 +55,18 @@ def plot_band(
     ax.hist(score[~positive], bins.tolist(), alpha=0.6, color="C0", label=names[0])
     ax.hist(score[positive], bins.tolist(), alpha=0.6, color="C1", label=names[1])
     limits = ax.get_xlim()
+    where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
     ax.axvspan(
         max(lower, min(limits[0], upper)),
         min(upper, max(limits[1], lower)),
         facecolor=(0.5, 0.5, 0.5, 0.2),
         edgecolor="0.2",
-        label=f"abstain on [{lower:.3g}, {upper:.3g}]: {1 - accepted.float().mean():.0%} of rows",
+        ymax=0.72,
+        label=f"abstain {where}: {1 - accepted.float().mean():.0%} of rows",
     )
     ax.set(xlabel=title, ylabel="rows")
-    ax.margins(y=0.4)
-    ax.legend()
+    ax.set_ylim(top=1.45 * ax.get_ylim()[1])  # room for the legend
+    ax.legend(loc="upper center")
     return ax
 
 
@@ -102,7 +104,7 @@ def plot_risk_coverage(
         label = f"{name}: AURC {curve.aurc:.3f}".removeprefix(": ")
         ax.plot(_array(curve.coverage), _array(curve.risk), label=label)
     ax.set(xlabel="coverage", ylabel="selective risk", xlim=(0, 1))
-    ax.legend()
+    ax.legend(loc="upper left")
     return ax
 
 

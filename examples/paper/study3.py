@@ -1,4 +1,4 @@
-"""Study III: the two-step SVM on contaminated data, then the same two steps with a network."""
+"""Study III: the two-step SVM on contaminated data, one fit through the layer, and a network."""
 
 from collections import defaultdict
 
@@ -8,9 +8,9 @@ import torch
 from common import options, save
 from sklearn.svm import SVC
 from torch import nn
-from tqdm import trange
+from tqdm import tqdm, trange
 
-from torch_cutoff import centered_band, refit
+from torch_cutoff import CutoffLoss, SelectiveClassifier, centered_band, refit
 
 args = options(__doc__, runs=1000)
 rng = np.random.default_rng(0)
@@ -50,9 +50,34 @@ def most_influential_refit(x: np.ndarray, y: np.ndarray) -> SVC:
     return min(models, key=lambda model: np.corrcoef(x @ model.coef_[0], scores)[0, 1])
 
 
-errors = defaultdict(list)
-for _ in trange(args.runs, desc="SVMs", leave=False):
-    x, y = draw()
+def linear_fits(draws: list[list[np.ndarray]], method: str) -> np.ndarray:
+    """One linear scorer for each draw, trained side by side as tasks. Returns (w1, w2, b)."""
+    x, y = (torch.tensor(np.stack(part, 1)).float() for part in zip(*draws, strict=True))
+    x, line = (
+        torch.cat([x, torch.ones_like(x[..., :1])], -1),
+        torch.zeros(len(draws), 3, requires_grad=True),
+    )
+    model, optimizer = (
+        SelectiveClassifier(nn.Identity(), num_tasks=len(draws)),
+        torch.optim.Adam([line], lr=0.05),
+    )
+    for _ in trange(600, desc=method, leave=False):
+        scores = (x * line).sum(-1)
+        if method == "end to end":
+            loss = CutoffLoss()(model(scores, y > 0), y > 0)
+        else:
+            smoothing = 0.2 if method == "label smoothing" else 0.0
+            loss = nn.functional.binary_cross_entropy_with_logits(
+                scores, y * (1 - smoothing) + smoothing / 2
+            )
+        optimizer.zero_grad()
+        (len(draws) * loss).backward()
+        optimizer.step()
+    return line.detach().numpy()
+
+
+errors, draws = defaultdict(list), [draw() for _ in range(args.runs)]
+for x, y in tqdm(draws, desc="SVMs", leave=False):
     two_steps = refit(svm, x, y, gamma=0.3)
     models = {
         "group 1 only": svm(x[CLEAN], y[CLEAN]),
@@ -65,6 +90,13 @@ for _ in trange(args.runs, desc="SVMs", leave=False):
         line = -np.r_[model.coef_[0], model.intercept_] / np.linalg.norm(model.coef_)
         errors[name].append(line - TRUTH)
 
+lines = {}
+for method in ("cross-entropy", "label smoothing", "end to end"):
+    lines[method] = linear_fits(draws[-max(args.runs // 16, 2) :], method)
+    errors[method] = list(
+        -lines[method] / np.linalg.norm(lines[method][:, :2], axis=1, keepdims=True) - TRUTH
+    )
+
 print("method            parameter  mean bias  median bias  deviation  paper: bias  deviation")
 for name, runs in errors.items():
     for index, (parameter, error) in enumerate(
@@ -75,20 +107,24 @@ for name, runs in errors.items():
         print(f"{name:<18}{parameter:<9}{ours}{paper}")
 
 figure, panels = plt.subplots(1, 4, figsize=(14, 4), sharey=True, layout="constrained")
+everyone, kept = CLEAN | ~CLEAN, two_steps.rounds[0].kept.numpy()
+one, two = (
+    np.r_[models[name].coef_[0], models[name].intercept_] for name in ("all rows", "two steps")
+)
 boundaries = {
-    "group 1 only": (CLEAN, models["group 1 only"]),
-    "noise only": (~CLEAN, svm(x[~CLEAN], y[~CLEAN])),
-    "all rows": (CLEAN | ~CLEAN, models["all rows"]),
-    "two steps": (two_steps.rounds[0].kept.numpy(), models["two steps"]),
+    "SVM on all rows": (everyone, one),
+    "two-step SVM": (kept, two),
+    "label smoothing": (everyone, lines["label smoothing"][-1]),
+    "one fit through the layer": (everyone, lines["end to end"][-1]),
 }
-for ax, (name, (used, model)) in zip(panels, boundaries.items(), strict=True):
+x, y = draws[-1]
+for ax, (name, (used, (w1, w2, b))) in zip(panels, boundaries.items(), strict=True):
     ax.scatter(*x.T, s=5, c=np.where(used, np.where(y, "C1", "C0"), "0.8"))
-    (w1, w2), (b,) = model.coef_[0], model.intercept_
     ax.axline((0, -b / w2), slope=-w1 / w2, color="k", label="fitted")
     ax.axline((0, 0), slope=5, color="k", linestyle=":", label="truth")
     ax.set(title=name, xlabel="x1")
 panels[0].set_ylabel("x2")
-panels[0].legend()
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 save(figure, args.out / "study3.png")
 
 
