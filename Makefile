@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint studies benchmark benchmark-training
+.PHONY: demo test lint studies benchmark benchmark-logits benchmark-training docs
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
+	$(BIN)/python examples/letters.py $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 $(ARGS)
@@ -25,6 +26,12 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.launches
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.certification
+
+benchmark-logits: $(READY)
+	$(BIN)/python -m benchmarks.many_classes $(FOLDER)
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict --quiet
 
 benchmark-training: $(READY)
 	$(BIN)/python -m benchmarks.training $(ARGS)

@@ -28,12 +28,11 @@ def python(code, **options):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore::FutureWarning")  # inside torch's ONNX exporter
-def test_code_runs_after_the_first_example_and_links_resolve(page, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore")  # snippets are not run with warnings as errors
+def test_every_snippet_stands_alone_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    first, namespace = code_in(PAGES[0])[0], {}
-    for block in dict.fromkeys([first, *code_in(page)] if code_in(page) else []):
-        exec(block, namespace)
+    for block in code_in(page):
+        exec(block, {"__name__": __name__})
     plt.close("all")
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
@@ -68,8 +67,8 @@ def test_first_example_runs_from_an_installed_package(source, tmp_path):
 def test_import_is_light_and_a_missing_extra_says_what_to_install():
     code = """
 import torch_cutoff
-assert "cvxpy" not in sys.modules
-for name in ("plots", "metrics"):
+assert not {"cvxpy", "transformers", "lightning", "skorch"} & sys.modules.keys()
+for name in ("plots", "metrics", "sklearn"):
     try:
         __import__("torch_cutoff." + name)
     except ImportError as error:
@@ -78,3 +77,4 @@ for name in ("plots", "metrics"):
     done = python(WITHOUT_EXTRAS + code)
     assert "pip install matplotlib" in done.stdout, done.stderr
     assert "pip install torchmetrics" in done.stdout
+    assert "pip install scikit-learn" in done.stdout

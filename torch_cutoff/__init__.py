@@ -17,6 +17,7 @@ from torch_cutoff._refit.refit import RefitError, refit
 from torch_cutoff._rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.interval import cutoff_interval
 
+__version__ = "0.2.0"
 __all__ = [
     "Band",
     "ClassDecision",

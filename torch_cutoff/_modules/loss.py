@@ -20,8 +20,8 @@ class CutoffLoss(nn.Module):
     """Cross-entropy, plus the soft share of rows that the band abstains on.
 
     That share is measured in the batch's own scale, so inflating the logits gains nothing. It
-    falls when the worst errors, which hold the edges apart, move in. It fades where classes overlap
-    or labels are noisy, since those errors are then the rows to ignore. Tasks are averaged.
+    falls when the worst errors, which hold the edges apart, move in. With two classes it fades
+    under label noise, where those are the rows to ignore. Tasks are averaged.
 
     The band's term shapes the gradient, and its value need not fall as the model improves. So in
     validation, meaning under ``no_grad`` or in eval mode, the loss is the cross-entropy alone.

@@ -1,0 +1,36 @@
+site_name: torch_cutoff
+site_dir: output/site
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+use_directory_urls: false
+validation:
+  anchors: warn
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 3
+            line_length: 80
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+nav:
+  - index.md
+  - Tasks: [targets.md, classes.md, training.md, stacks.md, evaluation.md, refit.md, deployment.md]
+  - Why it works: [guarantees.md, layer.md]
+  - Measurements: [benchmarks.md, speed.md, paper.md]
+  - api.md
+  - development.md
