@@ -24,6 +24,9 @@ EITHER_SIDE: Plan = {
 ONE_SIDE = {0.4: 0.1, 1.0: 0.75, 1.5: 0.15}
 BELOW: Plan = {"below": ONE_SIDE}
 ABOVE: Plan = {"above": ONE_SIDE}
+# Where one error would take this much coverage to outweigh, a run that hopes for none begins at the
+# least coverage that could pass, plus some slack for the pilot's error, with a share of the level.
+FEW_ROWS, SLACK, FLAWLESS = 0.5, 0.06, 0.75
 
 
 class Trial:
@@ -40,8 +43,7 @@ class Trial:
         edges = [np.empty((2, 0))]
         for name, path in self.paths.items():
             p_values = p_value(*self.counts[name], risk, self.grouped)
-            starts = self._starts(path, self.plan[name], risk, failure)
-            levels = [share * failure for share in self.plan[name].values()]
+            starts, levels = self._runs(path, self.plan[name], risk, failure)
             edges.append(np.array([path.lower, path.upper])[:, _fallback(p_values, starts, levels)])
         return np.concatenate(edges, 1)
 
@@ -87,16 +89,28 @@ class Trial:
         )
         return errors, decided
 
-    def _starts(
+    def _runs(
         self, path: Path, runs: Mapping[float, float], risk: float, failure: float
-    ) -> list[int]:
+    ) -> tuple[list[int], list[float]]:
+        """Where runs of tests begin, and at which levels. Of the rest, only its size counts."""
         # A bet's winnings grow with the coverage, and a binomial test's power with its root.
-        evidence = (risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)
-        # Fewer decided rows than this could not pass a test with even one error among them.
-        least = (3 - math.log(failure)) / max(risk * self.units, 1e-9)
-        best = path.coverage[evidence.argmax()]
-        best = best if self.grouped else min(max(best, least), 1.0)
-        return path.coverage.searchsorted([min(factor * best, 1) for factor in runs]).tolist()
+        best = path.coverage[
+            ((risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)).argmax()
+        ]
+        # The coverage at which a test could pass with one error, and with none.
+        allowed = max(risk * self.units, 1e-9)
+        with_one, level = (3 - math.log(failure)) / allowed, sum(runs.values()) * failure
+        with_none = -math.log(level * FLAWLESS) / allowed + SLACK
+        if self.grouped or with_one < FEW_ROWS:
+            best = best if self.grouped else max(best, with_one)
+            begins = [(factor * best, share * failure) for factor, share in runs.items()]
+        else:
+            begins = [
+                (with_none, level * FLAWLESS),
+                (max(best, with_one, with_none), level * (1 - FLAWLESS)),
+            ]
+        starts, levels = zip(*begins, strict=True)
+        return path.coverage.searchsorted(np.minimum(starts, 1)).tolist(), list(levels)
 
 
 def _fallback(p_values: np.ndarray, starts: list[int], levels: list[float]) -> np.ndarray:
