@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_cutoff import Band
+from torch_cutoff import Band, SelectiveClassifier
 
 
 def test_the_band_is_closed_and_never_accepts_nan():
@@ -36,6 +36,10 @@ def test_labels_of_accepted_rows_survive_overflow_and_underflow(edges, scores):
 def test_one_sided_bands():
     assert Band(-torch.inf, 1).decide([0, 2]).sign.tolist() == [0, 1]
     assert Band(1, torch.inf).decide([0, 2]).sign.tolist() == [-1, 0]
+    model = SelectiveClassifier(torch.nn.Identity()).eval()
+    model.cutoff.band = Band(-torch.inf, 3)
+    for decide in (model, model.cutoff.band.decide):
+        assert decide(torch.tensor([-1.0, 1.0, 4.0])).label.tolist() == [False, True, True]
 
 
 def test_swapped_edges_that_cannot_be_read_abstain():

@@ -47,9 +47,7 @@ class Band(NamedTuple):
                 f"scores must have shape (n, {tasks}) for a band of {tasks} tasks, got "
                 f"{tuple(score.shape)}. Pass one column for each task."
             )
-        decision = decide(score, band)
-        overflows = (band.upper - band.lower).isinf()  # then so does the centre in ``decide``
-        return decision._replace(label=(score > band.center).where(overflows, decision.label))
+        return decide(score, band, is_bounded=False)
 
 
 class Decision(NamedTuple):
@@ -57,7 +55,8 @@ class Decision(NamedTuple):
 
     Attributes:
         score: The scores.
-        label: The best guess for every row: whether its score is above the band's centre.
+        label: The best guess for every row: whether its score is above the band's centre, or
+            above 0 if an edge is infinite or missing.
         accepted: False on the closed band, and for NaN.
         band: The band that decided.
     """
@@ -82,8 +81,8 @@ def midpoint(low: Tensor, high: Tensor) -> Tensor:
     return torch.add(low * 0.5, high, alpha=0.5).clamp(low, high)
 
 
-def decide(score: Tensor, band: Band) -> Decision:
-    """Decide scores that already match the band in device and shape."""
+def decide(score: Tensor, band: Band, is_bounded: bool) -> Decision:
+    """Decide scores that match the band in device and shape. A bounded band has a finite width."""
     lower, upper = band
     compared = score
     if score.dtype != lower.dtype:
@@ -91,7 +90,11 @@ def decide(score: Tensor, band: Band) -> Decision:
         dtype = torch.promote_types(score.dtype, lower.dtype)
         compared = score.to(dtype)
     accepted = (compared < lower) | (compared > upper)
-    return Decision(score, compared > lower.lerp(upper, 0.5), accepted, band)
+    center = lower.lerp(upper, 0.5)
+    if not is_bounded:
+        nearest_zero = band.center.nan_to_num(0, 0, 0).fmax(lower).fmin(upper)
+        center = center.where((upper - lower).isfinite(), nearest_zero)
+    return Decision(score, compared > center, accepted, band)
 
 
 def round_outwards(edges: Tensor) -> Tensor:

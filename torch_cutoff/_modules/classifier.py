@@ -112,10 +112,8 @@ class SelectiveClassifier(nn.Module):
             # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
             shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
             band = Band(band.lower.view(shape), band.upper.view(shape))
-        decision = decide(scores, band)
-        if (cutoff.training and labels is not None) or cutoff.has_band:
-            return decision
-        return decision._replace(label=decision.label.where(band.lower.isfinite(), scores > 0))
+        is_solved = cutoff.training and labels is not None
+        return decide(scores, band, is_solved or cutoff.is_bounded)
 
     @spell_out_targets
     def calibrate(

@@ -115,9 +115,9 @@ class CutoffLayer(StoredBand):
         deploy(self, band)
 
     @property
-    def has_band(self) -> bool:
-        """False from construction until there is a band for every task, as last seen."""
-        return self._has_band is not False
+    def is_bounded(self) -> bool:
+        """Whether every task has a band of finite width, as of the last ``eval()`` or change."""
+        return self._is_bounded
 
     @property
     def temperature(self) -> float:
@@ -193,9 +193,9 @@ class CutoffLayer(StoredBand):
             self._has_band is None or (self.validate_args and not self._has_band)
         ):
             self._refresh()
-        if (torch.compiler.is_exporting() or torch.jit.is_tracing()) and not self.has_band:
+        if (torch.compiler.is_exporting() or torch.jit.is_tracing()) and self._has_band is False:
             raise RuntimeError(f"A model cannot be exported while it has no band. {NO_BAND_REMEDY}")
-        if is_real(self.lower) and not (self.training or self.has_band or self._has_warned):
+        if is_real(self.lower) and not (self.training or self._has_band or self._has_warned):
             self._has_warned = True
             warn(f"The layer has no band yet, so it abstains on every row. {NO_BAND_REMEDY}")
         if isinstance(scores, Tensor):

@@ -96,6 +96,7 @@ class StoredBand(nn.Module):
             self.register_buffer(name, buffer)
         self._has_band: bool | None = None  # not known while the buffers have no values
         self._is_float64 = self._is_pinned = self._is_certified = False
+        self._is_bounded = True
         self._refresh()
 
     def _refresh(self) -> None:
@@ -108,6 +109,7 @@ class StoredBand(nn.Module):
         was_written = (self.filled == 0) & ((self.lower != 0) | (self.upper != 0))
         self._has_band = bool(self.filled.masked_fill_(was_written, 1).all())
         self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
+        self._is_bounded = self._has_band and bool((self.upper - self.lower).isfinite().all())
         self._is_certified = self._is_pinned and records.decode(self.record) is not None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -188,9 +190,6 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
     encoded = records.encode(record, len(layer.record))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
-    # ``decide`` needs the width to be a number, and to abstain on more is safe.
-    overflows = given.isfinite().all(0) & given.diff(dim=0)[0].isinf()
-    edges = (edges * torch.inf).where(overflows, edges)
     for buffer, value in zip(
         (layer.lower, layer.upper, layer.precise), (*edges, edges), strict=True
     ):
