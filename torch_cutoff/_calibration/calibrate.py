@@ -119,11 +119,10 @@ def at_prevalence(rows: Rows, prevalence: float) -> Rows:
 
 
 def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
-    decided = (rows.scores < band.lower[..., None]) | (rows.scores > band.upper[..., None])
-    if (
-        len(target.edges) != 1
-        and not (decided if rows.weight is None else decided & (rows.weight > 0)).any(-1).all()
-    ):
+    lowest = highest = rows.scores.detach()
+    if rows.weight is not None:
+        lowest, highest = (lowest.masked_fill(rows.weight == 0, far) for far in (np.inf, -np.inf))
+    if not ((lowest.amin(-1) < band.lower) | (highest.amax(-1) > band.upper)).all():
         warn(
             f"The band for {target.keywords} decides none of these rows: it abstains on all of "
             "them. Allow more errors, pass more rows, or use a score with finer steps."

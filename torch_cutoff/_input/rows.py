@@ -60,7 +60,9 @@ def read_rows(
             "two-class logits, pass logits[:, 1] - logits[:, 0]."
         )
     check_values = check_values and is_readable(score)
-    dtype = torch.promote_types(score.dtype, torch.float32)
+    dtype = torch.float64 if score.dtype == torch.float64 else torch.float32
+    if soft and isinstance(weight, Tensor) and weight.dtype == torch.bool:
+        weight = weight.to(dtype)  # in training, a mask need not take the widest float
     row_weight = None if weight is None else read_weight(weight, score, check_values)
     row_weight = without_ignored(
         label, row_weight, dtype if soft else widest_float(score.device), check_values

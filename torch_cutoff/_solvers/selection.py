@@ -49,7 +49,7 @@ def ladder_around(
     scores: np.ndarray, mass: np.ndarray, least: float, most: float, sign: int = 1
 ) -> Ladder:
     if len(scores) > SAMPLE_ABOVE:
-        low, high = _bracket(scores, mass, least, sign)
+        low, high, tied = _bracket(scores, mass, least, sign)
         before, inside = 0.0, []
         for start in range(0, len(scores), CHUNK):
             score, weight = scores[start : start + CHUNK], mass[start : start + CHUNK]
@@ -58,11 +58,12 @@ def ladder_around(
             )
             before += weigh(weight, earlier)
             within = reached > earlier
-            if low == high:  # tied rows count as one
-                inside.append((np.array([sign * low]), np.array([weigh(weight, within)])))
-            else:
-                rows = (within & weight.astype(bool, copy=False)).nonzero()[0]
-                inside.append((score[rows], weight[rows]))
+            for end in tied:  # rows tied at an end of the bracket count as one
+                at_end = score == sign * end
+                inside.append((np.array([sign * end]), np.array([weigh(weight, at_end)])))
+                within = within > at_end
+            rows = (within & weight.astype(bool, copy=False)).nonzero()[0]
+            inside.append((score[rows], weight[rows]))
         values, weights = map(np.concatenate, zip(*inside, strict=True))
         if before <= least and most < before + weigh(weights):
             return _ladder(sign * values, weights, before)
@@ -84,8 +85,10 @@ def _ladder(scores: np.ndarray, mass: np.ndarray, before: float) -> Ladder:
     return Ladder(scores[order], before + mass[order].cumsum(dtype=np.float64), before)
 
 
-def _bracket(scores: np.ndarray, mass: np.ndarray, level: float, sign: int) -> tuple[Any, Any]:
-    """Two scores that very likely enclose the answer."""
+def _bracket(
+    scores: np.ndarray, mass: np.ndarray, level: float, sign: int
+) -> tuple[Any, Any, set[Any]]:
+    """Two scores that very likely enclose the answer, and those of them that many rows share."""
     rows = np.random.default_rng(0).integers(len(scores), size=int(len(scores) ** (2 / 3)))
     rows = rows[(sign * scores[rows]).argsort()]
     weight = mass[rows].astype(np.float64)
@@ -93,4 +96,9 @@ def _bracket(scores: np.ndarray, mass: np.ndarray, level: float, sign: int) -> t
     margin = BRACKET_DEVIATIONS * (math.sqrt(expected * largest) + 2 * largest)
     first, last = weight.cumsum().searchsorted([expected - margin, expected + margin])
     values = np.r_[-np.inf, sign * scores[rows], np.inf].astype(scores.dtype)
-    return values[first], values[last + 1 if largest else -1]
+    low, high = values[first], values[last + 1 if largest else -1]
+    return (
+        low,
+        high,
+        {end for end in (low, high) if np.count_nonzero(values == end) > 1 + len(rows) // 500},
+    )
