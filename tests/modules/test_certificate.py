@@ -167,7 +167,10 @@ def test_calibration_runs_the_models_hooks():
     model = build()
     plain = model.calibrate([(2 * INPUTS, LABELS)], coverage=0.8)
     model.register_forward_pre_hook(lambda _, args: (2 * args[0],))
+    seen = []
+    model.register_forward_hook(lambda _, __, out: seen.append(out.accepted.shape))
     assert model.calibrate([(INPUTS, LABELS)], coverage=0.8) == plain
+    assert seen == [(1000,)]
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -15,6 +15,8 @@ AnyDecision = Decision | ClassDecision
 def as_decision(given: Any) -> AnyDecision:
     """Some frameworks hand a decision back as a plain tuple."""
     if isinstance(given, AnyDecision):
+        if not isinstance(given.score, Tensor):
+            raise TypeError("decision must hold tensors: pass it without calling .numpy().")
         return given
     if type(given) is tuple and len(given) == 4 and isinstance(given[3], Band):
         return Decision(*given)

@@ -130,7 +130,7 @@ def as_columns(tensor: Tensor, name: str) -> Tensor:
 
 def require_rows(scores: Tensor) -> None:
     if scores.shape[-1] == 0:
-        raise ValueError("scores has no rows: it is empty. Pass at least one row.")
+        raise ValueError("scores has no rows: it is empty, or all masked. Pass at least one row.")
 
 
 def require_one_task(scores: Tensor, caller: str) -> None:

@@ -16,7 +16,7 @@ from torch_cutoff._modules.calibration import Scored, calibrate_layer, fingerpri
 from torch_cutoff._modules.certificate import Certificate
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.stored_band import read_record
-from torch_cutoff._rule import RankBy
+from torch_cutoff._rule import ClassRule, RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.progress import with_progress
 
@@ -39,7 +39,7 @@ class SelectiveClassifier(nn.Module):
     """
 
     class_dim: int | None = None
-    _is_scoring = False  # while calibrating, ``forward`` needs no band
+    _scored: list[Any] | None = None  # while calibrating, ``forward`` leaves its scores here
 
     def __init__(
         self,
@@ -97,8 +97,14 @@ class SelectiveClassifier(nn.Module):
                 scores, dim = self._score(args, inputs, labels)
         else:
             scores, dim = self._score(args, inputs, labels)
-        if self._is_scoring:
-            return scores, dim
+        if self._scored is not None:  # and abstains on all, so that hooks still see a decision
+            self._scored += scores, dim
+            nothing = scores.new_full((cutoff.num_classes or 2,), torch.nan)
+            return (
+                ClassRule(nothing).decide(scores, class_dim=dim)
+                if cutoff.num_classes
+                else Band(*nothing).decide(scores)
+            )
         is_dense = scores.ndim > (1 if dim is None else 2)
         rows = (
             flatten(scores, labels, weight, dim)
@@ -171,11 +177,12 @@ class SelectiveClassifier(nn.Module):
             args, keywords = to_device((args, keywords), device)
             if type(self).forward is SelectiveClassifier.forward:
                 # Through ``self(...)``, since its hooks may gather shards or prepare the inputs.
-                self._is_scoring = True
+                self._scored = []
                 try:
-                    scores, dim = self(*args, labels=labels, **keywords)
+                    self(*args, labels=labels, **keywords)
+                    scores, dim = self._scored
                 finally:
-                    del self._is_scoring
+                    del self._scored
             else:  # a subclass's forward may take or return anything
                 scores, dim = self._score(args, keywords, labels)
             is_dense = scores.ndim > (1 if dim is None else 2)
