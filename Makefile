@@ -31,7 +31,7 @@ benchmark-logits: $(READY)
 	$(BIN)/python -m benchmarks.many_classes $(FOLDER)
 
 docs: $(READY)
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/zensical build --strict --clean
 
 benchmark-training: $(READY)
 	$(BIN)/python -m benchmarks.training $(ARGS)

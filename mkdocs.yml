@@ -1,7 +1,6 @@
 site_name: torch_cutoff
 site_dir: output/site
 theme:
-  name: material
   font: false
   features: [content.code.copy]
 use_directory_urls: false

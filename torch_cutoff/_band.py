@@ -14,10 +14,11 @@ from torch_cutoff._runtime.tracing import is_readable, register_result, widest_f
 class Band(NamedTuple):
     """The closed interval ``[lower, upper]``: scalars for one task, ``(tasks,)`` for several.
 
-    >>> import torch
-    >>> band = Band(torch.tensor(-1.0), torch.tensor(2.0))
-    >>> band.decide([-3.0, -1.0, 1.0, 2.5]).sign
-    tensor([-1,  0,  0,  1])
+    Examples:
+        >>> import torch
+        >>> band = Band(torch.tensor(-1.0), torch.tensor(2.0))
+        >>> band.decide([-3.0, -1.0, 1.0, 2.5]).sign
+        tensor([-1,  0,  0,  1])
     """
 
     lower: Tensor

@@ -45,9 +45,10 @@ class ClassRule(NamedTuple):
         weights: Those of a fitted confidence. With None, the confidence is the top class's margin.
         rank_by: Your own confidence. It counts where there are no weights, or all are 0.
 
-    >>> import torch
-    >>> ClassRule(torch.ones(3)).decide([[3.0, 0.0, 0.0], [0.0, 1.0, 0.0]]).accepted
-    tensor([ True, False])
+    Examples:
+        >>> import torch
+        >>> ClassRule(torch.ones(3)).decide([[3.0, 0.0, 0.0], [0.0, 1.0, 0.0]]).accepted
+        tensor([ True, False])
     """
 
     edge: Tensor

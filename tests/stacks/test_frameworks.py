@@ -203,3 +203,20 @@ def test_the_validation_loss_is_cross_entropy_and_training_adds_the_bands_term(o
     with torch.no_grad():
         torch.testing.assert_close(criterion(out, LABELS), entropy)
     torch.testing.assert_close(criterion.eval()(out, LABELS), entropy)
+
+
+def test_the_least_validation_loss_picks_a_late_checkpoint_as_cross_entropy_does():
+    (inputs, labels), model = logistic_rows(2000, seed=1), SelectiveClassifier(mlp())
+    optimizer, history = torch.optim.Adam(model.parameters(), 0.005), []
+    for _ in range(40):
+        optimizer.zero_grad()
+        CutoffLoss()(model.train()(INPUTS, LABELS), LABELS).backward()
+        optimizer.step()
+        with torch.no_grad():
+            out = model.eval()(inputs)
+            entropy = nn.functional.binary_cross_entropy_with_logits(out.score, labels.float())
+            history.append(
+                [CutoffLoss()(out, labels), entropy, (out.label == labels).float().mean()]
+            )
+    ours, entropy, accuracy = torch.tensor(history).T
+    assert accuracy[ours.argmin()] == accuracy[entropy.argmin()] > accuracy[0] + 0.1

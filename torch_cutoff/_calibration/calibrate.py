@@ -69,8 +69,9 @@ def calibrate(
             distribution, with at least this probability, for each task. Without it, a target
             holds on these rows only.
 
-    >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
-    Band(lower=tensor(3.), upper=tensor(4.))
+    Examples:
+        >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
+        Band(lower=tensor(3.), upper=tensor(4.))
     """
     goal = read_target(target)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)

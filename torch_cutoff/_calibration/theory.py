@@ -18,8 +18,9 @@ def centered_band(scores: Values, *, center: float, coverage: float) -> Band:
     It needs no labels. It has the least error at its coverage when P(y = 1 | score) rises, and is
     symmetric about one half at ``center``: 0 for calibrated logits, 0.5 for probabilities.
 
-    >>> centered_band(torch.tensor([-3.0, -1.0, 0.5, 2.0]), center=0.0, coverage=0.5)
-    Band(lower=tensor(-1.5000), upper=tensor(1.5000))
+    Examples:
+        >>> centered_band(torch.tensor([-3.0, -1.0, 0.5, 2.0]), center=0.0, coverage=0.5)
+        Band(lower=tensor(-1.5000), upper=tensor(1.5000))
     """
     given = as_columns(as_floats(scores, "scores"), "scores").detach().movedim(0, -1)
     require_one_task(given, "centered_band")
@@ -49,8 +50,9 @@ def symmetrize(probability: Callable[[Any], Any], *, center: float) -> Callable[
     The result rises too, and ``q(center - a) = 1 - q(center + a)``. It ranks scores as ``p`` does,
     but is no longer the chance of a positive unless ``p`` was symmetric already.
 
-    >>> symmetrize(lambda r: r**2, center=0.5)(0.75)
-    0.75
+    Examples:
+        >>> symmetrize(lambda r: r**2, center=0.5)(0.75)
+        0.75
     """
     center = _read_center(center)
     return lambda scores: (1 + probability(scores) - probability(2 * center - scores)) / 2

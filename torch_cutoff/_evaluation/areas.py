@@ -12,8 +12,9 @@ def aurc(confidence: Values, correct: Values) -> float:
 
     There is one point for each distinct confidence, and the curve is flat down to coverage 0.
 
-    >>> round(aurc([4, 3, 2, 1], [True, False, True, True]), 4)
-    0.2396
+    Examples:
+        >>> round(aurc([4, 3, 2, 1], [True, False, True, True]), 4)
+        0.2396
     """
     coverage, errors = _ranked(confidence, correct)
     return area_under(coverage, errors / coverage)

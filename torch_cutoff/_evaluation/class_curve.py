@@ -50,9 +50,10 @@ def risk_coverage_curve(
     It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
     logits are ranked by the confidence of ``rule``, or else by the top softmax.
 
-    >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
-    >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
-    (1.0, 0.0556)
+    Examples:
+        >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
+        >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
+        (1.0, 0.0556)
     """
     if not (isinstance(scores, ClassDecision) or has_many_classes(scores, labels)):
         rows = read_sample(scores, labels)

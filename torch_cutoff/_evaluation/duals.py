@@ -44,8 +44,9 @@ def dual_weights(
 ) -> Duals:
     """Solve the LP as ``cutoff_interval`` does, and return its dual solution too.
 
-    >>> dual_weights(torch.arange(6.0), [0, 1, 0, 1, 0, 1], gamma=1.0).mu
-    tensor([0.0000, 0.5000, 0.0000, 0.0000, 0.5000, 0.0000])
+    Examples:
+        >>> dual_weights(torch.arange(6.0), [0, 1, 0, 1, 0, 1], gamma=1.0).mu
+        tensor([0.0000, 0.5000, 0.0000, 0.0000, 0.5000, 0.0000])
     """
     goal = read_target(target, LinearTargets)
     rows = read_sample(scores, labels, weight)

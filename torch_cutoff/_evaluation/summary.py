@@ -86,6 +86,7 @@ class Summary:
 
     @property
     def by_class(self) -> ByClass:
+        """Tensors of each class's ``rows``, ``coverage``, ``accuracy_decided`` and ``ppv``."""
         decided, rows = self._counts[..., 1].double(), self._counts.sum((1, 2))
         right = decided.diagonal()
         return ByClass(rows, decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0))

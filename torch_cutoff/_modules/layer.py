@@ -53,11 +53,12 @@ class CutoffLayer(StoredBand):
         momentum: How far each batch moves the stored band.
         sync: Under ``torch.distributed``, solve and calibrate on the rows of all ranks.
 
-    >>> import torch
-    >>> layer = CutoffLayer(gamma=1.0)
-    >>> _ = layer(torch.tensor([1.0, 2.0, 3.0, 4.0]), torch.tensor([0, 1, 0, 1]))
-    >>> layer.eval()(torch.tensor([9.0]))
-    Band(lower=tensor(2.), upper=tensor(3.))
+    Examples:
+        >>> import torch
+        >>> layer = CutoffLayer(gamma=1.0)
+        >>> _ = layer(torch.tensor([1.0, 2.0, 3.0, 4.0]), torch.tensor([0, 1, 0, 1]))
+        >>> layer.eval()(torch.tensor([9.0]))
+        Band(lower=tensor(2.), upper=tensor(3.))
     """
 
     _has_warned = False
@@ -133,6 +134,7 @@ class CutoffLayer(StoredBand):
     def forward(
         self, scores: Values, labels: Values | None = None, weight: Values | None = None
     ) -> Any:
+        """The batch's own band in training mode, and the stored one in eval mode."""
         # Without labels or gradients nothing can train, as in ``update_bn``.
         if not self.training or (labels is None and not torch.is_grad_enabled()):
             return self._deployed(scores)

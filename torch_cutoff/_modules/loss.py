@@ -65,6 +65,7 @@ class CutoffLoss(nn.Module):
     def forward(
         self, decision: AnyDecision, labels: Values, weight: Values | None = None
     ) -> Tensor:
+        """The mean loss. A label of -100, or a weight of 0, masks a row."""
         return self._total(
             decision, labels, weight, True, self.training and torch.is_grad_enabled()
         )

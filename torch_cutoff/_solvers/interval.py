@@ -43,8 +43,9 @@ def cutoff_interval(
             gradient. Only the hard band, at 0, keeps the error budgets exactly.
         validate_args: False skips the checks of values, which wait for the device.
 
-    >>> cutoff_interval([1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 1], gamma=1.0)
-    Band(lower=tensor(2., dtype=torch.float64), upper=tensor(5., dtype=torch.float64))
+    Examples:
+        >>> cutoff_interval([1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 1], gamma=1.0)
+        Band(lower=tensor(2., dtype=torch.float64), upper=tensor(5., dtype=torch.float64))
     """
     goal = read_target(target, LinearTargets, validate_args)
     temperature = read_temperature(temperature, goal)
