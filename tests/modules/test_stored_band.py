@@ -65,6 +65,12 @@ def test_version_1_loads_whatever_number_it_saved(version):
     assert layer.state_dict()["format_version"] == 2
 
 
+def test_the_edges_alone_of_a_layer_without_a_band_give_none():
+    layer, kept = CutoffLayer(gamma=1), ("lower", "upper", "format_version")
+    layer.load_state_dict({name: layer.state_dict()[name] for name in kept})
+    assert layer.band.lower.isnan()
+
+
 def test_a_half_precision_state_does_not_lower_the_layers_precision():
     model = SelectiveClassifier(mlp())
     scores = model.scorer(INPUTS)[:, 0]

@@ -68,9 +68,11 @@ def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = 
     return result
 
 
-def from_version_1(lower: Tensor, upper: Tensor) -> Buffers:
+def from_edges(lower: Tensor, upper: Tensor, version: Tensor | None = None) -> Buffers:
     """Version 1 has only the edges, NaN for no band. It may have been calibrated, so pin it."""
     filled = lower <= upper
+    if version is not None and is_real(version) and version == FORMAT_VERSION:
+        filled &= (lower != 0) | (upper != 0)  # the other keys were dropped, and 0 is no band
     edges = torch.stack([lower, upper]).where(filled, 0)
     values = {"lower": edges[0], "upper": edges[1], "precise": edges, "filled": filled}
     return converted(blank_buffers(lower) | values | {"pinned": filled.all()}, lower)
@@ -82,12 +84,23 @@ def repaired(buffers: Buffers) -> Buffers | None:
     if not records.is_sealed(buffers["record"]):
         was_loaded = not version.is_meta and version.item() in (1, FORMAT_VERSION)
         if was_loaded and "ranking" not in buffers:
-            return from_version_1(lower, buffers["upper"])
+            return from_edges(lower, buffers["upper"], version)
         return blank_buffers(lower, "ranking" in buffers)
     narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())
     if narrow or lower.is_inference() or buffers["precise"].dtype != widest_float(lower.device):
         return converted(buffers, lower)
     return None
+
+
+def require_same_kind(edge: Tensor, ranked: bool, given: Buffers, given_is_ranked: bool) -> None:
+    for name in given.keys() & {"lower", "upper"}:
+        if given[name].shape != edge.shape:
+            raise RuntimeError(
+                f"The state_dict's band has {given[name].numel()} task(s) or classes, but the "
+                f"layer has {edge.numel()}. Build it with that num_tasks or num_classes."
+            )
+    if given.keys() >= {"lower", "upper"} and ranked != given_is_ranked:
+        raise RuntimeError("The state_dict and the layer differ in kind: only one has num_classes.")
 
 
 def require_known_version(version: Tensor) -> None:

@@ -55,20 +55,25 @@ class StoredBand(nn.Module):
             usable = usable > self.pinned  # another rank may have pinned it
         elif self._is_pinned:
             self._unpin()
-        edges, filled = edges.detach().to(self.lower.device), self.filled
-        rate = torch.addcmul(usable := usable.to(filled), usable, filled, value=momentum - 1)
-        if edges.dtype == torch.float64 or self._is_float64:
+        edges = edges.detach().to(self.lower.device)
+        is_float64 = edges.dtype == torch.float64 or self._is_float64
+        dtype = self.precise.dtype if is_float64 else self.lower.dtype
+        edges, usable = edges.to(dtype), usable.to(edges.device, dtype)
+        rate = torch.addcmul(usable, usable, self.filled, value=momentum - 1)
+        if is_float64:
             stored = layout.precise_edges(self.lower, self.upper, self.precise)
-            rate = (1 + (momentum - 1) * filled.to(stored)) * usable
-            self.precise.copy_(stored.lerp(edges.to(stored), rate))
-            self.lower.copy_(self.precise.select(0, 0))
-            self.upper.copy_(self.precise.select(0, 1))
-            self.is_float64.fill_(1)
-            self._is_float64 = True
+            self._write(stored.lerp(edges, rate), is_float64=True)
         else:
             for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
-                stored.lerp_(edge.to(stored), rate.to(stored))
-        filled.lerp_(usable, rate.to(filled))
+                stored.lerp_(edge, rate)
+        self.filled.lerp_(usable.float(), rate.float())
+
+    def _write(self, edges: Tensor, is_float64: bool) -> None:
+        for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
+            stored.copy_(edge)
+        self.precise.copy_(edges)
+        self.is_float64.fill_(is_float64)
+        self._is_float64 = is_float64
 
     def _unpin(self) -> None:
         if self._is_certified:
@@ -80,10 +85,8 @@ class StoredBand(nn.Module):
         self.pinned.zero_()
         restarts = self.lower.isinf() | self.upper.isinf()  # nothing could move it
         if hasattr(self, "ranking"):  # training's edges are margins, whatever was calibrated
-            restarts = (
-                restarts
-                | self.ranking.ne(plain := margin_weights(len(self.lower), self.lower.device)).any()
-            )
+            plain = margin_weights(len(self.lower), self.lower.device)
+            restarts = restarts | (self.ranking != plain).any()
             self.ranking.copy_(plain)
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
@@ -137,22 +140,11 @@ class StoredBand(nn.Module):
     ) -> None:
         names = self._own_buffers().keys()
         given = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
-        for name in given.keys() & Band._fields:
-            if given[name].shape != self.lower.shape:
-                raise RuntimeError(
-                    f"The state_dict's band has {given[name].numel()} task(s) or classes, but the "
-                    f"layer has {self.lower.numel()}. Build it with that num_tasks or num_classes."
-                )
-        if (
-            "lower" in given
-            and ("ranking" in names) != (prefix + "ranking" in state_dict)
-            and len(given) > 1
-        ):
-            raise RuntimeError(
-                "The state_dict and the layer differ in kind: only one has num_classes."
-            )
+        layout.require_same_kind(
+            self.lower, "ranking" in names, given, prefix + "ranking" in state_dict
+        )
         if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
-            given = layout.from_version_1(given["lower"], given["upper"])
+            given = layout.from_edges(given["lower"], given["upper"], given.get("format_version"))
         elif "format_version" in given:
             layout.require_known_version(given["format_version"])
         is_whole = given.keys() == names and is_real(given["lower"])
@@ -173,7 +165,7 @@ class StoredBand(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "record"):
-            self._adopt(layout.from_version_1(self.lower, self.upper))
+            self._adopt(layout.from_edges(self.lower, self.upper))
 
 
 def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -> None:
@@ -190,11 +182,7 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
     encoded = records.encode(record, len(layer.record))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
-    for buffer, value in zip(
-        (layer.lower, layer.upper, layer.precise), (*edges, edges), strict=True
-    ):
-        buffer.copy_(value)
-    layer.is_float64.fill_(given.dtype == torch.float64)
+    layer._write(edges, given.dtype == torch.float64)
     layer.record.copy_(encoded)
     layer.filled.fill_(1)
     layer.pinned.fill_(1)
