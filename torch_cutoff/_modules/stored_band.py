@@ -59,7 +59,7 @@ class StoredBand(nn.Module):
         is_float64 = edges.dtype == torch.float64 or self._is_float64
         dtype = self.precise.dtype if is_float64 else self.lower.dtype
         edges, usable = edges.to(dtype), usable.to(edges.device, dtype)
-        rate = torch.addcmul(usable, usable, self.filled, value=momentum - 1)
+        rate = torch.addcmul(usable, usable, self.filled.to(dtype), value=momentum - 1)
         if is_float64:
             stored = layout.precise_edges(self.lower, self.upper, self.precise)
             self._write(stored.lerp(edges, rate), is_float64=True)
