@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 def options(description: str | None, runs: int) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs, help=f"default: {runs}")
-    parser.add_argument("--quick", action="store_true", help="a fortieth of the runs, or fewer")
+    parser.add_argument("--quick", action="store_true", help="a sixtieth of the runs, or fewer")
     parser.add_argument("--out", type=Path, default=Path("output"), help="the folder for figures")
     args = parser.parse_args()
     if args.quick:
-        args.runs = max(2, min(args.runs // 40, 12))
+        args.runs = max(2, min(args.runs // 60, 12))
     return args
 
 

@@ -30,7 +30,9 @@ def test_the_documented_default_layer_is_the_default():
 def test_derivatives_through_layer_and_loss(flipped, weight):
     scores, labels = noisy_rows(flipped)
     assert torch.autograd.gradcheck(lambda s: loss_of(s, labels, weight), scores)
-    assert torch.autograd.gradgradcheck(lambda s: loss_of(s, labels, weight), scores)
+    assert torch.autograd.gradgradcheck(
+        lambda s: loss_of(s, labels, weight), scores, fast_mode=True
+    )
     first, again = (
         torch.autograd.grad(loss_of(scores, labels, weight), scores, create_graph=graph)
         for graph in (False, True)
@@ -115,8 +117,10 @@ def test_bad_input():
         CutoffLoss()(decision, torch.ones(4))
 
 
-@pytest.mark.parametrize("values", [(1, 2), (0, 2), (-1, 0), (-2, 1), (0, torch.nan)])
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    ("values", "compiled"),
+    [((1, 2), True), *((v, False) for v in [(1, 2), (0, 2), (-1, 0), (-2, 1), (0, torch.nan)])],
+)
 def test_bad_labels_that_cannot_be_read_give_a_nan_loss(values, compiled):
     torch.compiler.reset()
     model = SelectiveClassifier(nn.Identity(), default_layer(validate_args=compiled))

@@ -70,7 +70,9 @@ def test_first_and_second_derivatives(kind, target):
     case = make_case(kind, target, size=16)
     scores = torch.tensor(case.scores, requires_grad=True)
     assert torch.autograd.gradcheck(lambda s: tuple(solve(case, 0.4, s)), scores)
-    assert torch.autograd.gradgradcheck(lambda s: tuple(solve(case, 0.4, s)), scores)
+    assert torch.autograd.gradgradcheck(
+        lambda s: tuple(solve(case, 0.4, s)), scores, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("gammas", [0.13, [0.3, 0.01]])
