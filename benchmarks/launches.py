@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.timing import print_header, print_row
@@ -21,7 +21,8 @@ class Counter(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def count(call: Callable[[], object]) -> int:
+def count(call: Callable[[], object], scores: Tensor) -> int:
+    scores.grad = None  # or adding to it would count
     with Counter() as counter:
         call()
     return counter.count
@@ -44,7 +45,7 @@ def launches(weighted: bool) -> dict[str, int]:
         "hard band": hard,
         "evaluation": lambda: model.eval()(scores),
     }
-    return {name: count(call) for name, call in calls.items()}
+    return {name: count(call, scores) for name, call in calls.items()}
 
 
 if __name__ == "__main__":
