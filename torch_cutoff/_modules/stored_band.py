@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_cutoff._band import Band, read_band
 from torch_cutoff._confidence import margin_weights
 from torch_cutoff._modules import layout, records
-from torch_cutoff._runtime.tracing import divide_each, is_real, warn
+from torch_cutoff._runtime.tracing import constant, divide_each, is_real, lerp_each, warn
 
 
 class StoredBand(nn.Module):
@@ -55,18 +55,17 @@ class StoredBand(nn.Module):
             usable = usable > self.pinned  # another rank may have pinned it
         elif self._is_pinned:
             self._unpin()
-        edges = edges.detach().to(self.lower.device)
+        edges, filled = edges.detach().to(self.lower.device), self.filled
         is_float64 = edges.dtype == torch.float64 or self._is_float64
         dtype = self.precise.dtype if is_float64 else self.lower.dtype
-        edges, usable = edges.to(dtype), usable.to(edges.device, dtype)
-        rate = torch.addcmul(usable, usable, self.filled.to(dtype), value=momentum - 1)
-        if is_float64:
-            stored = layout.precise_edges(self.lower, self.upper, self.precise)
-            self._write(stored.lerp(edges, rate), is_float64=True)
-        else:
-            for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
-                stored.lerp_(edge, rate)
-        self.filled.lerp_(usable.float(), rate.float())
+        edges, usable = edges.to(dtype), usable.to(edges.device)
+        rate = torch.addcmul(usable, usable, filled.to(dtype), value=momentum - 1)
+        full = constant(1, filled).expand_as(filled)
+        if dtype == filled.dtype and not is_float64:
+            return lerp_each([self.lower, self.upper, filled], [*edges.unbind(), full], rate)
+        stored = layout.precise_edges(self.lower, self.upper, self.precise).to(dtype)
+        self._write(stored.lerp(edges, rate), is_float64)
+        filled.lerp_(full, rate.float())
 
     def _write(self, edges: Tensor, is_float64: bool) -> None:
         for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):

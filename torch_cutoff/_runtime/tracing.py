@@ -1,5 +1,6 @@
 """What the present device and tracing mode allow: the one file with private torch APIs."""
 
+import functools
 import inspect
 import warnings
 from typing import Any
@@ -42,10 +43,39 @@ def is_on_host(tensor: Tensor) -> bool:
 
 
 def divide_each(tensors: list[Tensor], divisor: Tensor) -> Any:
-    """In one launch on a GPU. Exporters know only the plain division."""
-    if is_readable(divisor) or (divisor.is_meta and not torch.compiler.is_compiling()):
+    if _takes_lists(divisor):
         return torch._foreach_div(tensors, [divisor] * len(tensors))
     return [tensor / divisor for tensor in tensors]
+
+
+def lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: Tensor) -> None:
+    if _takes_lists(weight):
+        return torch._foreach_lerp_(tensors, ends, [weight] * len(tensors))
+    for tensor, end in zip(tensors, ends, strict=True):
+        tensor.lerp_(end, weight)
+
+
+def _takes_lists(tensor: Tensor) -> bool:
+    """An operator on a list is one launch on a GPU, but exporters do not know it."""
+    return is_readable(tensor) or (tensor.is_meta and not torch.compiler.is_compiling())
+
+
+def constant(values: float | tuple[float, ...], like: Tensor) -> Tensor:
+    """Numbers that a device is given only once. A tuple becomes a dimension before ``like``'s."""
+    is_ordinary = is_real(like) and not torch._C._len_torch_dispatch_stack()
+    build = _kept_constant if is_ordinary else _constant
+    return build(values, like.ndim, like.dtype, like.device)
+
+
+def _constant(values: Any, ndim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    numbers, shape = (values, (-1, *[1] * ndim)) if isinstance(values, tuple) else ((values,), ())
+    if device.type in ("cpu", "meta"):
+        return torch.tensor(numbers, dtype=dtype, device=device).view(shape)
+    # A copy from the host would wait for the device.
+    return torch.stack([torch.full((), x, dtype=dtype, device=device) for x in numbers]).view(shape)
+
+
+_kept_constant = functools.cache(torch.inference_mode(False)(_constant))
 
 
 def register_result(result: type) -> None:
