@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._modules import classifier, layer, loss
-from torch_cutoff._solvers.smooth import STEPS
-from torch_cutoff._solvers.soft_quantile import solve
+from torch_cutoff._solvers import soft_quantile as roots
 
 MOVED = {"_classifier": classifier, "_layer": layer, "_loss": loss, "_loss.module": loss}
 sys.modules.update({f"torch_cutoff.{path}": module for path, module in MOVED.items()})
@@ -16,9 +15,9 @@ sys.modules.update({f"torch_cutoff.{path}": module for path, module in MOVED.ite
 def soft_quantile(
     scores: Tensor, mass: Tensor, level: Tensor, temperature: float, rounding: float
 ) -> tuple[Tensor, Tensor]:
-    sharpness = scores.new_full((1,), 1 / temperature)
-    root, margin = solve(scores, mass, level.unsqueeze(-1), sharpness, rounding, STEPS)
-    return root.squeeze(-1), margin
+    level, heat = level.unsqueeze(-1), scores.new_full((1,), temperature)
+    root = -roots.soft_quantile(-scores, mass, level, level * rounding, heat)[0].nan_to_num(0.0)
+    return root.squeeze(-1), (root - scores) / heat
 
 
 torch.library.custom_op(

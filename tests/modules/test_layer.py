@@ -56,7 +56,10 @@ def test_a_batch_with_one_class_is_ordinary(solver, temperature, batch):
     for _ in ("with a stored band", "without"):
         before = model.cutoff.band
         loss = CutoffLoss()(model(INPUTS[rows], LABELS[rows], weight), LABELS[rows], weight)
-        grads = torch.autograd.grad(loss, list(model.parameters()))
+        parameters, twice = list(model.parameters()), solver == "exact"
+        grads = torch.autograd.grad(loss, parameters, create_graph=twice)
+        if twice:
+            grads += torch.autograd.grad(sum(g.square().sum() for g in grads), parameters)
         assert all(part.isfinite().all() for part in (loss, *grads))
         torch.testing.assert_close(model.cutoff.band, before, atol=0, rtol=0, equal_nan=True)
         model.cutoff.reset_parameters()

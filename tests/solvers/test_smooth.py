@@ -3,10 +3,11 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
-from torch_cutoff import CutoffLayer, cutoff_interval
+from torch_cutoff import cutoff_interval
 from torch_cutoff._solvers import selection
 
 
@@ -46,9 +47,10 @@ def test_selection_splits_the_rows_as_a_sort_does(kind, target, monkeypatch):
     torch.testing.assert_close(*results)
 
 
-@pytest.mark.parametrize("temperature", [0.4, 0.25, 0.05, 1e-4])
-def test_the_fixed_steps_of_a_device_reach_the_root(temperature):
-    """Under vmap, as on a GPU, no value is read. The batches have ties, gaps and heavy tails."""
+@pytest.mark.parametrize("temperature", [5.0, 0.4, 0.05, 1e-4])
+@pytest.mark.parametrize("weight_spread", [0, 2])
+def test_the_fixed_steps_reach_the_root(temperature, weight_spread):
+    """The batches have ties, gaps and heavy tails, and SciPy's root finder checks float64."""
     labels = torch.rand(3000, 64) < torch.tensor([0.5, 0.1, 0.03]).repeat(1000)[:, None]
     noise = torch.distributions.StudentT(1.5).sample((3000, 64))
     noise = torch.cat([noise[:1000], noise[1000:2000].round(), noise[2000:].atan() / 5])
@@ -56,12 +58,46 @@ def test_the_fixed_steps_of_a_device_reach_the_root(temperature):
     labels ^= torch.rand(3000, 64) < 0.05 * torch.rand(3000, 1)
     labels[:, 0], labels[:, 1] = True, False
     scores = (scores - scores.mean(1, keepdim=True)) / scores.std(1, correction=0, keepdim=True)
-    layer = CutoffLayer(error_rate=0.04, temperature=temperature, relative=True)
-    found = torch.stack(torch.vmap(layer)(scores, labels))
-    exact = cutoff_interval(
-        scores.T.double().requires_grad_(), labels.T, error_rate=0.04, temperature=temperature
+    weight = (weight_spread * torch.randn(3000, 64, dtype=torch.float64)).exp()
+
+    def band(scores):
+        options = {"weight": weight.T, "error_rate": 0.04, "temperature": temperature}
+        edges = torch.stack(cutoff_interval(scores.requires_grad_().T, labels.T, **options))
+        return edges.detach(), torch.autograd.grad(edges[0].sum(), scores)[0]
+
+    (found, gradient), (exact, exact_gradient) = band(scores.clone()), band(scores.double())
+    assert (found - exact).abs().max() < 2e-5
+    assert (gradient - exact_gradient).abs().amax(1).quantile(0.99) < 2e-5
+
+    def excess(edge, task):
+        gained = expit((edge - scores[task].double().numpy()) / temperature) * labels[task].numpy()
+        return (gained - 0.02) @ weight[task].numpy()
+
+    for task in (exact[0] < exact[1]).nonzero()[::20, 0].tolist():
+        root = brentq(excess, -100, 100, args=(task,), xtol=1e-13)
+        assert exact[0, task] == pytest.approx(root, abs=1e-9)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+@pytest.mark.parametrize("weight", [None, torch.ones(20)])
+@pytest.mark.parametrize("is_positive", [False, True])
+def test_one_unchecked_class_is_never_decided_as_the_other(temperature, weight, is_positive):
+    scores, labels = torch.randn(20), torch.full((20,), is_positive)
+    band = cutoff_interval(
+        scores, labels, weight=weight, gamma=0.3, temperature=temperature, validate_args=False
     )
-    assert (found - torch.stack(exact)).abs().max() < 2e-5
+    assert (band.decide(scores).sign == (1 if is_positive else -1)).sum() >= 19
+
+
+@pytest.mark.parametrize("rows", [10, 1000])
+def test_a_class_that_weighs_less_than_rounding_still_places_the_centre(rows, monkeypatch):
+    monkeypatch.setattr(selection, "SAMPLE_ABOVE", rows)
+    scores, labels = torch.randn(50), torch.arange(50) > 0
+    for positive in (labels, ~labels):
+        weight = torch.ones(50).where(labels, 1e-7)
+        center, _ = cutoff_interval(scores, positive, weight=weight, gamma=1, temperature=0.5)
+        pull = weight * ((center - scores) * (2 * positive - 1) / 0.5).sigmoid()
+        assert pull[positive].sum() / pull[~positive].sum() == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["plain", "tied", "weighted", "separable"])

@@ -20,6 +20,7 @@ from torch_cutoff._modules.solvers import solve_band, solve_classes
 from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.classes import rivals_among
+from torch_cutoff._solvers.heat import Temperature
 
 
 class Scored(NamedTuple):
@@ -141,7 +142,7 @@ def _calibrate_band(
     band = calibrate_rows(rows, target, groups)
     if layer.constraints:
         weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
-        band = Band(*solve_band(layer, weighted, target, 0.0).unbind())
+        band = Band(*solve_band(layer, weighted, target, Temperature()).edges.unbind())
     warn_if_idle(rows, band, target)
     counts = torch.stack([counted & ~rows.labels, counted & rows.labels], -1).sum(-2).view(-1, 2)
     return band, counted.view(-1, counted.shape[-1]).any(0), counts
@@ -163,6 +164,6 @@ def _calibrate_rule(
             classes,
             layer.per_class,
         )
-        rule = ClassRule(solve_classes(layer, rivals, 0.0).expand(classes))
+        rule = ClassRule(solve_classes(layer, rivals, Temperature()).expand(classes))
     counted = rows.weight > 0
     return rule, counted, rows.labels[counted].bincount(minlength=classes)

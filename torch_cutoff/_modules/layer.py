@@ -11,7 +11,7 @@ from torch_cutoff._confidence import margin_weights
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_class_rows
 from torch_cutoff._input.numbers import read_count, read_share
-from torch_cutoff._input.rows import Rows, has_both_classes, read_rows, require_rows
+from torch_cutoff._input.rows import Rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
     LINEAR,
     LinearTargets,
@@ -26,6 +26,7 @@ from torch_cutoff._rule import ClassRule, RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, warn
 from torch_cutoff._solvers.classes import find_rivals
+from torch_cutoff._solvers.heat import Temperature
 
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 
@@ -146,29 +147,26 @@ class CutoffLayer(StoredBand):
         )
         require_rows(rows.scores)
         dtype, rows = rows.scores.dtype, rows.widened()
-        # A tensor, so that one compiled graph serves a whole schedule.
         is_traced = torch.compiler.is_compiling() and self._is_smooth
-        temperature = self._heat if is_traced else self.temperature
+        temperature = Temperature(self._heat if is_traced else self.temperature, self.relative)
         if self.num_classes is None:
-            edges = solve_band(self, rows, self._target(), temperature)
-            return Band(
-                *self._checked(edges, rows.scores, has_both_classes(rows)).to(dtype).unbind()
-            )
+            edges, support = solve_band(self, rows, self._target(), temperature)
+            return Band(*self._checked(edges, rows.scores, support).to(dtype).unbind())
         rivals = find_rivals(rows, self._target(), self.per_class)
         edges = solve_classes(self, rivals, temperature).expand(2, self.num_classes)
         return ClassRule(self._checked(edges, rivals.margins, rivals.mass.any()).select(0, 1))
 
-    def _checked(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
+    def _checked(self, edges: Tensor, scores: Tensor, support: Tensor) -> Tensor:
         """Track a batch's edges, or replace those that it does not define. It reads no device."""
         overflow = (scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
-        usable, solved = has_band > overflow, edges
+        usable, result = support > overflow, edges
         if not (is_on_host(usable) and usable.all()):
             stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
-            edges = edges.where(has_band, stored) + overflow
-            solved = solved.detach().nan_to_num(0, 0, 0)
+            edges = edges.where(usable, stored)
+            result = edges + overflow
         if not is_transformed():
-            self._track(solved, self.momentum, usable)
-        return edges
+            self._track(edges, self.momentum, usable)
+        return result
 
     def extra_repr(self) -> str:
         names = (

@@ -9,31 +9,30 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.classes import Rivals, class_edges
 from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.problem import Solved
 
 
 class Options(Protocol):
     solver: Any
-    relative: bool
     constraints: Any
     num_classes: Any
 
 
-def solve_band(layer: Options, rows: Rows, target: Target, temperature: float | Tensor) -> Tensor:
+def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperature) -> Solved:
     if layer.solver == "exact":
-        return exact_edges(rows, target, temperature, layer.relative)
+        return exact_edges(rows, target, temperature)
     from torch_cutoff._solvers.convex import convex_edges
 
-    return convex_edges(rows, target, temperature, layer.relative, layer.constraints)
+    return convex_edges(rows, target, temperature, layer.constraints)
 
 
-def solve_classes(layer: Options, rivals: Rivals, temperature: float | Tensor) -> Tensor:
+def solve_classes(layer: Options, rivals: Rivals, temperature: Temperature) -> Tensor:
     if layer.solver == "exact":
-        return class_edges(rivals, temperature, layer.relative)
+        return class_edges(rivals, temperature)
     from torch_cutoff._solvers.convex_classes import convex_class_edges
 
-    return convex_class_edges(
-        rivals, temperature, layer.relative, layer.constraints, layer.num_classes
-    )
+    return convex_class_edges(rivals, temperature, layer.constraints, layer.num_classes)
 
 
 def check_solver(

@@ -4,6 +4,7 @@ The sum runs over each row's wrong classes. At most one margin of a row is posit
 best wrong class can count, and each edge is a quantile of those rivals' margins.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,9 +15,10 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.hard import Select
+from torch_cutoff._solvers.heat import Temperature, find_heat
+from torch_cutoff._solvers.known_gradient import with_known_gradient
 from torch_cutoff._solvers.problem import rounding_of
-from torch_cutoff._solvers.smooth import newton_steps, sharpness
-from torch_cutoff._solvers.soft_quantile import SoftQuantile
+from torch_cutoff._solvers.soft_quantile import soft_quantile
 
 
 class Rivals(NamedTuple):
@@ -57,26 +59,23 @@ def rivals_among(
     return Rivals(margins, torch.atleast_2d(mass), budget.unsqueeze(-1), rounding)
 
 
-def class_edges(rivals: Rivals, temperature: float | Tensor, relative: bool) -> Tensor:
+def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
     """The optimum, ``(edges,)``. Of many, the lowest."""
+    if not temperature.is_smooth:
+        return _hard_edges(rivals)
     margins, mass, budget, rounding = rivals
-    total = mass.sum(-1, keepdim=True, dtype=budget.dtype)
-    if isinstance(temperature, Tensor) or temperature > 0:
-        edges = -SoftQuantile.apply(
-            -margins.expand_as(mass),
-            mass,
-            budget.minimum(total),
-            rivals_sharpness(rivals, temperature, relative),
-            rounding,
-            newton_steps(margins.dtype, temperature, relative),
-        )[0].squeeze(-1)
-    else:
-        edges = _hard_edges(rivals)
-    return edges.masked_fill((budget * (1 + rounding) >= total).squeeze(-1), 0).relu()
+    formula = partial(_smooth_edges, temperature=temperature)
+    return with_known_gradient(formula, (margins,), mass, budget, budget * rounding).squeeze(-1)
 
 
-def rivals_sharpness(rivals: Rivals, temperature: float | Tensor, relative: bool) -> Tensor:
-    return sharpness(Rows(rivals.margins, rivals.mass, rivals.mass.sum(0)), temperature, relative)
+def _smooth_edges(
+    margins: Tensor, mass: Tensor, budget: Tensor, slack: Tensor, temperature: Temperature
+) -> tuple[Tensor, Tensor]:
+    heat = find_heat(margins, mass.sum(0), temperature)
+    roots, pulls = soft_quantile(margins.expand_as(mass), mass, budget, slack, heat.value)
+    is_raised = roots > 0  # not if the budget covers every rival, and so there is no root
+    edges = roots.masked_fill(~is_raised, 0)
+    return edges, heat.derivative(edges, margins, pulls * is_raised)
 
 
 def _hard_edges(rivals: Rivals) -> Tensor:
@@ -84,6 +83,7 @@ def _hard_edges(rivals: Rivals) -> Tensor:
     with torch.no_grad():
         ordered, order = margins.sort(descending=True)
         wrong = mass.index_select(-1, order).cumsum(-1, dtype=budget.dtype)
-        places = (wrong <= budget * (1 + rounding)).sum(-1).clamp(max=len(margins) - 1)
-        edges = ordered.gather(0, places)
-    return Select.apply(margins, edges, edges, mass, edges.new_zeros((), dtype=torch.bool))
+        places = (wrong <= budget * (1 + rounding)).sum(-1)
+        edges = ordered.gather(0, places.clamp(max=len(margins) - 1))
+    edges = Select.apply(margins, edges, edges, mass, edges.new_zeros((), dtype=torch.bool))
+    return edges.masked_fill(places == len(margins), 0).relu()

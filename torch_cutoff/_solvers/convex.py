@@ -18,9 +18,9 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.condense import condensed, is_resolved
 from torch_cutoff._solvers.constraints import Rule
 from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.primal import LOCK, Primal, solve_primal
-from torch_cutoff._solvers.problem import Problem, build_problem, class_penalties
-from torch_cutoff._solvers.smooth import sharpness
+from torch_cutoff._solvers.problem import Problem, Solved, build_problem, class_penalties
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width
 TOLERANCE = 1e-6  # relative to the scores' spread
@@ -34,10 +34,9 @@ REFINEMENTS = 12
 def convex_edges(
     rows: Rows,
     target: Target,
-    temperature: float | Tensor,
-    relative: bool,
+    temperature: Temperature,
     constraints: Callable[..., Any] | None,
-) -> Tensor:
+) -> Solved:
     """Solve each task on the CPU in float64. One that defines no band gets a placeholder."""
     scores = rows.scores
     if scores.shape[-1] > MOST_ROWS:
@@ -49,8 +48,8 @@ def convex_edges(
     host = Rows(scores.cpu().double(), rows.labels.cpu(), weight)
     mass, total, budget, _, rounding = build_problem(host, target)
     mass = mass.double()
-    exact = exact_edges(host, target, temperature, relative)
-    unit = sharpness(host, 1.0, relative).reciprocal().expand_as(host.scores)
+    exact, support = exact_edges(host, target, temperature)
+    heats = find_heat(host.scores, weight, temperature).value * temperature.is_smooth
     solved = []
     with LOCK:
         rule = None if constraints is None else Rule(constraints)
@@ -60,8 +59,8 @@ def convex_edges(
             score, edges = host.scores[task][kept], exact[:, *task]
             own = torch.stack([side == 0, side == 1]) * mass[:, *task][:, kept]
             problem = Problem(own, total[:, *task], budget[:, *task], None, rounding)
-            heat = temperature * unit[task][0]
-            if not (problem.total.all() and score.isfinite().all()):
+            heat = heats.expand_as(host.scores)[task][0]
+            if not (support[task] and score.isfinite().all()):
                 solved.append(edges)
             elif rule is None or rule.violation(*edges.tolist()) == 0:
                 few, masses = condensed(score, problem.mass, edges.detach(), heat)
@@ -69,7 +68,7 @@ def convex_edges(
             else:
                 solved.append(_refined_edges(score, problem, heat, edges.detach(), rule))
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
-    return stacked.to(scores.dtype).to(scores.device)
+    return Solved(stacked.to(scores.dtype).to(scores.device), (support > 0).to(scores.device))
 
 
 def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor) -> Tensor:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._solvers.classes import Rivals, class_edges, rivals_sharpness
+from torch_cutoff._solvers.classes import Rivals, class_edges
 from torch_cutoff._solvers.condense import condensed, is_resolved
 from torch_cutoff._solvers.constraints import Rule
 from torch_cutoff._solvers.convex import BINNED_TOLERANCE, REFINEMENTS, TOLERANCE, not_converged
+from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.primal import LOCK, solve_class_primal
 
 MOST_TERMS = 8192  # after condensing; memory grows with their square
@@ -18,16 +19,15 @@ MOST_TERMS = 8192  # after condensing; memory grows with their square
 @torch.compiler.disable
 def convex_class_edges(
     rivals: Rivals,
-    temperature: float | Tensor,
-    relative: bool,
+    temperature: Temperature,
     constraints: Callable[..., Any] | None,
     classes: int,
 ) -> Tensor:
     """Solve on the CPU in float64. Rivals that define no edges get placeholders."""
     margins, mass, budget = (part.cpu().double() for part in rivals[:3])
     host = Rivals(margins, mass, budget, rivals.rounding)
-    edges = exact = class_edges(host, temperature, relative)
-    heat = temperature / rivals_sharpness(host, 1.0, relative)[0]
+    edges = exact = class_edges(host, temperature)
+    heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth
     with LOCK:
         rule = None if constraints is None else Rule(constraints, classes, len(exact))
         if not (host.margins.isfinite().all() and host.mass.any()):

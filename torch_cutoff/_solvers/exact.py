@@ -1,5 +1,6 @@
 """Choose the exact algorithm that suits the rows."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,24 +10,30 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.hard import hard_edges
 from torch_cutoff._solvers.hard_cpu import hard_edges_cpu
-from torch_cutoff._solvers.problem import build_problem
+from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.problem import Solved, build_problem
 from torch_cutoff._solvers.smooth import smooth_edges
 
 
-def exact_edges(
-    rows: Rows, target: Target, temperature: float | Tensor = 0.0, relative: bool = False
-) -> Tensor:
-    """The optimum's edges, stacked, for float32 or float64 scores. Of many, the narrowest."""
-    if isinstance(temperature, Tensor) or temperature > 0:
-        return smooth_edges(rows, build_problem(rows, target), temperature, relative)
+def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
+    """The optimum, for float32 or float64 scores. Of many, the narrowest."""
+    if temperature.is_smooth:
+        return smooth_edges(rows, target, temperature)
     is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
     if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
-        return hard_edges_cpu(rows, target)
+        edges, has_band = hard_edges_cpu(rows, target)
+        return Solved(edges, torch.from_numpy(np.array(has_band)))
     with torch.no_grad():
         problem = build_problem(rows, target)
-    return hard_edges(rows.scores, problem)
+    return Solved(hard_edges(rows.scores, problem), problem.total.all(0))
 
 
 def exact_band(rows: Rows, target: Target, temperature: float = 0.0) -> Band:
     """The same as a band, in the scores' dtype."""
-    return Band(*exact_edges(rows.widened(), target, temperature).to(rows.scores.dtype).unbind())
+    edges, support = exact_edges(rows.widened(), target, Temperature(temperature))
+    if temperature > 0 and not (is_on_host(support) and support.all()):
+        # A single class pushes a smooth band as far as it can go.
+        positives = rows.labels if rows.weight is None else rows.labels.logical_and(rows.weight)
+        farthest = torch.full_like(edges, torch.finfo(edges.dtype).max)
+        edges = edges.where(support > 0, (-farthest).where(positives.any(-1), farthest))
+    return Band(*edges.to(rows.scores.dtype).unbind())

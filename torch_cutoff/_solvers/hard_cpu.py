@@ -13,7 +13,8 @@ from torch_cutoff._solvers.problem import class_penalties, rounding_of
 from torch_cutoff._solvers.selection import select, weigh
 
 
-def hard_edges_cpu(rows: Rows, target: Target) -> Tensor:
+def hard_edges_cpu(rows: Rows, target: Target) -> tuple[Tensor, bool]:
+    """Both edges, stacked, and whether there were both classes."""
     scores, labels = rows.scores.numpy(force=True), rows.labels.numpy()
     if rows.weight is None:
         positive, negative = labels, ~labels
@@ -29,20 +30,21 @@ def hard_edges_cpu(rows: Rows, target: Target) -> Tensor:
         (lower,) = select(scores, positive, misses * (1 + rounding))
         (upper,) = select(scores, negative, alarms * (1 + rounding), sign=-1)
         if lower <= upper:
-            return _Select.apply(rows.scores, (lower, upper), (positive, negative))
+            return _Select.apply(rows.scores, (lower, upper), (positive, negative)), True
 
     # Errors balance where the penalised mass below is that of the negatives. Counting from the
     # lighter class's side keeps the precision.
     miss, alarm = class_penalties(misses, alarms)
     level, sign = min((alarm * negatives, 1), (miss * positives, -1))
-    if level == 0:  # one class: the caller has no use for this band
-        return _Select.apply(rows.scores, scores[[0, 0]], (positive, negative))
     mass = positive + negative if miss == alarm else miss * positive + alarm * negative
+    if level == 0:  # one class, which is decided from its extreme score on
+        extreme = scores.min() if positives else scores.max()
+        return _Select.apply(rows.scores, (extreme, extreme), (mass, mass)), False
     level /= miss if miss == alarm else 1
     anchors = select(
         scores, mass, *(level * (1 + way * rounding) for way in (-sign, sign)), sign=sign
     )
-    return midpoint(*_Select.apply(rows.scores, anchors, (mass, mass))).repeat(2)
+    return midpoint(*_Select.apply(rows.scores, anchors, (mass, mass))).repeat(2), True
 
 
 class _Select(torch.autograd.Function):

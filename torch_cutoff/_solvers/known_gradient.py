@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cutoff._runtime.tracing import is_transformed
+
 Formula = Callable[..., tuple[Tensor, ...]]
 
 
@@ -15,32 +17,28 @@ def with_known_gradient(
     """``formula(*inputs, *others)`` returns a value, then its derivative in each of ``inputs``.
 
     Autograd follows the formula itself for higher derivatives, where one of ``others`` needs a
-    gradient, and in compiled code, which fuses the launches anyway.
+    gradient, under ``torch.func``, and in compiled code, which fuses the launches anyway.
     """
-    if torch.compiler.is_compiling() or any(o is not None and o.requires_grad for o in others):
+    is_followed = torch.compiler.is_compiling() or is_transformed()
+    if is_followed or any(other is not None and other.requires_grad for other in others):
         return formula(*inputs, *others)[0]
-    return _KnownGradient.apply(formula, *inputs, *others)[0]
+    return _KnownGradient.apply(formula, *inputs, *others)
 
 
 class _KnownGradient(torch.autograd.Function):
-    generate_vmap_rule = True
+    @staticmethod
+    def forward(ctx: Any, formula: Formula, *arguments: Tensor | None) -> Tensor:
+        value, *derivatives = formula(*arguments)
+        ctx.formula, ctx.count = formula, len(arguments)
+        ctx.save_for_backward(*arguments, *derivatives)
+        return value
 
     @staticmethod
-    def forward(formula: Formula, *arguments: Tensor | None) -> tuple[Tensor, ...]:
-        return formula(*arguments)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.formula, ctx.count = inputs[0], len(inputs) - 1
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[1:], *output[1:])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         arguments, derivatives = saved[: ctx.count], saved[ctx.count :]
         if torch.is_grad_enabled():
             derivatives = ctx.formula(*arguments)[1:]
-        grads = [] if grad is None else [grad * derivative for derivative in derivatives]
+        pairs = zip(derivatives, arguments, strict=False)
+        grads = [(grad * derivative).sum_to_size(given.shape) for derivative, given in pairs]
         return None, *grads, *[None] * (ctx.count - len(grads))

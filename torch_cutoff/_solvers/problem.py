@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._solvers.moments import by_label
 
 # Relative slack on budgets, so that 1 / (2 * 0.1) allows five errors however it rounds.
 ROUNDING = 1e-12
@@ -23,19 +24,21 @@ class Problem(NamedTuple):
     rounding: float
 
 
-def build_problem(rows: Rows, target: Target) -> Problem:
+class Solved(NamedTuple):
+    edges: Tensor  # stacked
+    support: Tensor  # for each task: above 0 if its rows define a band, else 0
+
+
+def build_problem(rows: Rows, target: Target, mass: Tensor | None = None) -> Problem:
+    """``mass`` is for a caller that already has it."""
     dtype = widest_float(rows.scores.device)
     if dtype == torch.float32 and rows.scores.shape[-1] > 2**24:
         raise ValueError(
             f"scores has {rows.scores.shape[-1]} rows, more than float32 can count on "
             f"{rows.scores.device}. Move them to the CPU."
         )
-    if rows.weight is None:
-        positive = rows.labels.to(rows.scores.dtype)
-        mass = torch.stack([positive, 1 - positive])
-    else:
-        positive = rows.labels * rows.weight
-        mass = torch.stack([positive, rows.weight - positive])
+    if mass is None:
+        mass = by_label(rows, (0, 1), (1, 0))
     total = mass.sum(-1, dtype=dtype)
     misses, alarms = target.budgets(*total.unbind())
     if misses is alarms:

@@ -4,56 +4,50 @@ Its lower edge solves ``sum_pos w sigmoid((l - r) / t) = budget``, the upper edg
 a third such equation gives the centre where they would cross. The three are solved as one batch.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.tracing import constant
+from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.known_gradient import with_known_gradient
-from torch_cutoff._solvers.moments import moments, shares
-from torch_cutoff._solvers.problem import Problem, penalised
-from torch_cutoff._solvers.soft_quantile import SoftQuantile
+from torch_cutoff._solvers.moments import by_label
+from torch_cutoff._solvers.problem import Solved, build_problem, penalised
+from torch_cutoff._solvers.soft_quantile import soft_quantile
 
-# On batches with ties, gaps and heavy tails, four Newton steps reach float32's precision from a
-# relative temperature of 0.25 up, and eight at any. The tests check both.
-WARM, WARM_STEPS, STEPS = 0.25, 4, 8
-
-
-def smooth_edges(
-    rows: Rows, problem: Problem, temperature: float | Tensor, relative: bool
-) -> Tensor:
-    """Both edges, stacked. With ``relative``, the temperature is in deviations of the scores."""
-    scores, (mass, total, budget, _, rounding) = rows.scores, problem
-    total, budget = total.unsqueeze(-1), budget.unsqueeze(-1)
-    # An edge whose budget covers its whole class has no root; the band then has no width.
-    spent = budget * (1 + rounding) >= total
-    lower, negated_upper, center = SoftQuantile.apply(
-        torch.stack([scores, -scores, scores]),
-        torch.cat([mass, penalised(problem, mass).sum(0, keepdim=True)]),
-        torch.cat([budget.minimum(total), penalised(problem, total).narrow(0, 1, 1)]),
-        sharpness(rows, temperature, relative),
-        rounding,
-        newton_steps(scores.dtype, temperature, relative),
-    )[0].unbind()
-    edges = torch.stack([lower, -negated_upper])
-    return center.where(spent.any(0) | torch.gt(*edges.unbind()), edges).squeeze(-1)
+# The lower edge counts rows from below; the upper edge and the centre count them from above.
+DIRECTIONS = (-1, 1, 1)
 
 
-def newton_steps(dtype: torch.dtype, temperature: float | Tensor, relative: bool) -> int:
-    is_warm = relative and isinstance(temperature, float) and temperature >= WARM
-    return WARM_STEPS if is_warm and dtype == torch.float32 else STEPS
+def smooth_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
+    """The edges are 0 where a class is missing."""
+    mass = by_label(rows, (0, 1, 1), (1, 0, 1))
+    problem = build_problem(rows, target, mass.narrow(0, 0, 2))
+    if problem.penalty is not None:
+        mass = torch.cat([problem.mass, penalised(problem, problem.mass).sum(0, keepdim=True)])
+    positives, negatives = penalised(problem, problem.total.unsqueeze(-1)).chunk(2)
+    level = torch.cat([problem.budget.unsqueeze(-1), positives])
+    # However few the negatives, rounding must not swallow them.
+    slack = level.minimum(negatives) * problem.rounding
+    formula = partial(_edges, temperature=temperature)
+    edges = with_known_gradient(formula, (rows.scores,), rows.weight, mass, level, slack)
+    return Solved(edges.squeeze(-1), slack.select(0, 2).squeeze(-1))  # the scarcer class's
 
 
-def sharpness(rows: Rows, temperature: float | Tensor, relative: bool) -> Tensor:
-    """One over the temperature, in the scores' units."""
-    inverse = 1 / (temperature + torch.finfo(rows.scores.dtype).tiny)
-    if not relative:
-        return rows.scores.new_ones(1) * inverse
-    return with_known_gradient(_precision, (rows.scores,), rows.weight) * inverse
-
-
-def _precision(scores: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-    """One over the standard deviation, or 1 for constant scores, and its gradient."""
-    _, variance, leverage = moments(scores, shares(scores, weight))
-    variance = torch.threshold(variance, torch.finfo(scores.dtype).tiny, 1.0)
-    precision = variance.rsqrt()
-    return precision, -precision * (leverage / variance)
+def _edges(
+    scores: Tensor,
+    weight: Tensor | None,
+    mass: Tensor,
+    level: Tensor,
+    slack: Tensor,
+    temperature: Temperature,
+) -> tuple[Tensor, Tensor]:
+    heat, directions = find_heat(scores, weight, temperature), constant(DIRECTIONS, scores)
+    roots, pulls = soft_quantile(directions * scores, mass, level, slack, heat.value)
+    (edges, center), (edge_pulls, center_pull) = (roots * directions).split(2), pulls.split(2)
+    is_open = torch.le(*edges.unbind())  # not if a budget covers its class, and so has no root
+    edges = edges.where(is_open, center).nan_to_num(0.0)
+    return edges, heat.derivative(edges, scores, edge_pulls.where(is_open, center_pull))
