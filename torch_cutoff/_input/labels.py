@@ -27,7 +27,7 @@ def read_binary(labels: Tensor, check_values: bool, soft: bool) -> Tensor:
         return labels
     soft = soft and labels.is_floating_point()
     if not check_values:
-        return labels.clamp(min=0) if soft else labels == 1
+        return labels.clamp(0, 1) if soft else labels == 1
     view = fast_view(labels)
     positive = view == 1
     others = labels.numel() - count(positive)
@@ -41,10 +41,9 @@ def read_binary(labels: Tensor, check_values: bool, soft: bool) -> Tensor:
     )
 
 
-def are_invalid(labels: Tensor) -> Tensor:
-    """Without reading them: which binary labels are neither in [0, 1] nor all of {-1, +1}."""
-    size = labels.abs()
-    return size.clamp(max=1).maximum(labels.amin() < 0) != size
+def are_valid(labels: Tensor, positive: Tensor) -> Tensor:
+    """Without reading them: which binary labels are in [0, 1], or -1 or +1 if any is negative."""
+    return positive.maximum(labels.amin() < 0).copysign(labels) == labels
 
 
 def check_classes(labels: Tensor, classes: int) -> None:

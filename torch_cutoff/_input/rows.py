@@ -14,8 +14,8 @@ from torch_cutoff._input.arrays import (
     require_same_order,
 )
 from torch_cutoff._input.dense import flatten
-from torch_cutoff._input.labels import are_invalid, read_binary, without_ignored
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
+from torch_cutoff._input.labels import are_valid, read_binary, without_ignored
+from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readable, widest_float
 
 
 class Rows(NamedTuple):
@@ -45,7 +45,7 @@ def read_rows(
 ) -> Rows:
     """Rows of a batch: they may be none, of one class, or overflowed.
 
-    Labels that are not read cannot raise. With ``poison``, bad ones make their scores NaN instead.
+    Labels that are not read cannot raise. With ``poison``, bad ones become NaN instead.
     """
     require_same_order(scores=scores, labels=labels, weight=weight)
     score = as_floats(scores, "scores")
@@ -71,9 +71,11 @@ def read_rows(
     if masked is not None:
         score = score.masked_fill(masked, 0)
         label = label if label.dtype == torch.bool else label.masked_fill(masked, 1)
-    if poison and not check_values and label.dtype != torch.bool and label.numel():
-        score = score.masked_fill(are_invalid(label), torch.nan)
     positive = read_binary(label, check_values, soft)
+    if poison and not check_values and label.dtype != torch.bool and label.numel():
+        positive = positive.where(
+            are_valid(label, positive), constant(torch.nan, at_least_float32(score))
+        )
     positive = positive.to(dtype) if positive.is_floating_point() else positive
     if score.ndim == 1:
         return Rows(score, positive, row_weight)
