@@ -8,6 +8,7 @@ from torch.func import functional_call, grad, vmap
 
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
+from torch_cutoff._runtime import tracing
 
 INPUTS, LABELS = logistic_rows(128)
 layers = pytest.mark.parametrize("layer", [None, {"error_rate": 0.1}], ids=["default", "hard"])
@@ -56,6 +57,22 @@ def test_vmap_of_grad_equals_a_loop(temperature):
         vmap(grad(width))(scores, labels), torch.autograd.grad(widths.sum(), scores)[0]
     )
     torch.testing.assert_close(vmap(width, (0, None))(scores, labels[0])[0], widths[0])
+
+
+def test_vmap_over_the_labels_alone():
+    model, scores = SelectiveClassifier(torch.nn.Identity()), torch.randn(50)
+    labels = torch.rand(3, 50) < 0.5
+    expected = torch.stack([step(model, scores, row) for row in labels])
+    torch.testing.assert_close(vmap(lambda row: step(model, scores, row))(labels), expected)
+
+
+def test_training_works_after_a_first_call_in_inference_mode():
+    tracing._kept_constant.cache_clear()
+    model, weight = build(None), torch.ones(128, requires_grad=True)
+    with torch.inference_mode():
+        CutoffLoss().band_term(model(INPUTS, LABELS), LABELS)
+    CutoffLoss()(model(INPUTS, LABELS, weight), LABELS, weight).backward()
+    assert weight.grad.any()
 
 
 @layers

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torch_cutoff._band import Band
 from torch_cutoff._confidence import class_margins
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.classes import read_class_rows
@@ -10,7 +11,7 @@ from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import Rows, read_rows, require_rows
 from torch_cutoff._modules.class_loss_formula import SMOOTHING, class_band_term, class_entropy
-from torch_cutoff._modules.loss_formula import band_term, entropy
+from torch_cutoff._modules.loss_formula import Entropy, two_class_loss
 from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.moments import shares
@@ -102,18 +103,18 @@ class CutoffLoss(nn.Module):
         require_rows(rows.scores)
         if isinstance(decision, ClassDecision):
             return self._many_classes(rows, decision.edge, with_entropy, with_band)
-        share, terms = shares(rows.scores, rows.weight), []
-        if with_entropy:
-            terms.append(
-                entropy(rows, share, self.label_smoothing or 0.0, self._class_weight(2, share))
-            )
-        if with_band:
-            terms.append(
-                band_term(
-                    rows, share, _edges(torch.stack(decision.band), rows.scores.shape[:-1].numel())
+        entropy = Entropy(self.label_smoothing or 0.0, self._class_weight(2, rows.scores))
+        band = (
+            Band(
+                *(
+                    _one_set(edge, rows.scores.shape[:-1], rows.scores.dtype)
+                    for edge in decision.band
                 )
             )
-        return sum(terms[1:], terms[0])
+            if with_band
+            else None
+        )
+        return two_class_loss(rows, entropy if with_entropy else None, band)
 
     def _many_classes(
         self, rows: Rows, edge: Tensor, with_entropy: bool, with_band: bool
@@ -147,7 +148,7 @@ class CutoffLoss(nn.Module):
         if with_band:
             terms.append(
                 class_band_term(
-                    margins, labels, share, _edges(edge.unsqueeze(0), classes).squeeze(0)
+                    margins, labels, share, _one_set(edge, logits.shape[1:], logits.dtype)
                 )
             )
         return sum(terms[1:], terms[0])
@@ -167,9 +168,9 @@ class CutoffLoss(nn.Module):
         return None if weights is None else weights.to(like)
 
 
-def _edges(stacked: Tensor, columns: int) -> Tensor:
-    """One set of edges: the mean of DataParallel's replicas, and 0 while there is no band."""
-    edges = stacked.reshape(len(stacked), -1)
-    if edges.shape[1] > columns:
-        edges = edges.unflatten(1, (-1, columns)).mean(1)
-    return edges if edges.requires_grad else edges.nan_to_num(0.0, 1e4, -1e4)
+def _one_set(edge: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    """The mean of DataParallel's replicas, and 0 while there is no band."""
+    if edge.shape != shape:
+        is_shared = edge.numel() == 1
+        edge = edge.reshape(()).expand(shape) if is_shared else edge.reshape(-1, *shape).mean(0)
+    return (edge if edge.requires_grad else edge.nan_to_num(0.0, 1e4, -1e4)).to(dtype)

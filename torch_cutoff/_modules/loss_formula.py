@@ -1,84 +1,124 @@
 """The loss for two classes, of checked rows. docs/training.md gives the evidence for it."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.tracing import constant
 from torch_cutoff._solvers.known_gradient import with_known_gradient
-from torch_cutoff._solvers.moments import mean, moments
+from torch_cutoff._solvers.moments import by_label, mean, shares
 
-EDGE_SOFTNESS = 0.6  # in deviations of the logits
-ERROR_SOFTNESS = 0.25  # in their root mean square
-ERROR_WEIGHT = 0.6
+# The band's term is made of three soft signs, tanh(x / 2) = 2 sigmoid(x) - 1: of each row's
+# distance from the lower edge, the upper edge and 0. The first two differ on the band.
+WIDTHS = 1.2, 1.2, 0.5  # in deviations of the logits, or about 0 in their root mean square
+IS_CENTRED = 1, 1, 0
+# What each sign counts for. The third is then 1 for an error, and -1 for a right guess.
+OF_NEGATIVE, OF_POSITIVE = (1, -1, 1), (1, -1, -1)
+CONFIDENT = math.tanh(1 / WIDTHS[2])  # the third sign, at the root mean square
 CLEAN, NOISY = 0.02, 0.12  # error rates among confident rows
 # The scale-free terms have gradients in 1 / deviation, so below this variance they fade out. With
 # a floor on the variance instead, the loss could fall by shrinking the logits to a constant.
 FADE_VARIANCE = 0.1
+STRENGTH = 2 / FADE_VARIANCE  # so that with balanced classes, a row on the band costs up to 1
+COST_IF_CLEAN, COST_IF_NOISY = (STRENGTH, STRENGTH, 0), (0, 0, 0.6 * STRENGTH)
 TINY = 1e-12
+LEAST_SPREAD = 1e-15  # for each row
 
 
-def entropy(rows: Rows, share: Tensor, smoothing: float, class_weight: Tensor | None) -> Tensor:
-    """With smoothing and class weights as in ``cross_entropy`` of two classes."""
-    labels = rows.labels.to(rows.scores.dtype)
+class Entropy(NamedTuple):
+    """The options of ``cross_entropy``."""
+
+    smoothing: float
+    class_weight: Tensor | None
+
+
+def two_class_loss(rows: Rows, entropy: Entropy | None, band: Band | None) -> Tensor:
+    """The cross-entropy, the band's term or their sum, as a mean over tasks."""
+    scores, share = rows.scores, shares(rows.scores, rows.weight)
+    labels = rows.labels.to(scores.dtype)
+    targets = () if entropy is None else _targets(labels, share, entropy)
+    if band is None:
+        total = _entropy(scores, *targets)
+    else:
+        zero = constant(0, scores).expand_as(band.lower)
+        points = torch.stack([*band, zero]).unsqueeze(-1)
+        total = with_known_gradient(_loss, (scores, points), labels, share, *targets)
+    return total if scores.ndim == 1 else total / len(scores)
+
+
+def _targets(labels: Tensor, share: Tensor, entropy: Entropy) -> tuple[Tensor, Tensor]:
+    """Smoothing and class weights, as each row's target and weight."""
+    smoothing, class_weight = entropy
     target = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
-    if class_weight is not None:
-        negative, positive = class_weight.unbind()
-        own = negative.lerp(positive, target).clamp(min=TINY)
-        total = mean(negative.lerp(positive, labels), share).clamp(min=TINY)
-        target, share = target * positive / own, share * own / total
-    losses = binary_cross_entropy_with_logits(rows.scores, target, reduction="none") * share
-    return losses.sum() if losses.ndim == 1 else losses.sum(-1).mean()
+    if class_weight is None:
+        return target, share
+    negative, positive = class_weight.unbind()
+    own = negative.lerp(positive, target).clamp(min=TINY)
+    total = mean(negative.lerp(positive, labels), share).clamp(min=TINY)
+    return target * positive / own, share * own / total
 
 
-def band_term(rows: Rows, share: Tensor, edges: Tensor) -> Tensor:
-    """The mean over tasks, for ``(2, tasks)`` edges."""
-    scores = rows.scores
-    edges = edges.to(scores.dtype).reshape(2, -1, *[1] * (scores.ndim - 1))
-    term = with_known_gradient(_band_term, (scores, edges), rows.labels.to(scores.dtype), share)
-    return term.squeeze() if scores.ndim == 1 else term.mean()
+def _entropy(scores: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+    if weight.requires_grad:  # which torch's own weighting cannot give
+        return (binary_cross_entropy_with_logits(scores, target, reduction="none") * weight).sum()
+    return binary_cross_entropy_with_logits(scores, target, weight, reduction="sum")
 
 
-def _band_term(scores: Tensor, edges: Tensor, labels: Tensor, share: Tensor) -> tuple[Tensor, ...]:
-    """Each task's term, and its derivatives in the scores and in the edges."""
-    center, variance, leverage = moments(scores, share)
-    variance = variance + TINY
-    mean_square = torch.addcmul(variance, center, center)
+def _loss(
+    scores: Tensor, points: Tensor, labels: Tensor, share: Tensor, *targets: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sum over tasks, and its derivatives in the scores and in the three points."""
+    loss, in_scores, in_points = _band_term(scores, points, labels, share)
+    if targets:
+        target, weight = targets
+        loss = loss + _entropy(scores, target, weight)
+        in_scores = in_scores.addcmul(scores.sigmoid() - target, weight)
+    return loss, in_scores, in_points
 
-    # Three soft counts: of rows past the lower edge, past the upper, and past 0.
-    edge_scale = variance * EDGE_SOFTNESS**2
-    sharpness = torch.stack([edge_scale, edge_scale, mean_square * ERROR_SOFTNESS**2]).rsqrt()
-    arguments = torch.cat([scores - edges, scores.unsqueeze(0)]) * sharpness
-    counts = arguments.sigmoid()
-    positive = mean(labels, share)
+
+def _band_term(
+    scores: Tensor, points: Tensor, labels: Tensor, share: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    center, positives = mean(torch.stack([scores, labels]), share).unbind()
+    spread, leverage = _spread(scores, center, share)
+    sharpness = spread.rsqrt() / constant(WIDTHS, scores)
+    margins = (scores - points) * sharpness
+    signs, weights = margins.tanh(), by_label(Rows(scores, labels, share), OF_NEGATIVE, OF_POSITIVE)
     with torch.no_grad():
-        on_band, on_errors = _costs(arguments.select(0, 2), labels, positive, variance, share)
-    # A row past 0 is an error as far as it is negative, and spares one as far as it is positive.
-    on_band, on_errors_past_zero = (
-        on_band * share,
-        on_errors * share * torch.rsub(labels, 1, alpha=2),
-    )
-    terms = counts * torch.stack([on_band, -on_band, on_errors_past_zero])
-    term = torch.addcmul(terms.sum((0, -1)).unsqueeze(-1), on_errors, positive)
+        costs = _costs(signs.select(0, 2), weights, positives, spread.select(0, 0))
+    weights = weights * costs
+    terms = weights * signs
+    term = terms.sum((0, -1)) + costs.select(0, 2).squeeze(-1)  # so that a right guess costs 0
 
-    slopes = torch.addcmul(terms, terms, counts, value=-1)
-    pulls = slopes * sharpness
-    # The scores also set the two scales.
-    at_lower, at_upper, at_zero = mean(slopes, arguments).unbind()
-    gradient = pulls.sum(0).addcmul(leverage, (at_lower + at_upper) / variance, value=-1)
-    gradient = gradient.addcmul(scores * share, at_zero / mean_square, value=-1)
-    return term, gradient, -pulls.narrow(0, 0, 2).sum(-1, keepdim=True)
+    slopes = weights.addcmul(terms, signs, value=-1)
+    del signs, weights, terms  # a dense batch has millions of rows
+    stretch, pulls = mean(slopes, margins) / spread, slopes * sharpness
+    del margins, slopes
+    in_scores = pulls.addcmul(leverage, stretch, value=-1).sum(0)  # they also set the scales
+    return term if scores.ndim == 1 else term.sum(), in_scores, -pulls.sum(-1, keepdim=True)
 
 
-def _costs(
-    relative: Tensor, labels: Tensor, positive: Tensor, variance: Tensor, share: Tensor
-) -> tuple[Tensor, Tensor]:
-    """What an abstention and an error cost."""
-    confident = relative.abs() > 1 / ERROR_SOFTNESS  # beyond the logits' root mean square
-    mistaken = (labels - (relative > 0).to(labels.dtype)).abs() * confident
-    wrong, sure = mean(torch.stack([mistaken, confident]), share).unbind()
-    noise = ((wrong / sure.clamp(min=TINY)).clamp(CLEAN, NOISY) - CLEAN) / (NOISY - CLEAN)
-    balance = torch.addcmul(positive, positive, positive, value=-1)
-    strength = balance * (variance.clamp(max=FADE_VARIANCE) * (4 / FADE_VARIANCE))
-    on_errors = strength * noise
-    return strength - on_errors, ERROR_WEIGHT * on_errors
+def _spread(scores: Tensor, center: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sign's squared scale, and half its derivative in the scores."""
+    deviations = scores.addcmul(center, constant(IS_CENTRED, scores), value=-1)
+    leverage = deviations * share
+    squares = constant(LEAST_SPREAD, scores).addcmul(deviations, leverage)
+    return squares.sum(-1, keepdim=True), leverage
+
+
+def _costs(signs: Tensor, weights: Tensor, positives: Tensor, variance: Tensor) -> Tensor:
+    """What each sign costs: under label noise, errors take the place of abstentions."""
+    confident = weights.narrow(0, 1, 2) * signs.div(CONFIDENT, rounding_mode="trunc")
+    confident.select(0, 0).abs_()
+    sure, wrong_less_right = confident.sum(-1, keepdim=True).unbind()
+    at_chance = constant((0.5 - CLEAN) / (NOISY - CLEAN), signs)
+    noise = at_chance.addcdiv(wrong_less_right, sure, value=0.5 / (NOISY - CLEAN))
+    clean, noisy = constant(COST_IF_CLEAN, signs), constant(COST_IF_NOISY, signs)
+    balance = torch.addcmul(positives, positives, positives, value=-1)
+    strength = balance * variance.clamp(max=FADE_VARIANCE)
+    return clean.lerp(noisy, noise.nan_to_num(0.0).clamp(0, 1)) * strength

@@ -24,11 +24,3 @@ def by_label(rows: Rows, of_negative: tuple[float, ...], of_positive: tuple[floa
     rise = tuple(high - low for low, high in zip(of_negative, of_positive, strict=True))
     values = constant(of_negative, rows.scores).addcmul(constant(rise, rows.scores), rows.labels)
     return values if rows.weight is None else values * rows.weight
-
-
-def moments(scores: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the variance, and half the variance's derivative in each score."""
-    center = mean(scores, share)
-    centred = scores - center
-    leverage = centred * share
-    return center, mean(centred, leverage), leverage
