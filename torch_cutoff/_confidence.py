@@ -6,27 +6,33 @@ Everything here ignores a shift of the row, so log-probabilities serve as logits
 import torch
 from torch import Tensor
 
+from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import at_least_float32
 
 FARTHEST = 1e4  # a logit of minus infinity counts as this far below the top
 FEATURES = 8
 
 
-def class_margins(logits: Tensor) -> Tensor:
-    """Each logit less the logsumexp of the others, along the last dimension: its class's log-odds.
+def margin_of(logits: Tensor, chosen: Tensor) -> Tensor:
+    """One class's log-odds in each row: its logit less the logsumexp of the others.
 
     Unlike a softmax, it does not round to a tie where the network is very sure.
     """
-    gaps, _, is_top = _gaps(logits)
-    others = gaps.masked_fill(is_top, -torch.inf)
-    rest = others.logsumexp(-1, keepdim=True)
-    return (-rest).where(is_top, gaps - (rest.exp() - others.exp()).log1p())
+    return with_known_gradient(_margin_and_slope, (logits,), chosen)
+
+
+def class_margins(logits: Tensor) -> Tensor:
+    """Every class's margin. The top class's gives the rest."""
+    gaps, top = _gaps_and_top(logits)
+    margin, others = _margin(gaps, top)
+    rest = (-margin).exp() - others.exp()
+    return (gaps - rest.log1p()).scatter(-1, top, margin)
 
 
 def top_margin(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """The top class's margin alone, and that class."""
-    gaps, top, is_top = _gaps(logits)
-    return -gaps.masked_fill(is_top, -torch.inf).logsumexp(-1), top.squeeze(-1)
+    """The top class's margin, and that class."""
+    gaps, top = _gaps_and_top(logits)
+    return _margin(gaps, top)[0].squeeze(-1), top.squeeze(-1)
 
 
 def features(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,9 +40,9 @@ def features(logits: Tensor) -> tuple[Tensor, Tensor]:
 
     They follow temperature scaling, and Cattelan and Silva's MaxLogit-pNorm.
     """
-    gaps, top, is_top = _gaps(logits)
-    others = gaps.masked_fill(is_top, -torch.inf)
-    margin, warm = -others.logsumexp(-1), -(others / 3).logsumexp(-1)
+    gaps, top = _gaps_and_top(logits)
+    margin, others = _margin(gaps, top)
+    margin, warm = margin.squeeze(-1), -(others / 3).logsumexp(-1)
     lead = -others.amax(-1)
 
     # Classes that are ruled out would swamp the spread, so they count as the least of the rest.
@@ -64,8 +70,21 @@ def margin_weights(num_classes: int, device: torch.device | str | None = None) -
     return weights
 
 
-def _gaps(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    logits = at_least_float32(logits)
+def _margin(gaps: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The margin, and the gaps without the chosen class."""
+    others = gaps.scatter(-1, chosen, -torch.inf)
+    return gaps.gather(-1, chosen) - others.logsumexp(-1, keepdim=True), others
+
+
+def _margin_and_slope(logits: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    margin, others = _margin(_gaps(logits, logits.amax(-1, keepdim=True)), chosen)
+    return margin, others.softmax(-1).neg().scatter(-1, chosen, 1)
+
+
+def _gaps_and_top(logits: Tensor) -> tuple[Tensor, Tensor]:
     best, top = logits.max(-1, keepdim=True)
-    is_top = top == torch.arange(logits.shape[-1], device=logits.device)
-    return (logits - best).clamp(min=-FARTHEST), top, is_top
+    return _gaps(logits, best), top
+
+
+def _gaps(logits: Tensor, best: Tensor) -> Tensor:
+    return (at_least_float32(logits) - best).clamp(min=-FARTHEST)

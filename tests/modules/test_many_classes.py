@@ -46,6 +46,7 @@ def test_training_learns_and_the_running_edge_deploys():
 def test_gradcheck_through_layer_and_loss():
     logits = LOGITS[:12].double().requires_grad_()
     assert torch.autograd.gradcheck(lambda z: loss_of(z, LABELS[:12]), logits)
+    assert torch.autograd.gradgradcheck(lambda z: loss_of(z, LABELS[:12]), logits, fast_mode=True)
 
 
 def test_one_hot_labels_weights_and_ignored_rows_mean_what_they_should():
@@ -99,6 +100,34 @@ def test_ordinary_batches_have_finite_gradients(case):
     loss.backward()
     assert loss < 10
     assert logits.grad.abs().sum() < 20
+
+
+@pytest.mark.parametrize("ruled_out", [-torch.inf, torch.finfo(torch.float32).min])
+def test_a_class_that_is_ruled_out_changes_nothing(ruled_out):
+    logits, labels = LOGITS[:200, :3].clone().requires_grad_(), LABELS[:200] % 3
+    three = SelectiveClassifier(nn.Identity(), num_classes=3)(logits, labels)
+    four = loss_of(nn.functional.pad(logits, (0, 1), value=ruled_out), labels)
+    losses = CutoffLoss()(three, labels), four
+    torch.testing.assert_close(*((loss, *torch.autograd.grad(loss, logits)) for loss in losses))
+
+
+def test_a_row_whose_only_allowed_class_is_right_is_no_rival():
+    logits = torch.zeros(8, 4).index_fill(1, torch.arange(1, 4), -torch.inf)
+    assert not build()(logits, torch.zeros(8, dtype=torch.long)).edge.any()
+
+
+@pytest.mark.parametrize("fault", ["label", "logit"])
+def test_an_unchecked_fault_gives_a_nan_loss_and_keeps_the_stored_edge(fault):
+    model = build()
+    model.cutoff.validate_args = False
+    before = model(LOGITS, LABELS).edge
+    logits, labels = LOGITS.clone(), LABELS.clone()
+    if fault == "label":
+        labels[0] = 4
+    else:
+        logits[0, labels[0]] = torch.inf
+    assert CutoffLoss(validate_args=False)(model(logits, labels), labels).isnan()
+    assert torch.equal(model.cutoff.band.edge, before)
 
 
 def test_bad_labels_raise_or_poison():

@@ -62,14 +62,18 @@ def check_calibration_and_metric(mine):
         assert value == pytest.approx(getattr(summary, name))
 
 
-def check_many_classes(mine):
+def check_many_classes(mine, **options):
     labels = class_rows(200, 3)[1].masked_fill(torch.arange(200) < 5, -100)
     torch.manual_seed(0)
     shared = SelectiveClassifier(mlp(outputs=3), num_classes=3)
     alone, wrapped = copy.deepcopy(shared), DistributedDataParallel(shared)
     shared.cutoff.sync = True
-    CutoffLoss(sync=True)(wrapped(INPUTS[mine], labels[mine]), labels[mine]).backward()
-    CutoffLoss()(alone(INPUTS, labels), labels).backward()
+    # The ranks need not agree on the kind of label.
+    own = labels[mine]
+    is_soft = dist.get_rank() == 1 and (own >= 0).all()
+    own = torch.nn.functional.one_hot(own, 3).float() if is_soft else own
+    CutoffLoss(sync=True, **options)(wrapped(INPUTS[mine], own), own).backward()
+    CutoffLoss(**options)(alone(INPUTS, labels), labels).backward()
     torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (shared, alone)))
     rule = shared.calibrate([(INPUTS[mine], labels[mine])], coverage=0.8)
     torch.testing.assert_close(rule, alone.calibrate([(INPUTS, labels)], coverage=0.8))
@@ -145,6 +149,7 @@ def worker(rank, store):
         check_gradients(mine, INPUTS[:, 4].relu(), temperature=0.5)
         check_calibration_and_metric(mine)
         check_many_classes(mine)
+    check_many_classes(SHARDS["even"] ^ bool(rank), class_weight=[1, 2, 3])
     check_errors(rank)
     check_broadcast_of_a_float64_band(rank)
     check_fully_sharded_calibration()

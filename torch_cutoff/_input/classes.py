@@ -6,8 +6,8 @@ from torch import Tensor
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
 from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones
 from torch_cutoff._input.labels import check_classes, without_ignored
-from torch_cutoff._input.rows import Rows, read_weight
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
+from torch_cutoff._input.rows import read_weight
+from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readable, widest_float
 
 
 def has_many_classes(scores: Values, labels: Values) -> bool:
@@ -24,6 +24,7 @@ def read_classes(
     classes: int | None,
     class_dim: int | None,
     check_values: bool = True,
+    mask_dtype: torch.dtype | None = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """``(n, classes)`` logits, indices or rows of shares, and weights. Masked logits are 0."""
     require_same_order(scores=logits, labels=labels, weight=weight)
@@ -38,7 +39,8 @@ def read_classes(
     if row_weight is not None:
         row_weight = read_weight(row_weight, score.select(1, 0), check_values)
     if label.ndim == 1:
-        row_weight = without_ignored(label, row_weight, widest_float(score.device), check_values)
+        dtype = mask_dtype or widest_float(score.device)
+        row_weight = without_ignored(label, row_weight, dtype, check_values)
     if row_weight is not None:
         masked = (row_weight == 0).unsqueeze(-1)
         score = score.masked_fill(masked, 0)
@@ -67,20 +69,18 @@ def read_hard_classes(
     return score, label.long(), row_weight
 
 
-def read_class_rows(
-    logits: Values,
-    labels: Values,
-    weight: Values | None,
-    classes: int,
-    class_dim: int | None,
-    check_values: bool,
-) -> Rows:
-    """A training batch as ``(classes, n)`` logits and label shares. A bad index has no share."""
+def read_class_batch(
+    logits: Values, labels: Values, weight: Values | None, classes: int, check_values: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A training batch, in float32 or wider. A bad index that is not read gets a NaN weight."""
     score, label, row_weight = read_classes(
-        logits, labels, weight, classes, class_dim, check_values
+        logits, labels, weight, classes, None, check_values, torch.float32
     )
     score = at_least_float32(score)
-    if label.ndim == 1:
-        label = label.unsqueeze(-1) == torch.arange(classes, device=label.device)
-    row_weight = None if row_weight is None else row_weight.to(score.dtype).expand(classes, -1)
-    return Rows(score.T, label.to(score.dtype).T, row_weight)
+    row_weight = score.new_ones(len(score)) if row_weight is None else row_weight.to(score.dtype)
+    if label.ndim == 2:
+        return score, label.to(score.dtype), row_weight
+    if check_values and is_readable(score):
+        return score, label.long(), row_weight
+    index = label.long().clamp(0, classes - 1)
+    return score, index, row_weight.where(index == label, constant(torch.nan, score))

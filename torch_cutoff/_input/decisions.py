@@ -12,13 +12,18 @@ from torch_cutoff._rule import ClassDecision
 AnyDecision = Decision | ClassDecision
 
 
-def as_decision(given: Any) -> AnyDecision:
+def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
     """Some frameworks hand a decision back as a plain tuple."""
     if isinstance(given, AnyDecision):
         if not isinstance(given.score, Tensor):
             raise TypeError("decision must hold tensors: pass it without calling .numpy().")
         return given
     if type(given) is tuple and len(given) == 4 and isinstance(given[3], Band):
+        if trains_band and given[0].requires_grad:
+            raise ValueError(
+                "The decision came back as a plain tuple, as from a reentrant checkpoint, which "
+                "drops the band's gradient. Pass use_reentrant=False, or checkpoint the scorer."
+            )
         return Decision(*given)
     if type(given) is tuple and len(given) == 5 and all(isinstance(p, Tensor) for p in given):
         return ClassDecision(*given)

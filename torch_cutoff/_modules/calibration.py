@@ -19,7 +19,7 @@ from torch_cutoff._modules.layer import CutoffLayer, deploy, stored_weights
 from torch_cutoff._modules.solvers import solve_band, solve_classes
 from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime import distributed
-from torch_cutoff._solvers.classes import rivals_among
+from torch_cutoff._solvers.classes import pose_rivals
 from torch_cutoff._solvers.heat import Temperature
 
 
@@ -56,9 +56,9 @@ def calibrate_layer(
             "function: give yours to the model's constructor."
         )
     ranking = "softmax" if layer.constraints else rank_by or layer.rank_by or "fitted"
-    everyone = distributed.collect(
-        lambda: _keep(layer, batches, keywords, groups, ranking), device, layer.sync
-    )
+    with distributed.failing_together(device, layer.sync):
+        own = _keep(layer, batches, keywords, groups, ranking)
+    everyone = distributed.collect(own, layer.sync)
     parts, sizes, names = (
         [item for kept in field for item in kept] for field in zip(*everyone, strict=True)
     )
@@ -155,15 +155,8 @@ def _calibrate_rule(
     rule = calibrate_classes(rows, classes, target, groups, ranking, layer.per_class)
     if layer.constraints:
         wrong = rows.weight * (rows.top != rows.labels)
-        rivals = rivals_among(
-            rows.features[:, 0],
-            rows.top,
-            wrong,
-            rows.weight.sum(),
-            target,
-            classes,
-            layer.per_class,
-        )
+        margins = Rows(rows.features[:, 0], rows.top, wrong)
+        rivals = pose_rivals(margins, rows.weight.sum(), target, classes, layer.per_class)
         rule = ClassRule(solve_classes(layer, rivals, Temperature()).expand(classes))
     counted = rows.weight > 0
     return rule, counted, rows.labels[counted].bincount(minlength=classes)

@@ -1,35 +1,70 @@
-"""The loss for many classes, of ``(n, classes)`` margins and label shares."""
+"""The loss for many classes, of ``(n, classes)`` logits, and indices or rows of shares."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import hardtanh
+
+from torch_cutoff._confidence import FARTHEST, class_margins, margin_of
+from torch_cutoff._modules.loss_formula import TINY, Entropy
 
 SMOOTHING = 0.05
 BAND_WEIGHT, EDGE_SOFTNESS = 2.0, 0.6  # the softness is in the margins' root mean square
-TINY = 1e-12
+
+Total = Callable[[Tensor], Tensor]  # a sum over all rows, those of other ranks included
 
 
-def class_entropy(
-    margins: Tensor,
+def many_class_loss(
+    logits: Tensor,
     labels: Tensor,
-    share: Tensor,
-    allowed: Tensor,
-    smoothing: float,
-    class_weight: Tensor | None,
+    weight: Tensor,
+    entropy: Entropy | None,
+    edge: Tensor | None,
+    total: Total,
 ) -> Tensor:
-    """As ``cross_entropy``, but it smooths only over ``allowed`` classes, above minus infinity."""
-    target = (
-        labels.lerp(allowed / allowed.sum(-1, keepdim=True).to(labels.dtype), smoothing)
-        if smoothing
-        else labels
-    )
-    if class_weight is None:
-        return (target * softplus(-margins) * share).sum()
-    total = (labels * class_weight * share).sum().clamp(min=TINY)
-    return (target * class_weight * softplus(-margins) * share).sum() / total
+    """The cross-entropy, the band's term or their sum."""
+    terms = []
+    share = (weight / total(weight).clamp(min=torch.finfo(weight.dtype).tiny)).unsqueeze(-1)
+    if entropy is not None:
+        terms.append(_entropy(logits, labels, share, entropy, total))
+    if edge is not None:
+        terms.append(_band_term(logits, labels, share, edge, total))
+    return sum(terms[1:], terms[0])
 
 
-def class_band_term(margins: Tensor, labels: Tensor, share: Tensor, edge: Tensor) -> Tensor:
+def _entropy(
+    logits: Tensor, labels: Tensor, share: Tensor, entropy: Entropy, total: Total
+) -> Tensor:
+    """As ``cross_entropy``, but it does not smooth over classes that are ruled out."""
+    smoothing, class_weight = entropy
+    likelihoods = hardtanh(logits.log_softmax(-1), -FARTHEST, 1)
+    allowed = likelihoods > -FARTHEST
+    if class_weight is not None:
+        likelihoods = likelihoods * class_weight
+        own = _at_labels(class_weight.expand_as(logits), labels)
+        share = share / total(own * share).clamp(min=TINY)
+    likelihood = _at_labels(likelihoods, labels)
+    if smoothing:
+        even = (likelihoods * allowed).sum(-1, keepdim=True) / allowed.sum(-1, keepdim=True)
+        likelihood = likelihood.lerp(even, smoothing)
+    return -total(likelihood * share)
+
+
+def _at_labels(values: Tensor, labels: Tensor) -> Tensor:
+    if labels.ndim == 1:
+        return values.gather(-1, labels.unsqueeze(-1))
+    return (values * labels).sum(-1, keepdim=True)
+
+
+def _band_term(logits: Tensor, labels: Tensor, share: Tensor, edge: Tensor, total: Total) -> Tensor:
     """The soft share of rows whose true class falls short of its edge."""
-    mass = labels * share
-    scale = ((mass * margins * margins).sum() + TINY).sqrt()
-    return BAND_WEIGHT * (mass * ((edge - margins) / (EDGE_SOFTNESS * scale)).sigmoid()).sum()
+    if labels.ndim == 1:
+        margins, edge = (
+            margin_of(logits, labels.unsqueeze(-1)),
+            edge.gather(0, labels).unsqueeze(-1),
+        )
+    else:
+        margins, share = class_margins(logits), labels * share
+    sharpness = (total(share * margins.square()) + TINY).rsqrt() / EDGE_SOFTNESS
+    return BAND_WEIGHT * total(share * ((edge - margins) * sharpness).sigmoid())

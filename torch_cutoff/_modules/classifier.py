@@ -1,6 +1,7 @@
 """A scorer and its band as one model."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any, Literal, Unpack
 
 import torch
@@ -92,10 +93,9 @@ class SelectiveClassifier(nn.Module):
         ``x`` and other keywords go to the scorer. A label of -100, or a weight of 0, masks a row.
         """
         cutoff, args = self.cutoff, () if x is None and inputs else (x,)
-        if cutoff.sync and cutoff.training and distributed.is_running():
-            with distributed.failing_together(self._device()):
-                scores, dim = self._score(args, inputs, labels)
-        else:
+        # The device is looked up only if needed, since that walks the scorer.
+        is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
+        with distributed.failing_together(self._device(), True) if is_shared else nullcontext():
             scores, dim = self._score(args, inputs, labels)
         if self._scored is not None:  # and abstains on all, so that hooks still see a decision
             self._scored += scores, dim

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_cutoff._band import Band, moved_edges
 from torch_cutoff._confidence import margin_weights
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.classes import read_class_rows
+from torch_cutoff._input.classes import read_class_batch
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import Rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
@@ -24,8 +24,8 @@ from torch_cutoff._modules.solvers import check_solver, solve_band, solve_classe
 from torch_cutoff._modules.stored_band import StoredBand, store
 from torch_cutoff._rule import ClassRule, RankBy
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, warn
-from torch_cutoff._solvers.classes import find_rivals
+from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, warn, widest_float
+from torch_cutoff._solvers.classes import find_rivals, pose_rivals
 from torch_cutoff._solvers.heat import Temperature
 
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
@@ -142,9 +142,9 @@ class CutoffLayer(StoredBand):
         if is_real(self.lower) and self._has_band is None:
             self._refresh()
         device = scores.device if isinstance(scores, Tensor) else self.lower.device
-        rows = distributed.read_together(
-            lambda: self._read_batch(scores, labels, weight), device, self.sync
-        )
+        with distributed.failing_together(device, self.sync):
+            rows = self._read_batch(scores, labels, weight)
+        rows = distributed.gather_rows(rows, self.sync)
         require_rows(rows.scores)
         dtype, rows = rows.scores.dtype, rows.widened()
         is_traced = torch.compiler.is_compiling() and self._is_smooth
@@ -152,9 +152,10 @@ class CutoffLayer(StoredBand):
         if self.num_classes is None:
             edges, support = solve_band(self, rows, self._target(), temperature)
             return Band(*self._checked(edges, rows.scores, support).to(dtype).unbind())
-        rivals = find_rivals(rows, self._target(), self.per_class)
+        total = rows.weight.sum(dtype=widest_float(rows.scores.device))  # type: ignore[union-attr]
+        rivals = pose_rivals(rows, total, self._target(), self.num_classes, self.per_class)
         edges = solve_classes(self, rivals, temperature).expand(2, self.num_classes)
-        return ClassRule(self._checked(edges, rivals.margins, rivals.mass.any()).select(0, 1))
+        return ClassRule(self._checked(edges, rows.scores, total).select(0, 1))
 
     def _checked(self, edges: Tensor, scores: Tensor, support: Tensor) -> Tensor:
         """Track a batch's edges, or replace those that it does not define. It reads no device."""
@@ -221,8 +222,8 @@ class CutoffLayer(StoredBand):
         if isinstance(self.gamma, Tensor):  # it may have been learned out of range
             read_target({"gamma": self.gamma}, check_values=self.validate_args)
         if self.num_classes is not None:
-            return read_class_rows(
-                scores, labels, weight, self.num_classes, None, self.validate_args
+            return find_rivals(
+                *read_class_batch(scores, labels, weight, self.num_classes, self.validate_args)
             )
         rows = read_rows(scores, labels, weight, check_values=self.validate_args, soft=True)
         tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1

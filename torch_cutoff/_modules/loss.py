@@ -1,20 +1,20 @@
 """The loss as a module."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from torch_cutoff._band import Band
-from torch_cutoff._confidence import class_margins
 from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._input.classes import read_class_rows
+from torch_cutoff._input.classes import read_class_batch
 from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
 from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.rows import Rows, read_rows, require_rows
-from torch_cutoff._modules.class_loss_formula import SMOOTHING, class_band_term, class_entropy
+from torch_cutoff._input.rows import read_rows, require_rows
+from torch_cutoff._modules.class_loss_formula import SMOOTHING, many_class_loss
 from torch_cutoff._modules.loss_formula import Entropy, two_class_loss
 from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime import distributed
-from torch_cutoff._solvers.moments import shares
 
 
 class CutoffLoss(nn.Module):
@@ -67,17 +67,16 @@ class CutoffLoss(nn.Module):
         self, decision: AnyDecision, labels: Values, weight: Values | None = None
     ) -> Tensor:
         """The mean loss. A label of -100, or a weight of 0, masks a row."""
-        return self._total(
-            decision, labels, weight, True, self.training and torch.is_grad_enabled()
-        )
+        is_training = self.training and torch.is_grad_enabled()
+        return self._loss(decision, labels, weight, with_entropy=True, with_band=is_training)
 
     def band_term(
         self, decision: AnyDecision, labels: Values, weight: Values | None = None
     ) -> Tensor:
         """The band's term alone, to add to a loss of your own in training."""
-        return self._total(decision, labels, weight, False, True)
+        return self._loss(decision, labels, weight, with_entropy=False, with_band=True)
 
-    def _total(
+    def _loss(
         self,
         given: AnyDecision,
         labels: Values,
@@ -85,87 +84,36 @@ class CutoffLoss(nn.Module):
         with_entropy: bool,
         with_band: bool,
     ) -> Tensor:
-        decision = as_decision(given)
-        if (
-            with_band
-            and type(given) is tuple
-            and isinstance(given[-1], tuple)
-            and decision.score.requires_grad
-        ):
-            raise ValueError(
-                "The decision came back as a plain tuple, as from a reentrant checkpoint, which "
-                "drops the band's gradient. Pass use_reentrant=False, or checkpoint the scorer."
-            )
-        decision, labels, weight = flat_rows(decision, labels, weight)
-        rows = distributed.read_together(
-            lambda: self._read(decision, labels, weight), decision.score.device, self.sync
-        )
-        require_rows(rows.scores)
-        if isinstance(decision, ClassDecision):
-            return self._many_classes(rows, decision.edge, with_entropy, with_band)
-        entropy = Entropy(self.label_smoothing or 0.0, self._class_weight(2, rows.scores))
-        band = (
-            Band(
-                *(
-                    _one_set(edge, rows.scores.shape[:-1], rows.scores.dtype)
-                    for edge in decision.band
-                )
-            )
-            if with_band
-            else None
-        )
-        return two_class_loss(rows, entropy if with_entropy else None, band)
-
-    def _many_classes(
-        self, rows: Rows, edge: Tensor, with_entropy: bool, with_band: bool
-    ) -> Tensor:
-        logits, labels, classes = rows.scores.T, rows.labels.T, len(rows.scores)
-        margins, weight = (
-            class_margins(logits),
-            None if rows.weight is None else rows.weight.select(0, 0),
-        )
-        # An index that was not read and is out of range belongs to no class.
-        share = (
-            shares(logits.select(1, 0), weight)
-            .masked_fill(labels.sum(-1) == 0, torch.nan)
-            .unsqueeze(-1)
-        )
-        terms = []
-        if with_entropy:
-            smoothing = (
-                SMOOTHING * with_band if self.label_smoothing is None else self.label_smoothing
-            )
-            terms.append(
-                class_entropy(
-                    margins,
-                    labels,
-                    share,
-                    logits > -torch.inf,
-                    smoothing,
-                    self._class_weight(classes, share),
-                )
-            )
-        if with_band:
-            terms.append(
-                class_band_term(
-                    margins, labels, share, _one_set(edge, logits.shape[1:], logits.dtype)
-                )
-            )
-        return sum(terms[1:], terms[0])
-
-    def _read(self, decision: AnyDecision, labels: Values, weight: Values | None) -> Rows:
+        decision, labels, weight = flat_rows(as_decision(given, with_band), labels, weight)
         score, check = decision.score, self.validate_args
         if isinstance(decision, ClassDecision):
-            return read_class_rows(score, labels, weight, score.shape[1], None, check)
-        return read_rows(
-            score, labels, weight, check_values=check, soft=True, poison=True
-        ).widened()
+            with distributed.failing_together(score.device, self.sync):
+                batch = read_class_batch(score, labels, weight, score.shape[1], check)
+            if not distributed.is_shared(self.sync):
+                require_rows(batch[2])
+            logits = batch[0]
+            entropy = self._entropy(logits.shape[1], logits, SMOOTHING * with_band)
+            edge = _one_set(decision.edge, logits.shape[1:], logits.dtype) if with_band else None
+            total = partial(distributed.total, sync=self.sync)
+            return many_class_loss(*batch, entropy if with_entropy else None, edge, total)
 
-    def _class_weight(self, classes: int, like: Tensor) -> Tensor | None:
+        with distributed.failing_together(score.device, self.sync):
+            rows = read_rows(score, labels, weight, check_values=check, soft=True, poison=True)
+        rows = distributed.gather_rows(rows, self.sync).widened()
+        require_rows(rows.scores)
+        entropy, like = (
+            self._entropy(2, rows.scores, 0.0),
+            (rows.scores.shape[:-1], rows.scores.dtype),
+        )
+        band = Band(*(_one_set(edge, *like) for edge in decision.band)) if with_band else None
+        return two_class_loss(rows, entropy if with_entropy else None, band)
+
+    def _entropy(self, classes: int, like: Tensor, default_smoothing: float) -> Entropy:
         weights = getattr(self, "class_weight", None)  # a version 1 pickle has none
         if weights is not None and len(weights) != classes:
             raise ValueError(f"class_weight must have {classes} weights, got {len(weights)}.")
-        return None if weights is None else weights.to(like)
+        smoothing = default_smoothing if self.label_smoothing is None else self.label_smoothing
+        return Entropy(smoothing, None if weights is None else weights.to(like))
 
 
 def _one_set(edge: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:

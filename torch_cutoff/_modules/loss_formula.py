@@ -9,8 +9,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant
-from torch_cutoff._solvers.known_gradient import with_known_gradient
 from torch_cutoff._solvers.moments import by_label, mean, shares
 
 # The band's term is made of three soft signs, tanh(x / 2) = 2 sigmoid(x) - 1: of each row's

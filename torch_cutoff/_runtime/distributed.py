@@ -1,7 +1,7 @@
 """Join the rows of all processes: the one file that knows ``torch.distributed``."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -15,13 +15,17 @@ Item = TypeVar("Item")
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
-def is_running() -> bool:
-    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+def is_shared(sync: bool) -> bool:
+    return sync and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def failing_together(device: torch.device, sync: bool) -> contextlib.AbstractContextManager[None]:
+    """With ``sync``, raise on every rank if the block raises on any, so that none waits."""
+    return _failing_together(device) if is_shared(sync) else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def failing_together(device: torch.device) -> Iterator[None]:
-    """Raise on every rank if the block raises on any, so that none is left waiting."""
+def _failing_together(device: torch.device) -> Iterator[None]:
     failure = None
     try:
         yield
@@ -39,28 +43,27 @@ def failing_together(device: torch.device) -> Iterator[None]:
     raise ValueError(f"Rank {rank} failed with {message}")
 
 
-def read_together(read: Callable[[], Rows], device: torch.device, sync: bool) -> Rows:
-    """This process's rows, or with ``sync`` those of every rank."""
-    if not (sync and is_running()):
-        return read()
-    with failing_together(device):
-        rows = read()
-    return _gather_rows(rows)
-
-
-def collect(read: Callable[[], Item], device: torch.device, sync: bool) -> list[Item]:
-    """What this process reads, or with ``sync`` what every rank does. It must pickle."""
-    if not (sync and is_running()):
-        return [read()]
-    with failing_together(device):
-        own = read()
+def collect(own: Item, sync: bool) -> list[Item]:
+    """This process's item, or with ``sync`` every rank's. It must pickle."""
+    if not is_shared(sync):
+        return [own]
     items: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(items, own)
     return items
 
 
-def _gather_rows(rows: Rows) -> Rows:
-    """Every rank's rows, in rank order. Gradients return to the rank that holds each row."""
+def total(values: Tensor, sync: bool) -> Tensor:
+    """The sum of this process's values, or with ``sync`` of every rank's."""
+    if not is_shared(sync):
+        return values.sum()
+    own = values.sum(dtype=widest_float(values.device)).view(1)
+    return _GatherRows.apply(own, [1] * dist.get_world_size()).sum().to(values.dtype)
+
+
+def gather_rows(rows: Rows, sync: bool) -> Rows:
+    """With ``sync``, every rank's rows in rank order. Gradients return to each row's rank."""
+    if not is_shared(sync):
+        return rows
     scores, labels, weight = rows
     weight_code = -1 if weight is None else _FLOATS.index(weight.dtype)
     header = [

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._confidence import class_margins
+from torch_cutoff._confidence import class_margins, margin_of
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._runtime.known_gradient import with_known_gradient
+from torch_cutoff._runtime.tracing import constant
 from torch_cutoff._solvers.hard import Select
 from torch_cutoff._solvers.heat import Temperature, find_heat
-from torch_cutoff._solvers.known_gradient import with_known_gradient
 from torch_cutoff._solvers.problem import rounding_of
 from torch_cutoff._solvers.soft_quantile import soft_quantile
 
@@ -30,33 +30,31 @@ class Rivals(NamedTuple):
     rounding: float
 
 
-def find_rivals(rows: Rows, target: Target, per_class: bool) -> Rivals:
-    """Of ``(classes, n)`` rows. The runner-up counts as far as the top class is right."""
-    margins, classes = class_margins(rows.scores.T).topk(2)
-    right = rows.labels.T.gather(-1, classes.narrow(-1, 0, 1))
-    mass = torch.cat([1 - right, right], -1)
-    if rows.weight is not None:
-        mass = mass * rows.weight.select(0, 0).unsqueeze(-1)
-    total = mass.sum(dtype=widest_float(mass.device))
-    flat = margins.flatten(), classes.flatten(), mass.flatten()
-    return rivals_among(*flat, total, target, len(rows.scores), per_class)
+def find_rivals(logits: Tensor, labels: Tensor, weight: Tensor) -> Rows:
+    """Each row's best wrong class: its margin, the class and the row's weight.
+
+    With soft labels the top two classes count, the second as far as the first is right.
+    """
+    if labels.ndim == 1:
+        ranked = logits.detach().clamp(min=torch.finfo(logits.dtype).min)
+        rival = ranked.scatter(-1, labels.unsqueeze(-1), -torch.inf).argmax(-1)
+        return Rows(margin_of(logits, rival.unsqueeze(-1)).squeeze(-1), rival, weight)
+    margins, classes = class_margins(logits).topk(2)
+    right = labels.gather(-1, classes.narrow(-1, 0, 1))
+    mass = torch.cat([1 - right, right], -1) * weight.unsqueeze(-1)
+    return Rows(margins.flatten(), classes.flatten(), mass.flatten())
 
 
-def rivals_among(
-    margins: Tensor,
-    classes: Tensor,
-    mass: Tensor,
-    total: Tensor,
-    target: Target,
-    count: int,
-    per_class: bool,
-) -> Rivals:
-    """Of margins for ``classes``, each wrong by its ``mass``, from rows that weigh ``total``."""
-    budget = target.class_budget(total, count, per_class).expand(count if per_class else 1)
-    rounding = rounding_of(Rows(margins, classes, mass), target)
+def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class: bool) -> Rivals:
+    """Of rivals among ``count`` classes, from rows that weigh ``total``."""
+    margins, classes, mass = rows
+    assert mass is not None
+    budget = target.class_budget(total, count, per_class).expand(count if per_class else 1, 1)
     if per_class:
         mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
-    return Rivals(margins, torch.atleast_2d(mass), budget.unsqueeze(-1), rounding)
+    return Rivals(
+        margins, mass if per_class else mass.unsqueeze(0), budget, rounding_of(rows, target)
+    )
 
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
@@ -71,10 +69,10 @@ def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
 def _smooth_edges(
     margins: Tensor, mass: Tensor, budget: Tensor, slack: Tensor, temperature: Temperature
 ) -> tuple[Tensor, Tensor]:
-    heat = find_heat(margins, mass.sum(0), temperature)
+    heat = find_heat(margins, mass.sum(0) if len(mass) > 1 else mass.squeeze(0), temperature)
     roots, pulls = soft_quantile(margins.expand_as(mass), mass, budget, slack, heat.value)
     is_raised = roots > 0  # not if the budget covers every rival, and so there is no root
-    edges = roots.masked_fill(~is_raised, 0)
+    edges = roots.where(is_raised, constant(0, roots))
     return edges, heat.derivative(edges, margins, pulls * is_raised)
 
 

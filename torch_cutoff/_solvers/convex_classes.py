@@ -30,7 +30,7 @@ def convex_class_edges(
     heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth
     with LOCK:
         rule = None if constraints is None else Rule(constraints, classes, len(exact))
-        if not (host.margins.isfinite().all() and host.mass.any()):
+        if not (host.margins.isfinite().all() and host.mass.sum() > 0):
             pass
         elif rule is not None and rule.violation_at(exact.detach().numpy()) > 0:
             edges = _bound_edges(host, heat, exact.detach(), rule)

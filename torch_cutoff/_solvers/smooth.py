@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant
 from torch_cutoff._solvers.heat import Temperature, find_heat
-from torch_cutoff._solvers.known_gradient import with_known_gradient
 from torch_cutoff._solvers.moments import by_label
 from torch_cutoff._solvers.problem import Solved, build_problem, penalised
 from torch_cutoff._solvers.soft_quantile import soft_quantile
