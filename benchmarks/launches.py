@@ -1,6 +1,7 @@
 """How many operators a device would launch: counted on meta tensors, without views."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,31 +22,32 @@ class Counter(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def count(call: Callable[[], object], scores: Tensor) -> int:
-    scores.grad = None  # or adding to it would count
+def count(call: Callable[[Tensor], object], *shape: int) -> int:
+    scores = torch.empty(256, *shape, device="meta", requires_grad=True)
     with Counter() as counter:
-        call()
+        call(scores)
     return counter.count
 
 
 def launches(weighted: bool) -> dict[str, int]:
     with torch.device("meta"):
-        scores, labels = torch.empty(256, requires_grad=True), torch.empty(256)
-        weight = torch.empty(256) if weighted else None
-        model, entropy = SelectiveClassifier(nn.Identity()), nn.BCEWithLogitsLoss(weight)
+        labels, weight = torch.empty(256), torch.empty(256) if weighted else None
+        two, many = (SelectiveClassifier(nn.Identity(), num_classes=k) for k in (None, 100))
+        entropy, indices = nn.BCEWithLogitsLoss(weight), labels.long()
 
-    def hard() -> None:
+    def step(model: nn.Module, labels: Tensor, scores: Tensor) -> None:
+        CutoffLoss()(model(scores, labels, weight), labels, weight).backward()
+
+    def hard(scores: Tensor) -> None:
         cutoff_interval(scores, labels, weight=weight, error_rate=0.04).half_width.backward()
 
-    calls = {
-        "cross-entropy": lambda: entropy(scores, labels).backward(),
-        "default layer and loss": lambda: CutoffLoss()(
-            model(scores, labels, weight), labels, weight
-        ).backward(),
-        "hard band": hard,
-        "evaluation": lambda: model.eval()(scores),
+    return {
+        "cross-entropy": count(lambda scores: entropy(scores, labels).backward()),
+        "default layer and loss": count(partial(step, two, labels)),
+        "the same for 100 classes": count(partial(step, many, indices), 100),
+        "hard band": count(hard),
+        "evaluation": count(two.eval()),
     }
-    return {name: count(call, scores) for name, call in calls.items()}
 
 
 if __name__ == "__main__":

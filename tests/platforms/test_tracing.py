@@ -58,6 +58,18 @@ def test_nothing_leaves_the_device(target, temperature, tasks, weighted, monkeyp
         run_everything("cuda:0", tasks, weighted, False, **options)
 
 
+@pytest.mark.parametrize("labels", [(32,), (32, 5)], ids=["indices", "soft"])
+def test_many_classes_never_leave_the_device(labels, monkeypatch):
+    monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
+    with torch.device("meta"):
+        logits, labels = torch.empty(32, 5, requires_grad=True), torch.empty(labels)
+        model = SelectiveClassifier(nn.Identity(), num_classes=5)
+    model.cutoff.validate_args = False
+    with Watch() as watch:
+        CutoffLoss(validate_args=False)(model(logits, labels), labels).backward()
+    assert watch.devices == {"meta"}
+
+
 @pytest.mark.parametrize("temperature", [0.0, 0.5])
 def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
     assert tracing.widest_float(torch.device("mps")) == torch.float32
@@ -77,5 +89,6 @@ def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
 def test_launches_stay_few(weighted):
     counts = launches(weighted)
     assert counts["default layer and loss"] <= 180
+    assert counts["the same for 100 classes"] <= 215
     assert counts["hard band"] <= 70
     assert counts["evaluation"] <= 6
