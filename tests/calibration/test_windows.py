@@ -7,6 +7,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from torch_cutoff import calibrate, centered_band, symmetrize
+from torch_cutoff._calibration import windows
 
 pytestmark = pytest.mark.filterwarnings("ignore:scores run the wrong way")
 
@@ -29,6 +30,12 @@ def small_problems():
         yield scores, labels, weight, {outcome(scores, labels, weight, *band) for band in bands}
 
 
+@pytest.fixture(params=[2, 1000], ids=["chunks", "one chunk"])
+def chunked(request, monkeypatch):
+    monkeypatch.setattr(windows, "CHUNK", request.param)
+
+
+@pytest.mark.usefixtures("chunked")
 def test_coverage_equals_brute_force():
     for scores, labels, weight, outcomes in small_problems():
         for percent in (10, 50, 70, 80, 100):
@@ -38,6 +45,7 @@ def test_coverage_equals_brute_force():
             assert outcome(scores, labels, weight, *band) == best
 
 
+@pytest.mark.usefixtures("chunked")
 def test_risk_equals_brute_force():
     for scores, labels, weight, outcomes in small_problems():
         for percent in (0, 10, 20, 30, 60):
@@ -50,6 +58,15 @@ def test_risk_equals_brute_force():
                 least = min(wrong / decided for decided, wrong in outcomes if decided)
                 with pytest.raises(ValueError, match=f"least reachable risk is {least:.4g}"):
                     calibrate(scores, labels, risk=percent / 100, weight=weight)
+
+
+@pytest.mark.parametrize("target", [{"coverage": 0.7}, {"risk": 0.1}, {"risk": 0.2}])
+def test_skipping_chunks_picks_the_same_band_among_equals(target, monkeypatch):
+    labels = torch.rand(400, 20) < 0.5
+    scores = (torch.randn(400, 20) + 2 * labels).bfloat16()
+    whole = calibrate(scores, labels, **target)
+    monkeypatch.setattr(windows, "CHUNK", 7)
+    torch.testing.assert_close(calibrate(scores, labels, **target), whole, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])

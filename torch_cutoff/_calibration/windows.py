@@ -5,7 +5,7 @@ cut ``a`` negative, those from cut ``b`` on positive, and abstains on the rest.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -25,22 +25,37 @@ class Cuts:
 
     def __init__(self, sample: Sample) -> None:
         scores, labels, weight = sample.in_order()
-        is_cut = np.r_[True, scores[1:] != scores[:-1], True]
-        self.values, self.dtype = scores.compress(is_cut[:-1]), sample.dtype
+        cuts = np.flatnonzero(np.r_[True, scores[1:] != scores[:-1], True])
+        self.values, self.dtype = scores.take(cuts[:-1]), sample.dtype
         if weight is None:
-            count: type = np.int32 if len(is_cut) < 2**30 else np.int64
-            self.rows = np.flatnonzero(is_cut).astype(count)
-            self.misses = np.r_[False, labels].astype(count).cumsum(dtype=count).take(self.rows)
-            self.alarms = (self.rows[-1] - self.misses[-1]) - (self.rows - self.misses)
+            count = np.int32 if len(scores) < 2**30 else np.int64
+            self.rows, positives = cuts.astype(count), np.r_[False, labels].astype(count)
+            self.misses = positives.cumsum(out=positives).take(cuts)
+            self.alarms = self.misses - self.rows
+            self.alarms -= self.alarms[-1]
         else:
-            self.rows = np.r_[0, weight.cumsum()][is_cut]
-            self.misses = np.r_[0, (weight * labels).cumsum()][is_cut]
-            self.alarms = np.r_[(weight * ~labels)[::-1].cumsum()[::-1], 0][is_cut]
+            self.rows = np.r_[0, weight.cumsum()][cuts]
+            self.misses = np.r_[0, (weight * labels).cumsum()][cuts]
+            self.alarms = np.r_[(weight * ~labels)[::-1].cumsum()[::-1], 0][cuts]
         self.total = self.rows[-1]
         self.slack = ROUNDING * self.total if weight is not None else 0
 
-    def chunks(self) -> Iterator[slice]:
-        return (slice(start, start + CHUNK) for start in range(0, len(self.rows), CHUNK))
+    def chunks(self) -> list[slice]:
+        size = len(self.rows)
+        return [slice(start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)]
+
+    def promising(
+        self, windows: Callable[[slice], Windows], cost: Cost, bound: Callable[[slice], float]
+    ) -> list[Windows]:
+        """Each chunk's windows, but for chunks whose ``bound`` on the cost cannot win."""
+        chunks, found, least = self.chunks(), {}, np.inf
+        for limit, place in sorted((bound(chunk), place) for place, chunk in enumerate(chunks)):
+            if limit > least + self.slack:
+                break
+            start, end = windows(chunks[place])
+            found[place] = self._least(start, end, cost)
+            least = min([least, *cost(*found[place])[:1]])
+        return [found[place] for place in sorted(found)]
 
     def points(self, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A number at each cut, and whether there is one: adjacent floats have none between."""
@@ -68,13 +83,9 @@ class Cuts:
         self, windows: Iterable[Windows], first: Cost, second: Cost
     ) -> tuple[float, float] | None:
         """The edges of the window of least ``first`` cost; among equals, of least ``second``."""
-
-        def least(start: np.ndarray, end: np.ndarray) -> Windows:
-            cost = first(start, end)
-            kept = cost <= cost.min() + self.slack if len(cost) else []
-            return start[kept], end[kept]
-
-        start, end = least(*map(np.concatenate, zip(*(least(*w) for w in windows), strict=True)))
+        kept = (self._least(start, end, first) for start, end in windows)
+        start, end = map(np.concatenate, zip(*kept, strict=True))
+        start, end = self._least(start, end, first)
         if not len(start):
             return None
         best = second(start, end).argmin(0, keepdims=True)
@@ -89,6 +100,11 @@ class Cuts:
             return edges
         raise ValueError("No band meets the target: the scores reach the ends of their dtype.")
 
+    def _least(self, start: np.ndarray, end: np.ndarray, cost: Cost) -> Windows:
+        costs = cost(start, end)
+        kept = costs <= costs.min() + self.slack if len(costs) else []
+        return start[kept], end[kept]
+
 
 def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
     """The fewest errors at this coverage or more; among equals, the most coverage."""
@@ -96,10 +112,16 @@ def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
     allowed = (1 - coverage + ROUNDING) * cuts.total
     rising_alarms = -cuts.alarms
 
+    def widest_ends(start: slice) -> np.ndarray:
+        reach = np.minimum(cuts.rows[start] + allowed, cuts.total).astype(cuts.rows.dtype)
+        return cuts.rows.searchsorted(reach, "right") - 1
+
+    def fewest_errors(chunk: slice) -> float:
+        (end,) = widest_ends(slice(chunk.stop - 1, chunk.stop))
+        return cuts.misses[chunk.start] + cuts.alarms[end]
+
     def windows(chunk: slice) -> Windows:
-        start = np.arange(*chunk.indices(len(cuts.rows)))
-        reach = np.minimum(cuts.rows[chunk] + allowed, cuts.total).astype(cuts.rows.dtype)
-        widest = cuts.rows.searchsorted(reach, "right") - 1
+        start, widest = np.arange(chunk.start, chunk.stop), widest_ends(chunk)
         kept = cuts.shut(start, widest) == widest
         errors = np.where(kept, cuts.errors(chunk, widest), np.inf)
         kept &= errors <= errors.min() + cuts.slack
@@ -107,7 +129,8 @@ def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
         end = rising_alarms.searchsorted(rising_alarms[widest[kept]])
         return start[kept], cuts.shut(start[kept], end)
 
-    return cuts.required(map(windows, cuts.chunks()), cuts.errors, cuts.width)
+    found = cuts.promising(windows, cuts.errors, fewest_errors)
+    return cuts.required(found, cuts.errors, cuts.width)
 
 
 def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
@@ -129,9 +152,15 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
 
     if edges := cuts.best(map(empty_windows, cuts.chunks()), cuts.errors, cuts.width):
         return edges
-    most_relief = np.concatenate([relief(chunk) for chunk in cuts.chunks()])
+    most_relief = np.empty(len(cuts.rows))
+    for chunk in cuts.chunks():
+        most_relief[chunk] = relief(chunk)
     np.maximum.accumulate(most_relief, out=most_relief)
     tree = functools.cache(lambda: _tree_of_maxima(relief(slice(None))))
+
+    def least_width(chunk: slice) -> float:
+        end = most_relief.searchsorted(-spare(chunk).max())
+        return cuts.rows[end] - cuts.rows[chunk.stop - 1] if end < len(most_relief) else np.inf
 
     def windows(chunk: slice) -> Windows:
         needed = -spare(chunk)
@@ -145,7 +174,9 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
         decides = (start > 0) | (end < len(cuts.values))
         return start[decides], end[decides]
 
-    if edges := cuts.best(map(windows, cuts.chunks()), cuts.width, cuts.errors):
+    if edges := cuts.best(
+        cuts.promising(windows, cuts.width, least_width), cuts.width, cuts.errors
+    ):
         return edges
     raise ValueError(
         f"risk={risk} cannot be reached: every band that decides a row is wrong more often. "

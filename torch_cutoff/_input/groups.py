@@ -33,12 +33,12 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
     An item with several rows, such as an image, is a group, unless ``groups`` is False or names
     one for each item or each row.
     """
-    rows_in_item = np.concatenate(
-        [np.full(items, rows // max(items, 1)) for items, rows in batches]
-    )
-    items, rows = len(rows_in_item), int(rows_in_item.sum())
+    items, rows = map(sum, zip(*batches, strict=True))
     if groups is False or (groups is None and items == rows):
         return None
+    rows_in_item = np.concatenate(
+        [np.full(count, size // max(count, 1)) for count, size in batches]
+    )
     if groups is None:
         return np.arange(items).repeat(rows_in_item)
     names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
