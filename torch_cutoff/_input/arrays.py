@@ -30,6 +30,11 @@ def as_floats(values: Any, name: str, device: torch.device | None = None) -> Ten
     return tensor if tensor.is_floating_point() else tensor.to(widest_float(tensor.device))
 
 
+def as_names(values: Any) -> np.ndarray:
+    """Identifiers, which need not be numbers."""
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+
+
 def require_same_order(**columns: Any) -> None:
     """Rows pair up by position, so refuse pandas indexes that say otherwise."""
     indexed = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+
+from torch_cutoff._input.arrays import as_names
 
 
 def read_groups(groups: Any, size: int) -> np.ndarray:
     """Each row's group, numbered from 0. Without groups, every row is its own."""
     if groups is None:
         return np.arange(size)
-    names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+    names = as_names(groups)
     if names.shape not in ((size,), (size, 1)):
         raise ValueError(f"groups must name one group for each of {size} rows, got {names.shape}.")
     try:
@@ -41,7 +42,7 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
     )
     if groups is None:
         return np.arange(items).repeat(rows_in_item)
-    names = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+    names = as_names(groups)
     if items != rows and names.size == rows:
         return read_groups(names.ravel(), rows)
     return read_groups(names, items).repeat(rows_in_item)

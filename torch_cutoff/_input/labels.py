@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import count, fast_view
+from torch_cutoff._input.arrays import as_names, count, fast_view
 
 IGNORE = -100  # as torch's ignore_index
 
@@ -59,7 +59,7 @@ def name_positive(labels: Any, pos_label: Any) -> Any:
     """Labels of two named classes as bools. Without a ``pos_label`` they stay as they are."""
     if pos_label is None:
         return labels
-    names = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
+    names = as_names(labels)
     distinct = set(names.ravel().tolist())
     if any(name is None or str(name) in ("nan", "<NA>") for name in distinct):
         raise ValueError("labels has missing values. Drop those rows.")

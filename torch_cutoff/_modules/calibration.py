@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_cutoff._band import Band
 from torch_cutoff._calibration.calibrate import at_prevalence, calibrate_rows, warn_if_idle
 from torch_cutoff._calibration.classes import Ranked, calibrate_classes, joined, rank_rows
+from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
@@ -107,7 +108,7 @@ def _keep(
             "The layer's constraints can be kept only with an LP target and no "
             "confidence. Choose such a target, or use a layer without them."
         )
-    kept = Kept([], [], [] if groups is None or groups is False else [_as_names(groups)])
+    kept = Kept([], [], [] if groups is None or groups is False else [as_names(groups).flatten()])
     for items, names, scores, labels, weight in batches:
         if layer.num_classes is None:
             # Copies, since a view would keep the batch alive and a loader may reuse it.
@@ -117,14 +118,8 @@ def _keep(
             kept.parts.append(rank_rows(*read_hard_classes(scores, labels, weight), ranking))
         kept.sizes.append((items, len(scores)))
         if names is not None and groups is None:
-            kept.groups.append(_as_names(names))
+            kept.groups.append(as_names(names).flatten())
     return kept
-
-
-def _as_names(groups: Any) -> np.ndarray:
-    return (
-        groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
-    ).flatten()
 
 
 def _calibrate_band(
