@@ -49,6 +49,6 @@ def check_solver(
             f"constraints must be a function of the band, got {constraints!r}. "
             "For instance: lambda band: [band.half_width <= 0.5]."
         )
-    from torch_cutoff._solvers.constraints import Rule
+    from torch_cutoff._solvers.constraints import Constraints
 
-    Rule(constraints, classes, classes if classes and per_class else 1)
+    Constraints(constraints, classes, classes if classes and per_class else 1)

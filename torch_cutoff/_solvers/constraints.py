@@ -23,8 +23,8 @@ class SymbolicBand:
         self.lower, self.upper = center - half_width, center + half_width
 
 
-class Rule:
-    """Checked constraints. Two rules are equal if they state the same ones.
+class Constraints:
+    """Checked constraints. Two are equal if they state the same.
 
     With many classes, ``free`` counts the edges to solve for: one, or one for each class.
     """
@@ -56,7 +56,7 @@ class Rule:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Rule) and self.key == other.key
+        return isinstance(other, Constraints) and self.key == other.key
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.constraints))
@@ -74,17 +74,17 @@ class Rule:
 
 
 @functools.lru_cache(maxsize=32)
-def _require_feasible(rule: Rule) -> None:
+def _require_feasible(limits: Constraints) -> None:
     """The LP's slack absorbs any data, so feasibility depends on the constraints alone."""
-    problem = rule.problem
-    own = {variable.id for variable in rule.variables}
+    problem = limits.problem
+    own = {variable.id for variable in limits.variables}
     if problem.parameters() or any(variable.id not in own for variable in problem.variables()):
-        raise ValueError(f"constraints may use only the band and plain numbers, got {rule}.")
+        raise ValueError(f"constraints may use only the band and plain numbers, got {limits}.")
     if not problem.is_dcp():
-        raise ValueError(f"constraints must be convex by cvxpy's DCP rules, got {rule}.")
+        raise ValueError(f"constraints must be convex by cvxpy's DCP rules, got {limits}.")
     problem.solve(solver=cp.CLARABEL)
     if problem.status != cp.OPTIMAL:
         raise ValueError(
             f"constraints are infeasible: no band with lower <= upper, or edges from 0 up, meets "
-            f"{rule}. Loosen or remove one."
+            f"{limits}. Loosen or remove one."
         )

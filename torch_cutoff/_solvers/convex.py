@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._solvers.condense import condensed, is_resolved
-from torch_cutoff._solvers.constraints import Rule
+from torch_cutoff._solvers.constraints import Constraints
 from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.primal import LOCK, Primal, solve_primal
@@ -52,7 +52,7 @@ def convex_edges(
     heats = find_heat(host.scores, weight, temperature).value * temperature.is_smooth
     solved = []
     with LOCK:
-        rule = None if constraints is None else Rule(constraints)
+        limits = None if constraints is None else Constraints(constraints)
         for task in np.ndindex(*scores.shape[:-1]):
             # A soft label is a row of each class.
             kept, side = mass[:, *task].T.nonzero(as_tuple=True)
@@ -62,11 +62,11 @@ def convex_edges(
             heat = heats.expand_as(host.scores)[task][0]
             if not (support[task] and score.isfinite().all()):
                 solved.append(edges)
-            elif rule is None or rule.violation(*edges.tolist()) == 0:
+            elif limits is None or limits.violation(*edges.tolist()) == 0:
                 few, masses = condensed(score, problem.mass, edges.detach(), heat)
                 solved.append(_free_edges(few, problem._replace(mass=masses), heat, edges))
             else:
-                solved.append(_refined_edges(score, problem, heat, edges.detach(), rule))
+                solved.append(_refined_edges(score, problem, heat, edges.detach(), limits))
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
     return Solved(stacked.to(scores.dtype).to(scores.device), (support > 0).to(scores.device))
 
@@ -99,30 +99,30 @@ def _unresolved(exact: Tensor) -> Tensor:
 
 
 def _refined_edges(
-    scores: Tensor, problem: Problem, temperature: Tensor, edges: Tensor, rule: Rule
+    scores: Tensor, problem: Problem, temperature: Tensor, edges: Tensor, limits: Constraints
 ) -> Tensor:
     """Condense the rows about the last answer, until the next one stays near it."""
     for _ in range(REFINEMENTS):
         few, mass = condensed(scores, problem.mass, edges, temperature)
-        moved = _bound_edges(few, problem._replace(mass=mass), temperature, edges, rule)
+        moved = _bound_edges(few, problem._replace(mass=mass), temperature, edges, limits)
         if is_resolved(scores, problem.mass, edges, moved.detach(), temperature):
             return moved
         edges = moved.detach()
-    raise not_converged(rule)
+    raise not_converged(limits)
 
 
-def not_converged(rule: Rule | None) -> RuntimeError:
+def not_converged(limits: Constraints | None) -> RuntimeError:
     return RuntimeError(
-        f"cvxpylayers did not converge under the constraints {rule}. Clip extreme scores or "
+        f"cvxpylayers did not converge under the constraints {limits}. Clip extreme scores or "
         "weights, or use a temperature nearer the scores' spread, or 0."
     )
 
 
 def _bound_edges(
-    scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor, rule: Rule
+    scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor, limits: Constraints
 ) -> Tensor:
     primal = _state(scores, problem, _positive_budget(problem), temperature, exact.detach())
-    primal = primal._replace(rule=rule)
+    primal = primal._replace(limits=limits)
     sideways = 0.0
     if not primal.smooth:
         tilt = min(TILT, float(primal.penalty.detach().min()) / 2)
@@ -130,13 +130,13 @@ def _bound_edges(
     edges = _solve_centered(primal, sideways)
     if edges is None and primal.smooth:
         # The answer may be many temperatures from the free band. The hard one lies near it.
-        hard = _bound_edges(scores.detach(), problem, 0 * temperature, exact, rule)
+        hard = _bound_edges(scores.detach(), problem, 0 * temperature, exact, limits)
         edges = solve_primal(primal._replace(origin=hard.detach()))
     if edges is not None and primal.smooth and _is_flat(primal, edges.detach()):
         edges = None  # the point, and above all its gradient, would be arbitrary
     tolerance = TOLERANCE * primal.scale
-    if edges is None or not rule.violation(*edges.tolist()) <= tolerance:
-        raise not_converged(rule)
+    if edges is None or not limits.violation(*edges.tolist()) <= tolerance:
+        raise not_converged(limits)
     if edges[1] - edges[0] <= tolerance:
         edges = edges.mean().expand(2)
     distance, nearest = (edges.detach()[:, None] - scores.detach()).abs().min(-1)
@@ -203,7 +203,7 @@ def _is_flat(primal: Primal, edges: Tensor) -> bool:
     def is_allowed(moved: Tensor) -> bool:
         lower, upper = moved.tolist()
         slack = TOLERANCE * primal.scale
-        kept = primal.rule is None or primal.rule.violation(lower, upper) <= slack
+        kept = primal.limits is None or primal.limits.violation(lower, upper) <= slack
         return bool(kept and upper - lower >= -slack)
 
     moves = edges.new_tensor([[1, 0], [0, 1], [1, 1], [-1, 1]])

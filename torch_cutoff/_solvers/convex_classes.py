@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_cutoff._solvers.classes import Rivals, class_edges
 from torch_cutoff._solvers.condense import condensed, is_resolved
-from torch_cutoff._solvers.constraints import Rule
+from torch_cutoff._solvers.constraints import Constraints
 from torch_cutoff._solvers.convex import BINNED_TOLERANCE, REFINEMENTS, TOLERANCE, not_converged
 from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.primal import LOCK, solve_class_primal
@@ -29,11 +29,11 @@ def convex_class_edges(
     edges = exact = class_edges(host, temperature)
     heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth
     with LOCK:
-        rule = None if constraints is None else Rule(constraints, classes, len(exact))
+        limits = None if constraints is None else Constraints(constraints, classes, len(exact))
         if not (host.margins.isfinite().all() and host.mass.sum() > 0):
             pass
-        elif rule is not None and rule.violation_at(exact.detach().numpy()) > 0:
-            edges = _bound_edges(host, heat, exact.detach(), rule)
+        elif limits is not None and limits.violation_at(exact.detach().numpy()) > 0:
+            edges = _bound_edges(host, heat, exact.detach(), limits)
         elif (free := _solve(host, heat, exact.detach(), None)) is not None:
             # An edge a hair off its support row would decide that row wrongly.
             is_close = (free - exact).abs() <= BINNED_TOLERANCE * (heat if heat > 0 else 1)
@@ -41,21 +41,23 @@ def convex_class_edges(
     return edges.to(rivals.margins.dtype).to(rivals.margins.device)
 
 
-def _bound_edges(rivals: Rivals, temperature: Tensor, edges: Tensor, rule: Rule) -> Tensor:
+def _bound_edges(rivals: Rivals, temperature: Tensor, edges: Tensor, limits: Constraints) -> Tensor:
     margins = rivals.margins.detach()
     for _ in range(REFINEMENTS):
-        moved = _solve(rivals, temperature, edges, rule)
-        if moved is None or rule.violation_at(moved.detach().numpy()) > TOLERANCE:
+        moved = _solve(rivals, temperature, edges, limits)
+        if moved is None or limits.violation_at(moved.detach().numpy()) > TOLERANCE:
             break
         if is_resolved(margins, rivals.mass, edges, moved.detach(), temperature):
             distance, nearest = (moved.detach()[:, None] - margins).abs().min(-1)
             snapped = margins[nearest].where(distance <= TOLERANCE, moved.detach())
             return snapped + (moved - moved.detach())
         edges = moved.detach()
-    raise not_converged(rule)
+    raise not_converged(limits)
 
 
-def _solve(rivals: Rivals, temperature: Tensor, origin: Tensor, rule: Rule | None) -> Tensor | None:
+def _solve(
+    rivals: Rivals, temperature: Tensor, origin: Tensor, limits: Constraints | None
+) -> Tensor | None:
     smooth = bool(temperature > 0)
     mass = rivals.mass if smooth else rivals.mass.detach() * (rivals.margins > 0)
     margins, mass = condensed(rivals.margins, mass, origin, temperature)
@@ -76,5 +78,5 @@ def _solve(rivals: Rivals, temperature: Tensor, origin: Tensor, rule: Rule | Non
     cost = 1.0 if smooth else 1 + 1e-4 * least / float(budget.detach().max())
     scale = temperature if smooth else temperature.new_ones(())
     return solve_class_primal(
-        margins, penalty if smooth else penalty.detach(), cost, origin, scale, smooth, rule
+        margins, penalty if smooth else penalty.detach(), cost, origin, scale, smooth, limits
     )

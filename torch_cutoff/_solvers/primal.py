@@ -10,7 +10,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from torch_cutoff._solvers.constraints import Rule, SymbolicBand
+from torch_cutoff._solvers.constraints import Constraints, SymbolicBand
 
 # At Clarabel's default of 1e-8, the gradient can land on the wrong row.
 SOLVER_ARGS: dict[str, Any] = {
@@ -41,13 +41,13 @@ class Primal(NamedTuple):
     origin: Tensor
     scale: Tensor
     smooth: bool
-    rule: Rule | None
+    limits: Constraints | None
 
 
 def solve_primal(primal: Primal) -> Tensor | None:
     """The edges, or None if Clarabel did not finish: it returns finite numbers either way."""
-    scores, labels, penalty, center_cost, width_cost, origin, scale, smooth, rule = primal
-    layer, used = _compile(len(scores), smooth, width_cost is None, rule)
+    scores, labels, penalty, center_cost, width_cost, origin, scale, smooth, limits = primal
+    layer, used = _compile(len(scores), smooth, width_cost is None, limits)
     lower, upper = origin
     signs = 2 * labels.double() - 1
     margins = signs * (scores - origin[(~labels).long()]) / scale
@@ -72,7 +72,9 @@ def solve_primal(primal: Primal) -> Tensor | None:
 
 # Outside any module, since a CvxpyLayer breaks deepcopy and would add buffers to the state_dict.
 @functools.lru_cache(maxsize=16)
-def _compile(size: int, smooth: bool, no_width: bool, rule: Rule | None) -> tuple[Any, list[int]]:
+def _compile(
+    size: int, smooth: bool, no_width: bool, limits: Constraints | None
+) -> tuple[Any, list[int]]:
     """The layer, and which of the parameters it takes."""
     move, slack = cp.Variable(2), cp.Variable(size)
     margins, signs, penalty = (cp.Parameter(size) for _ in range(3))
@@ -81,9 +83,9 @@ def _compile(size: int, smooth: bool, no_width: bool, rule: Rule | None) -> tupl
     excess = signs * center - half_width - margins
     constraints = [half_width == 0 if no_width else half_width >= -room]
     constraints += _hinge(slack, excess, smooth)
-    if rule is not None:
+    if limits is not None:
         band = SymbolicBand(frame[0] + frame[2] * center, frame[1] + frame[2] * half_width)
-        constraints += rule.build(band)
+        constraints += limits.build(band)
     problem = cp.Problem(cp.Minimize(costs @ move + penalty @ slack), constraints)
     parameters = [margins, signs, penalty, costs, room, frame]
     present = {parameter.id for parameter in problem.parameters()}
@@ -101,19 +103,19 @@ def solve_class_primal(
     origin: Tensor,
     scale: Tensor,
     smooth: bool,
-    rule: Rule | None,
+    limits: Constraints | None,
 ) -> Tensor | None:
     """``min cost * sum(t) + sum(penalty * hinge(margins - t))`` over t >= 0, one for each row."""
-    layer = _compile_classes(*margins.shape, smooth, rule)
+    layer = _compile_classes(*margins.shape, smooth, limits)
     offsets, mean = (margins - origin[:, None]) / scale, float(penalty.detach().mean())
     values = offsets, penalty / mean, margins.new_tensor(cost / mean), origin / scale, origin, scale
-    move, slack = _run(layer, *values[: 6 if rule else 4])
+    move, slack = _run(layer, *values[: 6 if limits else 4])
     is_finished = _is_finished(slack, offsets - move[:, None], penalty / mean, smooth)
     return origin + scale * move if is_finished else None
 
 
 @functools.lru_cache(maxsize=16)
-def _compile_classes(edges: int, size: int, smooth: bool, rule: Rule | None) -> Any:
+def _compile_classes(edges: int, size: int, smooth: bool, limits: Constraints | None) -> Any:
     move, slack = cp.Variable(edges), cp.Variable((edges, size))
     offsets, penalty = cp.Parameter((edges, size)), cp.Parameter((edges, size))
     cost, room, origin, scale = (
@@ -124,8 +126,8 @@ def _compile_classes(edges: int, size: int, smooth: bool, rule: Rule | None) -> 
     )
     constraints = [move >= -room, *_hinge(slack, offsets - cp.outer(move, [1.0] * size), smooth)]
     parameters = [offsets, penalty, cost, room]
-    if rule is not None:
-        constraints += rule.on_edges(origin + scale * move)
+    if limits is not None:
+        constraints += limits.on_edges(origin + scale * move)
         parameters += [origin, scale]
     objective = cp.Minimize(cost * cp.sum(move) + cp.sum(cp.multiply(penalty, slack)))
     return CvxpyLayer(
