@@ -1,6 +1,7 @@
 """Images and sequences, where every position is a row."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -23,13 +24,24 @@ def find_class_dim(shape: Sequence[int], classes: int, class_dim: int | None) ->
     return dim
 
 
+def is_dense(scores: Tensor, dim: int | None) -> bool:
+    return scores.ndim > (1 if dim is None else 2)
+
+
+def as_rows(scores: Tensor, labels: Any, weight: Any, dim: int | None) -> tuple[Tensor, Any, Any]:
+    """Flatten a dense batch. Any other keeps its types, such as a pandas index."""
+    return (
+        flatten(scores, labels, weight, dim) if is_dense(scores, dim) else (scores, labels, weight)
+    )
+
+
 def flatten(
     scores: Tensor, labels: Values | None, weight: Values | None, dim: int | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """One row for each position. ``dim`` holds the classes or tasks, if there are any."""
     positions = [size for place, size in enumerate(scores.shape) if place != dim]
 
-    def as_rows(values: Values | None, name: str) -> Tensor | None:
+    def flat_like_scores(values: Values | None, name: str) -> Tensor | None:
         if values is None:
             return None
         tensor = as_tensor(values, name, scores.device)
@@ -45,7 +57,7 @@ def flatten(
         return tensor.flatten()
 
     flat = scores.flatten() if dim is None else scores.movedim(dim, -1).flatten(0, -2)
-    return flat, as_rows(labels, "labels"), as_rows(weight, "weight")
+    return flat, flat_like_scores(labels, "labels"), flat_like_scores(weight, "weight")
 
 
 def is_same_but_for_ones(shape: Sequence[int], other: Sequence[int]) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_cutoff._band import Band, decide
 from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.dense import flatten
+from torch_cutoff._input.dense import as_rows, is_dense
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
 from torch_cutoff._input.scoring import as_batch, evaluating, only_device, to_device
 from torch_cutoff._input.targets import Targets, spell_out_targets
@@ -100,21 +100,15 @@ class SelectiveClassifier(nn.Module):
         if self._scored is not None:  # and abstains on all, so that hooks still see a decision
             self._scored += scores, dim
             nothing = scores.new_full((cutoff.num_classes or 2,), torch.nan)
-            return (
-                ClassRule(nothing).decide(scores, class_dim=dim)
-                if cutoff.num_classes
-                else Band(*nothing).decide(scores)
-            )
-        is_dense = scores.ndim > (1 if dim is None else 2)
-        rows = (
-            flatten(scores, labels, weight, dim)
-            if is_dense and cutoff.training
-            else (scores, labels, weight)
-        )
-        band = cutoff(*rows)
+            if cutoff.num_classes is None:
+                return Band(*nothing).decide(scores)
+            return ClassRule(nothing).decide(scores, class_dim=dim)
+
+        batch = scores, labels, weight
+        band = cutoff(*(as_rows(*batch, dim) if cutoff.training else batch))
         if cutoff.num_classes is not None:
             return band.decide(scores, class_dim=dim)
-        if is_dense and (dim is not None or scores.ndim == 2):
+        if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
             # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
             shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
             band = Band(band.lower.view(shape), band.upper.view(shape))
@@ -185,6 +179,4 @@ class SelectiveClassifier(nn.Module):
                     del self._scored
             else:  # a subclass's forward may take or return anything
                 scores, dim = self._score(args, keywords, labels)
-            is_dense = scores.ndim > (1 if dim is None else 2)
-            rows = flatten(scores, labels, weight, dim) if is_dense else (scores, labels, weight)
-            yield Scored(len(scores), groups, *rows)
+            yield Scored(len(scores), groups, *as_rows(scores, labels, weight, dim))
