@@ -1,6 +1,7 @@
 """Calibrate many classes: a row's score is its confidence, and its label whether it is right."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._confidence import features, weighed
+from torch_cutoff._confidence import features, top_margin, weighed
 from torch_cutoff._input.rows import Rows, require_rows
 from torch_cutoff._input.sample import Sample, samples
 from torch_cutoff._input.targets import Target
@@ -23,7 +24,7 @@ FITTING_SHARE = 0.3  # of the rows, where the rest must certify
 class Ranked(NamedTuple):
     """All that calibration keeps of each row, on the CPU."""
 
-    features: Tensor  # the margin, or the user's confidence, comes first
+    features: Tensor  # the margin or the user's confidence, then those that a fit needs
     top: Tensor
     labels: Tensor
     weight: Tensor
@@ -39,7 +40,9 @@ def rank_rows(logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ra
             f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
         )
     size = max(CHUNK // logits.shape[1], 1) if logits.is_cpu else max(len(logits), 1)
-    values, top = map(torch.cat, zip(*map(features, logits.split(size)), strict=True))
+    describe = features if rank_by == "fitted" else top_margin
+    values, top = map(torch.cat, zip(*map(describe, logits.split(size)), strict=True))
+    values = values if values.ndim == 2 else values.unsqueeze(1)
     if callable(rank_by):
         values[:, 0] = own_confidence(rank_by, logits, values[:, 0])
     weight = labels.new_ones(len(labels)) if weight is None else weight
@@ -66,40 +69,15 @@ def calibrate_classes(
     target.require_many_classes()
     rows, groups = _in_canonical_order(rows, groups)
     right = rows.top == rows.labels
-    (plain,) = samples(Rows(rows.features[:, 0], right, rows.weight), groups, target)
+    confidence = rows.features[:, 0]
+    (sample,) = samples(Rows(confidence, right, rows.weight), groups, target)
     if right.numpy().mean() < 0.5 / classes:
         warn("The top class is right less often than by chance: do labels index the columns?")
 
-    weights, pilot = None, np.ones(len(right), bool)
-    if target.confidence is not None or rank_by == "fitted":
-        # SciPy is slow to import, and only these need it.
-        from torch_cutoff._calibration.pilot import draw_pilot
-        from torch_cutoff._calibration.ranking import LEAST_ERRORS, fit_ranking
-
-        fits = rank_by == "fitted"
-        if target.confidence is not None:
-            pilot = draw_pilot(plain)
-            # The pilot grows to fit on, if its own errors promise enough of them.
-            expected = (
-                FITTING_SHARE * len(pilot) * (~plain.labels[pilot]).sum() / max(pilot.sum(), 1)
-            )
-            if fits := fits and expected >= LEAST_ERRORS:
-                pilot |= draw_pilot(plain, FITTING_SHARE)
-        if fits:
-            weights = fit_ranking(
-                rows.features.numpy()[pilot], rows.top.numpy()[pilot], plain.labels[pilot], classes
-            )
-    rule = ClassRule(
-        torch.empty(0, device="cpu"),
-        None if weights is None else torch.from_numpy(weights),
-        rank_by if callable(rank_by) else None,
-    )
-    confidence = (
-        rows.features[:, 0]
-        if rule.weights is None
-        else weighed(rows.features, rows.top, rule.weights)
-    )
-    (sample,) = samples(Rows(confidence, right, rows.weight), groups, target)
+    pilot, weights = _pilot_and_weights(rows, sample, classes, target, rank_by == "fitted")
+    if weights is not None:
+        confidence = weighed(rows.features, rows.top, weights)
+        sample = replace(sample, scores=confidence.numpy())
 
     top = rows.top.numpy()
     is_separate = target.ppv is not None or (per_class and target.is_linear)
@@ -114,7 +92,30 @@ def calibrate_classes(
     edge = confidence.new_tensor(edges).expand(classes).clone()
     if not (confidence > edge[rows.top]).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
-    return rule._replace(edge=edge)
+    return ClassRule(edge, weights, rank_by if callable(rank_by) else None)
+
+
+def _pilot_and_weights(
+    rows: Ranked, sample: Sample, classes: int, target: Target, fits: bool
+) -> tuple[np.ndarray, Tensor | None]:
+    """The rows to learn from, which the certifying ones must not share, and what they fit."""
+    pilot = np.ones(len(sample.labels), bool)
+    if target.confidence is None and not fits:
+        return pilot, None
+    # SciPy is slow to import, and only these need it.
+    from torch_cutoff._calibration.pilot import draw_pilot
+    from torch_cutoff._calibration.ranking import LEAST_ERRORS, fit_ranking
+
+    if target.confidence is not None:
+        pilot = draw_pilot(sample)
+        # The pilot grows to fit on, if its own errors promise enough of them.
+        expected = FITTING_SHARE * len(pilot) * (~sample.labels[pilot]).sum() / max(pilot.sum(), 1)
+        if not fits or expected < LEAST_ERRORS:
+            return pilot, None
+        pilot = draw_pilot(sample, FITTING_SHARE)
+    learned = rows.features.numpy()[pilot], rows.top.numpy()[pilot], sample.labels[pilot]
+    weights = fit_ranking(*learned, classes)
+    return pilot, None if weights is None else torch.from_numpy(weights)
 
 
 def _in_canonical_order(
