@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import cutoff_interval
-from torch_cutoff._solvers import selection
+from torch_cutoff._solvers import selection, soft_quantile
 
 
 def solve(case, temperature, scores=None, weight=None):
@@ -40,6 +40,7 @@ def test_selection_splits_the_rows_as_a_sort_does(kind, target, monkeypatch):
     results = []
     for rows in (1000, 10):
         monkeypatch.setattr(selection, "SAMPLE_ABOVE", rows)
+        monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
         temperatures = (1e-9, 1e-2, 0.5)
         results.append(
             [band_and_jacobian(partial(solve, case, t), case.scores) for t in temperatures]
@@ -91,7 +92,7 @@ def test_one_unchecked_class_is_never_decided_as_the_other(temperature, weight, 
 
 @pytest.mark.parametrize("rows", [10, 1000])
 def test_a_class_that_weighs_less_than_rounding_still_places_the_centre(rows, monkeypatch):
-    monkeypatch.setattr(selection, "SAMPLE_ABOVE", rows)
+    monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
     scores, labels = torch.randn(50), torch.arange(50) > 0
     for positive in (labels, ~labels):
         weight = torch.ones(50).where(labels, 1e-7)

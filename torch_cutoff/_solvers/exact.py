@@ -1,13 +1,12 @@
 """Choose the exact algorithm that suits the rows."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._runtime.tracing import is_on_host
+from torch_cutoff._runtime.tracing import constant, is_on_host
 from torch_cutoff._solvers.hard import hard_edges
 from torch_cutoff._solvers.hard_cpu import hard_edges_cpu
 from torch_cutoff._solvers.heat import Temperature
@@ -22,7 +21,7 @@ def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
     if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
         edges, has_band = hard_edges_cpu(rows, target)
-        return Solved(edges, torch.from_numpy(np.array(has_band)))
+        return Solved(edges, constant(has_band, edges))
     with torch.no_grad():
         problem = build_problem(rows, target)
     return Solved(hard_edges(rows.scores, problem), problem.total.all(0))

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_cutoff._runtime.tracing import constant, is_on_host
-from torch_cutoff._solvers import selection
 from torch_cutoff._solvers.split import Split, split_by_selection, split_by_sort
 
 # On batches with ties, gaps and heavy tails, these steps reach the dtype's precision.
@@ -23,6 +22,7 @@ TYPICAL_SLOPE = 1.35
 # In temperatures. A wider gap is closed to this, which keeps sigmoids from underflowing and moves
 # the root by less than exp(-25) temperatures.
 WIDEST_HALF_GAP = 25.0
+SELECT_ABOVE = 1 << 13  # rows; the CPU sorts fewer more quickly than it takes one root at a time
 
 
 def soft_quantile(
@@ -42,7 +42,7 @@ def soft_quantile(
 def _solve(
     scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor, inwards: Tensor
 ) -> tuple[Tensor, Tensor]:
-    if not (is_on_host(scores) and scores.shape[-1] > selection.SAMPLE_ABOVE):
+    if not (is_on_host(scores) and scores.shape[-1] > SELECT_ABOVE):
         split = split_by_sort(scores, mass, level, slack, inwards)
         root, pull = _balance(split, heat, inwards)
         return root, pull.scatter(-1, split.rows, pull)
