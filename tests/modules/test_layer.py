@@ -77,6 +77,7 @@ def test_overflow_poisons_loss_and_gradient_but_not_the_stored_band(solver, temp
     loss.backward()
     assert not loss.isfinite()
     assert not scores.grad.isfinite().all()
+    assert not torch.autograd.grad(layer(scores, LABELS).lower, scores)[0].isfinite().all()
     assert layer.band == before
 
 

@@ -163,8 +163,8 @@ class CutoffLayer(StoredBand):
         usable, result = support > overflow, edges
         if not (is_on_host(usable) and usable.all()):
             stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
-            edges = edges.where(usable, stored)
-            result = edges + overflow
+            result = stored.lerp(edges, usable + overflow)
+            edges = edges.detach().nan_to_num(0, 0, 0)
         if not is_transformed():
             self._track(edges, self.momentum, usable)
         return result
