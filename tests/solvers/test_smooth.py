@@ -101,6 +101,21 @@ def test_a_class_that_weighs_less_than_rounding_still_places_the_centre(rows, mo
         assert pull[positive].sum() / pull[~positive].sum() == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize("rows", [1, 1000])
+@pytest.mark.parametrize("miss_rate", [0.05, 1e-6, 1e-9])
+def test_a_flat_optimum_gives_its_middle_however_unequal_the_rates(rows, miss_rate, monkeypatch):
+    monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
+    options = {"weight": np.full(20, 0.1), "miss_rate": miss_rate, "false_alarm_rate": 0.3}
+    scores, labels = np.r_[np.arange(10.0), np.arange(10.0) - 100], np.arange(20) >= 10
+    band = cutoff_interval(
+        torch.tensor(scores).requires_grad_(), labels, temperature=1e-3, **options
+    )
+    assert band.upper.item() == pytest.approx(6.5)
+    if miss_rate > 1e-8:  # apart, the classes leave a band of no width between them
+        center, _ = cutoff_interval(np.abs(scores), labels, temperature=1e-3, **options)
+        assert center.item() == pytest.approx(50, abs=0.01)
+
+
 @pytest.mark.parametrize("kind", ["plain", "tied", "weighted", "separable"])
 @pytest.mark.parametrize("target", TARGETS)
 def test_first_and_second_derivatives(kind, target):

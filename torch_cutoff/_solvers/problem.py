@@ -11,7 +11,7 @@ from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.moments import by_label
 
 # Relative slack on budgets, so that 1 / (2 * 0.1) allows five errors however it rounds.
-ROUNDING = 1e-12
+ROUNDING, FLOAT32_ROUNDING = 1e-12, 2**-23
 
 
 class Problem(NamedTuple):
@@ -50,11 +50,10 @@ def build_problem(rows: Rows, target: Target, mass: Tensor | None = None) -> Pro
 def rounding_of(rows: Rows, target: Target) -> float:
     """How much of a budget the precision of its inputs leaves in doubt."""
     if widest_float(rows.scores.device) == torch.float32:
-        return 2**-22
+        return 2 * FLOAT32_ROUNDING
     given = (v for v in (rows.weight, target.gamma) if isinstance(v, Tensor))
-    return (
-        2**-23 if any(v.is_floating_point() and v.element_size() <= 4 for v in given) else ROUNDING
-    )
+    is_narrow = any(v.is_floating_point() and v.element_size() <= 4 for v in given)
+    return FLOAT32_ROUNDING if is_narrow else ROUNDING
 
 
 def class_penalties(miss_budget: Any, alarm_budget: Any) -> tuple[Any, Any]:

@@ -15,7 +15,13 @@ from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant
 from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.moments import by_label
-from torch_cutoff._solvers.problem import Solved, build_problem, penalised
+from torch_cutoff._solvers.problem import (
+    FLOAT32_ROUNDING,
+    Problem,
+    Solved,
+    build_problem,
+    penalised,
+)
 from torch_cutoff._solvers.soft_quantile import soft_quantile
 
 # The lower edge counts rows from below; the upper edge and the centre count them from above.
@@ -30,11 +36,19 @@ def smooth_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved
         mass = torch.cat([problem.mass, penalised(problem, problem.mass).sum(0, keepdim=True)])
     positives, negatives = penalised(problem, problem.total.unsqueeze(-1)).chunk(2)
     level = torch.cat([problem.budget.unsqueeze(-1), positives])
-    # However few the negatives, rounding must not swallow them.
-    slack = level.minimum(negatives) * problem.rounding
+    slack = level.minimum(_slack_cap(problem, negatives)) * problem.rounding
     formula = partial(_edges, temperature=temperature)
     edges = with_known_gradient(formula, (rows.scores,), rows.weight, mass, level, slack)
-    return Solved(edges.squeeze(-1), slack.select(0, 2).squeeze(-1))  # the scarcer class's
+    return Solved(edges.squeeze(-1), slack.select(0, 2).squeeze(-1))  # 0 if a class is missing
+
+
+def _slack_cap(problem: Problem, negatives: Tensor) -> Tensor:
+    """However light the negatives, the centre's slack may take only a sliver of them."""
+    if problem.rounding < FLOAT32_ROUNDING:
+        negatives = negatives * (FLOAT32_ROUNDING / problem.rounding)
+    if problem.penalty is None:  # a budget above the cap leaves only the centre
+        return negatives
+    return torch.cat([problem.budget.unsqueeze(-1), negatives])
 
 
 def _edges(

@@ -41,8 +41,9 @@ def split_by_selection(
     scores, mass = scores.take(rows), mass.take(rows)
     if not slack < level < selection.weigh(mass) - slack:
         return None
-    ladder = selection.ladder_around(scores, mass, level - slack, level + slack, sign=-1)
-    ends = ladder.first_above(level - slack), ladder.first_above(level + slack)
+    bounds = np.nextafter(level - slack, 0), level + slack  # apart, however small the slack
+    ladder = selection.ladder_around(scores, mass, *bounds, sign=-1)
+    ends = [ladder.first_above(bound) for bound in bounds]
     sides = np.stack([mass, mass])
     for side, end in enumerate(ends):
         before, after = ladder.mass_to(end, "left"), ladder.mass_to(end, "right")
