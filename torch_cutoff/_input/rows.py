@@ -93,29 +93,19 @@ def read_sample(
 
 def check_sample(rows: Rows, check_values: bool = True) -> None:
     require_rows(rows.scores)
-    if check_values and is_readable(rows.scores) and not defines_band(rows):
-        require_finite(rows.scores, "scores")
-        _raise_for_missing_class(rows)
-
-
-def has_both_classes(rows: Rows) -> Tensor:
-    """For each task."""
-    labels = rows.labels
-    classes = torch.stack(
-        [labels, labels.logical_not() if labels.dtype == torch.bool else 1 - labels]
-    )
-    return (classes if rows.weight is None else classes.logical_and(rows.weight)).any(-1).all(0)
-
-
-def defines_band(rows: Rows) -> bool:
-    """Whether every task has finite scores and both classes. It reads their values."""
+    if not (check_values and is_readable(rows.scores)):
+        return
+    require_finite(rows.scores, "scores")
     labels = fast_view(rows.labels)
-    if rows.weight is None:
-        has_both = labels.any(-1) > labels.all(-1)
-    else:
-        kept = fast_view(rows.weight) > 0
-        has_both = (labels & kept).any(-1) & (labels < kept).any(-1)
-    return is_finite(rows.scores) and bool(has_both.all())
+    for name, members in (("positive", labels), ("negative", ~labels)):
+        found = (members if rows.weight is None else members & (fast_view(rows.weight) > 0)).any(-1)
+        if not found.all():
+            weighted = "" if rows.weight is None else " with weight above 0"
+            place = f" in task {found.tolist().index(False)}" if labels.ndim > 1 else ""
+            raise ValueError(
+                f"labels must hold both classes, got no {name} row{weighted}{place}. "
+                "A single class defines no band: pass more rows, or stratify the split."
+            )
 
 
 def as_columns(tensor: Tensor, name: str) -> Tensor:
@@ -163,15 +153,3 @@ def read_weight(weight: Values, scores: Tensor, check_values: bool) -> Tensor:
         if (least := float(values.detach().min())) < 0:
             raise ValueError(f"weight must not be negative, got {least}. Use 0 to mask a row.")
     return values if values.ndim == scores.ndim else values.unsqueeze(1).expand_as(scores)
-
-
-def _raise_for_missing_class(rows: Rows) -> None:
-    task = int(has_both_classes(rows).int().argmin())
-    positives = rows.labels if rows.weight is None else rows.labels & (rows.weight > 0)
-    name = "negative" if torch.atleast_2d(positives)[task].any() else "positive"
-    weighted = "" if rows.weight is None else " with weight above 0"
-    place = f" in task {task}" if rows.labels.ndim > 1 else ""
-    raise ValueError(
-        f"labels must hold both classes, got no {name} row{weighted}{place}. "
-        "A single class defines no band: pass more rows, or stratify the split."
-    )
