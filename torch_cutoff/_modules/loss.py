@@ -1,7 +1,5 @@
 """The loss as a module."""
 
-from functools import partial
-
 import torch
 from torch import Tensor, nn
 
@@ -85,27 +83,26 @@ class CutoffLoss(nn.Module):
         with_band: bool,
     ) -> Tensor:
         decision, labels, weight = flat_rows(as_decision(given, with_band), labels, weight)
-        score, check = decision.score, self.validate_args
+        score, check, sync = decision.score, self.validate_args, self.sync
         if isinstance(decision, ClassDecision):
-            with distributed.failing_together(score.device, self.sync):
-                batch = read_class_batch(score, labels, weight, score.shape[1], check)
-            if not distributed.is_shared(self.sync):
-                require_rows(batch[2])
-            logits = batch[0]
-            entropy = self._entropy(logits.shape[1], logits, SMOOTHING * with_band)
-            edge = _one_set(decision.edge, logits.shape[1:], logits.dtype) if with_band else None
-            total = partial(distributed.total, sync=self.sync)
-            return many_class_loss(*batch, entropy if with_entropy else None, edge, total)
+            with distributed.failing_together(score.device, sync):
+                logits, labels, weight = read_class_batch(
+                    score, labels, weight, score.shape[1], check
+                )
+            if not distributed.is_shared(sync):
+                require_rows(weight)
+            entropy = self._entropy(score.shape[1], logits, SMOOTHING * with_band)
+            edge = _one_set(decision.edge, logits.T) if with_band else None
+            return many_class_loss(
+                logits, labels, weight, entropy if with_entropy else None, edge, sync
+            )
 
-        with distributed.failing_together(score.device, self.sync):
+        with distributed.failing_together(score.device, sync):
             rows = read_rows(score, labels, weight, check_values=check, soft=True, poison=True)
-        rows = distributed.gather_rows(rows, self.sync).widened()
+        rows = distributed.gather_rows(rows, sync).widened()
         require_rows(rows.scores)
-        entropy, like = (
-            self._entropy(2, rows.scores, 0.0),
-            (rows.scores.shape[:-1], rows.scores.dtype),
-        )
-        band = Band(*(_one_set(edge, *like) for edge in decision.band)) if with_band else None
+        entropy = self._entropy(2, rows.scores, 0.0)
+        band = Band(*(_one_set(edge, rows.scores) for edge in decision.band)) if with_band else None
         return two_class_loss(rows, entropy if with_entropy else None, band)
 
     def _entropy(self, classes: int, like: Tensor, default_smoothing: float) -> Entropy:
@@ -116,9 +113,10 @@ class CutoffLoss(nn.Module):
         return Entropy(smoothing, None if weights is None else weights.to(like))
 
 
-def _one_set(edge: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
-    """The mean of DataParallel's replicas, and 0 while there is no band."""
+def _one_set(edge: Tensor, scores: Tensor) -> Tensor:
+    """An edge for each task or class: the mean of DataParallel's replicas, and 0 for no band."""
+    shape = scores.shape[:-1]
     if edge.shape != shape:
         is_shared = edge.numel() == 1
         edge = edge.reshape(()).expand(shape) if is_shared else edge.reshape(-1, *shape).mean(0)
-    return (edge if edge.requires_grad else edge.nan_to_num(0.0, 1e4, -1e4)).to(dtype)
+    return (edge if edge.requires_grad else edge.nan_to_num(0.0, 1e4, -1e4)).to(scores.dtype)

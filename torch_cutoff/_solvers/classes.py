@@ -52,9 +52,7 @@ def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class
     budget = target.class_budget(total, count, per_class).expand(count if per_class else 1, 1)
     if per_class:
         mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
-    return Rivals(
-        margins, mass if per_class else mass.unsqueeze(0), budget, rounding_of(rows, target)
-    )
+    return Rivals(margins, torch.atleast_2d(mass), budget, rounding_of(rows, target))
 
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
