@@ -30,7 +30,7 @@ class Cuts:
         if weight is None:
             count = np.int32 if len(scores) < 2**30 else np.int64
             self.rows, positives = cuts.astype(count), np.r_[False, labels].astype(count)
-            self.misses = positives.cumsum(out=positives).take(cuts)
+            self.misses = positives.cumsum(dtype=count, out=positives).take(cuts)
             self.alarms = self.misses - self.rows
             self.alarms -= self.alarms[-1]
         else:
