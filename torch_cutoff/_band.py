@@ -93,7 +93,7 @@ def decide(score: Tensor, band: Band, is_bounded: bool) -> Decision:
     accepted = (compared < lower) | (compared > upper)
     center = lower.lerp(upper, 0.5)
     if not is_bounded:
-        nearest_zero = band.center.nan_to_num(0, 0, 0).fmax(lower).fmin(upper)
+        nearest_zero = midpoint(lower, upper).nan_to_num(0, 0, 0).fmax(lower).fmin(upper)
         center = center.where((upper - lower).isfinite(), nearest_zero)
     return Decision(score, compared > center, accepted, band)
 

@@ -41,7 +41,7 @@ def flatten(
     """One row for each position. ``dim`` holds the classes or tasks, if there are any."""
     positions = [size for place, size in enumerate(scores.shape) if place != dim]
 
-    def flat_like_scores(values: Values | None, name: str) -> Tensor | None:
+    def flat_like_scores(values: Any, name: str) -> Any:
         if values is None:
             return None
         tensor = as_tensor(values, name, scores.device)

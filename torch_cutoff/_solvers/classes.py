@@ -57,7 +57,7 @@ def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
     """The optimum, ``(edges,)``. Of many, the lowest."""
-    if not temperature.is_smooth:
+    if not temperature.is_smooth():
         return _hard_edges(rivals)
     margins, mass, budget, rounding = rivals
     formula = partial(_smooth_edges, temperature=temperature)

@@ -49,7 +49,7 @@ def convex_edges(
     mass, total, budget, _, rounding = build_problem(host, target)
     mass = mass.double()
     exact, support = exact_edges(host, target, temperature)
-    heats = find_heat(host.scores, weight, temperature).value * temperature.is_smooth
+    heats = find_heat(host.scores, weight, temperature).value * temperature.is_smooth()
     solved = []
     with LOCK:
         limits = None if constraints is None else Constraints(constraints)

@@ -27,7 +27,7 @@ def convex_class_edges(
     margins, mass, budget = (part.cpu().double() for part in rivals[:3])
     host = Rivals(margins, mass, budget, rivals.rounding)
     edges = exact = class_edges(host, temperature)
-    heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth
+    heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth()
     with LOCK:
         limits = None if constraints is None else Constraints(constraints, classes, len(exact))
         if not (host.margins.isfinite().all() and host.mass.sum() > 0):

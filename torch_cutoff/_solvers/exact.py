@@ -16,7 +16,7 @@ from torch_cutoff._solvers.smooth import smooth_edges
 
 def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     """The optimum, for float32 or float64 scores. Of many, the narrowest."""
-    if temperature.is_smooth:
+    if temperature.is_smooth():
         return smooth_edges(rows, target, temperature)
     is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
     if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):

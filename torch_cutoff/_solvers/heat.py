@@ -12,7 +12,6 @@ class Temperature(NamedTuple):
     value: float | Tensor = 0.0  # a tensor in compiled code, so that one graph serves a schedule
     relative: bool = False  # in deviations of the scores
 
-    @property
     def is_smooth(self) -> bool:
         return isinstance(self.value, Tensor) or self.value > 0
 
