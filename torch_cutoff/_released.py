@@ -16,7 +16,8 @@ def soft_quantile(
     scores: Tensor, mass: Tensor, level: Tensor, temperature: float, rounding: float
 ) -> tuple[Tensor, Tensor]:
     level, heat = level.unsqueeze(-1), scores.new_full((1,), temperature)
-    root = -roots.soft_quantile(-scores, mass, level, level * rounding, heat)[0].nan_to_num(0.0)
+    slack = level.minimum(mass.sum(-1, keepdim=True, dtype=level.dtype) - level) * rounding
+    root = -roots.soft_quantile(-scores, mass, level, slack, heat)[0].nan_to_num(0.0)
     return root.squeeze(-1), (root - scores) / heat
 
 
