@@ -67,7 +67,7 @@ def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
 def _smooth_edges(
     margins: Tensor, mass: Tensor, budget: Tensor, slack: Tensor, temperature: Temperature
 ) -> tuple[Tensor, Tensor]:
-    heat = find_heat(margins, mass.sum(0) if len(mass) > 1 else mass.squeeze(0), temperature)
+    heat = find_heat(margins, mass.sum(0), temperature)
     roots, pulls = soft_quantile(margins.expand_as(mass), mass, budget, slack, heat.value)
     is_raised = roots > 0  # not if the budget covers every rival, and so there is no root
     edges = roots.where(is_raised, constant(0, roots))
