@@ -33,15 +33,15 @@ def many_class_loss(
 def _entropy(logits: Tensor, labels: Tensor, share: Tensor, entropy: Entropy, sync: bool) -> Tensor:
     """As ``cross_entropy``, but it does not smooth over classes that are ruled out."""
     smoothing, class_weight = entropy
-    likelihoods = hardtanh(logits.log_softmax(-1), -FARTHEST, 1)
-    allowed = likelihoods > -FARTHEST
+    likelihoods = weighted = hardtanh(logits.log_softmax(-1), -FARTHEST, 1)
     if class_weight is not None:
-        likelihoods = likelihoods * class_weight
+        weighted = likelihoods * class_weight
         own = _at_labels(class_weight.expand_as(logits), labels)
         share = share / total(own * share, sync).clamp(min=TINY)
-    likelihood = _at_labels(likelihoods, labels)
+    likelihood = _at_labels(weighted, labels)
     if smoothing:
-        even = (likelihoods * allowed).sum(-1, keepdim=True) / allowed.sum(-1, keepdim=True)
+        allowed = likelihoods > -FARTHEST
+        even = (weighted * allowed).sum(-1, keepdim=True) / allowed.sum(-1, keepdim=True)
         likelihood = likelihood.lerp(even, smoothing)
     return -total(likelihood * share, sync)
 
