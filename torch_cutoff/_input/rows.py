@@ -73,9 +73,7 @@ def read_rows(
         label = label if label.dtype == torch.bool else label.masked_fill(masked, 1)
     positive = read_binary(label, check_values, soft)
     if poison and not check_values and label.dtype != torch.bool and label.numel():
-        positive = positive.where(
-            are_valid(label, positive), constant(torch.nan, at_least_float32(score))
-        )
+        positive = positive.where(are_valid(label, positive), constant(torch.nan, score))
     positive = positive.to(dtype) if positive.is_floating_point() else positive
     if score.ndim == 1:
         return Rows(score, positive, row_weight)
