@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
+from tests.scorers import Scaled, Tempered, top_logit, with_adapters
 from torch_cutoff import CutoffLayer, SelectiveClassifier
 
 FOLDER = Path(__file__).parent / "checkpoints"
@@ -50,3 +52,70 @@ def test_version_1_pickled_results_and_options():
     assert old["curve"].elbow() == old["point"]
     assert (old["interval"].estimate, old["duals"].band) == (3.5, (2, 5))
     assert old["refit"].rounds[0].summary.rows == 40
+
+
+VERSION_2_MODELS = {
+    "two classes": lambda: SelectiveClassifier(nn.Linear(4, 1)),
+    "fitted": lambda: SelectiveClassifier(nn.Linear(4, 4), num_classes=4),
+    "own function": lambda: SelectiveClassifier(nn.Identity(), num_classes=4, rank_by=top_logit),
+    "tokens": lambda: SelectiveClassifier(nn.Identity(), num_classes=4, class_dim=-1),
+    "extra state": lambda: SelectiveClassifier(Tempered(), num_classes=4),
+    "unsaved buffer": lambda: SelectiveClassifier(Scaled(), num_classes=4),
+    "adapters": lambda: SelectiveClassifier(with_adapters(4), num_classes=4),
+}
+
+
+@pytest.fixture(scope="module")
+def version2():
+    """Inputs, and each model's ``state_dict`` and the decisions that it made of them."""
+    return torch.load(FOLDER / "version2.pt", weights_only=True)
+
+
+def assert_decides_as_before(model, name, version2):
+    expected = version2["decisions"][name]
+    inputs = version2["inputs"].view(-1, 5, 4) if name == "tokens" else version2["inputs"]
+    torch.testing.assert_close(tuple(model(inputs)), tuple(expected))
+
+
+@pytest.mark.parametrize("name", VERSION_2_MODELS)
+def test_version_2_state_dicts(name, version2):
+    model = VERSION_2_MODELS[name]().eval()
+    model.load_state_dict(version2["states"][name])
+    assert_decides_as_before(model, name, version2)
+    assert model.certificate.valid
+    assert "With 90% confidence" in str(model.certificate)
+
+
+def test_version_2_pickled_objects(version2):
+    old = torch.load(FOLDER / "version2_objects.pt", weights_only=False)
+    inputs = version2["inputs"]
+    labels = inputs.argmax(1)
+    for name, model in old["models"].items():
+        assert_decides_as_before(model, name, version2)
+        assert model.certificate.valid
+    assert old["certificate"].valid
+    assert str(old["certificate"]) == str(old["models"]["fitted"].certificate)
+    for estimator, guesses, accepted in old["estimators"].values():
+        assert (estimator.predict(inputs.numpy()) == guesses).all()
+        assert (estimator.accepts(inputs.numpy()) == accepted).all()
+    assert old["summary"].coverage == pytest.approx(old["metric"].compute()["coverage"])
+    assert old["curve"].evaluate(inputs, labels).aurc == 0
+    assert old["refit"].scorer(inputs.numpy()).shape == (40, 4)
+    assert old["convex"](torch.arange(4.0), [0, 1, 0, 1]) == (1, 2)
+    out = old["with loss"].eval()(input=inputs, labels=labels)
+    assert torch.equal(out["accepted"], version2["decisions"]["fitted"].accepted)
+    with pytest.warns(UserWarning, match="no longer valid"):
+        assert old["criterion"](old["models"]["fitted"].train()(inputs, labels), labels) > 0
+
+
+@pytest.mark.parametrize(("kind", "name"), [("two", "two classes"), ("many", "fitted")])
+def test_version_2_exported_programs(kind, name, version2):
+    program = torch.export.load(FOLDER / f"version2_{kind}_eval.pt2").module()
+    assert_decides_as_before(program, name, version2)
+
+    classes = 4 if kind == "many" else None
+    labels = torch.randint(4, (40,)) if classes else torch.arange(40) < 20
+    program = torch.export.load(FOLDER / f"version2_{kind}_training.pt2").module()
+    out = program(version2["inputs"], labels)
+    expected = SelectiveClassifier(nn.Identity(), num_classes=classes)(out.score, labels)
+    torch.testing.assert_close(tuple(out), tuple(expected))
