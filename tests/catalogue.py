@@ -1,8 +1,10 @@
 """Problems that every solver must get right, and slow independent answers to them."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 from scipy import sparse
 from scipy.optimize import linprog
@@ -94,3 +96,10 @@ def class_rows(size, classes, seed=0, flaw=0.0):
     logits = (1 + np.log(classes)) * torch.randn(size, classes, generator=generator)
     labels = logits.softmax(-1).multinomial(1, generator=generator)[:, 0]
     return logits + flaw * (torch.arange(classes) == 0), labels
+
+
+@contextlib.contextmanager
+def one_warning(match):
+    with pytest.warns(UserWarning, match=match) as caught:
+        yield
+    assert len([w for w in caught if w.category is UserWarning]) == 1

@@ -10,6 +10,7 @@ from torch_cutoff._band import as_arrays, register_tuple
 from torch_cutoff._confidence import features, top_margin, weighed
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.dense import find_class_dim
+from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._runtime.tracing import at_least_float32, register_result
 
 RankBy = Callable[[Tensor], Tensor]
@@ -59,12 +60,8 @@ class ClassRule(NamedTuple):
         """Decide ``(n, classes)`` logits, or dense ones with classes along ``class_dim``."""
         score = as_floats(logits, "logits")
         dim = find_class_dim(score.shape, len(self.edge), class_dim)
-        confidence, label = self.rank(score.movedim(dim, -1))
-        edge = self.edge.to(score.device)
-        accepted = confidence > edge.gather(0, label.flatten()).view_as(label)
-        return ClassDecision(
-            score, label, accepted, confidence, edge.view(-1, *[1] * (score.ndim - 1 - dim))
-        )
+        warn_if_probabilities(score, dim)
+        return decide_classes(score, self, dim)
 
     def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's confidence and top class, with classes along the last dimension."""
@@ -82,6 +79,15 @@ class ClassRule(NamedTuple):
             torch.nan if self.rank_by is None else own_confidence(self.rank_by, logits, confidence)
         )
         return confidence.where(weights.any(), own), top
+
+
+def decide_classes(logits: Tensor, rule: ClassRule, dim: int) -> ClassDecision:
+    """Decide checked logits, whose classes lie along ``dim``."""
+    confidence, label = rule.rank(logits.movedim(dim, -1))
+    edge = rule.edge.to(logits.device)
+    accepted = confidence > edge.gather(0, label.flatten()).view_as(label)
+    edge = edge.view(-1, *[1] * (logits.ndim - 1 - dim))
+    return ClassDecision(logits, label, accepted, confidence, edge)
 
 
 def own_confidence(rank_by: RankBy, logits: Tensor, ours: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def test_it_never_calibrates_on_rows_that_the_scorer_saw():
     labels = labels.sample(frac=1, random_state=0).to_numpy()
     memoriser = KNeighborsClassifier(5, weights="distance")
     with pytest.raises(ValueError, match="Cannot certify"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torch_cutoff._input.sample.warn", lambda _: None)
+        patch.setattr("torch_cutoff._input.mistakes.warn", lambda _: None)
         CutoffClassifier(memoriser, risk=0.1, confidence=0.9, random_state=0).fit(inputs, labels)
     with pytest.raises(ValueError, match="one split and no refit"):
         CutoffClassifier(memoriser, risk=0.1, confidence=0.9, cv=5).fit(inputs, labels)

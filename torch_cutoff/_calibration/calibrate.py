@@ -18,10 +18,12 @@ from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows
 from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_sample
-from torch_cutoff._input.sample import Sample, like_scores, samples, warn_if_reversed
+from torch_cutoff._input.sample import Sample, like_scores, samples
 from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
-from torch_cutoff._runtime.tracing import warn, widest_float
+from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact import exact_band
 
 

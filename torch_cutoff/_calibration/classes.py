@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
 from torch_cutoff._confidence import features, top_margin, weighed
+from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, require_rows
 from torch_cutoff._input.sample import Sample, samples
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rule import ClassRule, RankBy, own_confidence
-from torch_cutoff._runtime.tracing import warn
+from torch_cutoff._runtime.notices import warn
 
 Ranking = Literal["fitted", "softmax"] | RankBy
 CHUNK = 1 << 18  # logits; their features stay in the cache
@@ -39,6 +40,7 @@ def rank_rows(logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ra
         raise ValueError(
             f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
         )
+    warn_if_probabilities(logits, 1, may_wait=True)
     size = max(CHUNK // logits.shape[1], 1) if logits.is_cpu else max(len(logits), 1)
     describe = features if rank_by == "fitted" else top_margin
     values, top = map(torch.cat, zip(*map(describe, logits.split(size)), strict=True))
@@ -71,8 +73,7 @@ def calibrate_classes(
     right = rows.top == rows.labels
     confidence = rows.features[:, 0]
     (sample,) = samples(Rows(confidence, right, rows.weight), groups, target)
-    if right.numpy().mean() < 0.5 / classes:
-        warn("The top class is right less often than by chance: do labels index the columns?")
+    warn_if_below_chance(right.numpy().mean(), len(right), classes, least=0.5 / classes)
 
     pilot, weights = _pilot_and_weights(rows, sample, classes, target, rank_by == "fitted")
     if weights is not None:

@@ -15,8 +15,8 @@ from torch_cutoff._input.groups import groups_of_rows, read_groups
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import read_sample, require_one_task
 from torch_cutoff._rule import ClassRule
+from torch_cutoff._runtime.notices import each_warning_once, warn
 from torch_cutoff._runtime.progress import with_progress
-from torch_cutoff._runtime.tracing import warn
 
 
 class _Ends(NamedTuple):
@@ -35,6 +35,7 @@ class Interval(_Ends):
     failed: int = 0
 
 
+@each_warning_once()
 def bootstrap(
     statistic: Callable[[Tensor, Tensor], Band | ClassRule | float],
     scores: Values,

@@ -13,6 +13,7 @@ from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_c
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.decisions import flat_rows
+from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
 from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
 from torch_cutoff._rule import ClassDecision, ClassRule
@@ -94,6 +95,7 @@ def _ranked(
         logits, truth, weight = read_hard_classes(
             as_floats(scores, "scores").detach(), labels, None, classes, class_dim
         )
+        warn_if_probabilities(logits, 1, may_wait=True)
         confidence, top = (rule or ClassRule(logits)).rank(logits)
     require_finite(confidence, "The confidence of the logits")
     (sample,) = samples(Rows(confidence, top == truth, weight))

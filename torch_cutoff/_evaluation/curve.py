@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_cutoff._band import Band, midpoint
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import (
     Rows,
@@ -19,14 +20,7 @@ from torch_cutoff._input.rows import (
     require_one_task,
     require_rows,
 )
-from torch_cutoff._input.sample import (
-    as_measure,
-    count_decisions,
-    like_scores,
-    rounded,
-    samples,
-    warn_if_reversed,
-)
+from torch_cutoff._input.sample import as_measure, count_decisions, like_scores, rounded, samples
 from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import read_sample
-from torch_cutoff._input.sample import warn_if_reversed
 from torch_cutoff._input.targets import LinearTargets, read_target, spell_out_targets
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact import exact_band

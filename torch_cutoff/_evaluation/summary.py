@@ -14,7 +14,7 @@ from torch_cutoff._input.decisions import AnyDecision, as_decision, is_dense
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._rule import ClassDecision
-from torch_cutoff._runtime.tracing import warn
+from torch_cutoff._runtime.notices import warn
 
 TITLES = {
     "coverage": "coverage",

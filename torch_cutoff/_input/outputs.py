@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._input.dense import find_class_dim, is_same_but_for_ones
+from torch_cutoff._input.mistakes import warn_if_probabilities
 
 
 def as_logits(output: Any) -> Tensor:
@@ -79,8 +80,7 @@ def _dense_scores(logits: Tensor, class_dim: int | None, labels: Sequence[int] |
 
 
 def _one_score(logits: Tensor, dim: int) -> Tensor:
-    return (
-        logits.squeeze(dim)
-        if logits.shape[dim] == 1
-        else logits.select(dim, 1) - logits.select(dim, 0)
-    )
+    if logits.shape[dim] == 1:
+        return logits.squeeze(dim)
+    warn_if_probabilities(logits, dim)
+    return logits.select(dim, 1) - logits.select(dim, 0)

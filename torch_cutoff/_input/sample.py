@@ -1,7 +1,6 @@
 """One task's rows as NumPy arrays, for the work that needs no gradient."""
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._runtime.tracing import at_least_float32, warn, widest_float
+from torch_cutoff._runtime.tracing import at_least_float32, widest_float
 
 
 @dataclass(frozen=True)
@@ -115,31 +114,3 @@ def outside(ascending: np.ndarray, dtype: torch.dtype) -> list[float]:
     """The numbers that ``dtype`` holds just below the first score and just above the last."""
     ends = torch.from_numpy(ascending[[0, -1]]).to(dtype)
     return ends.nextafter(ends.new_tensor([-np.inf, np.inf])).tolist()
-
-
-def warn_if_reversed(rows: Rows, deviations: float = 0.0) -> None:
-    """Warn if a task's ROC area is below one half, by this many standard errors."""
-    for task in np.ndindex(*rows.scores.shape[:-1]):
-        scores, labels = (
-            at_least_float32(rows.scores[task]).numpy(force=True),
-            rows.labels[task].numpy(force=True),
-        )
-        kept = None if rows.weight is None else rows.weight[task].numpy(force=True)
-        high, low = (_thinned(scores, labels, kept, positive) for positive in (True, False))
-        area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
-        if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
-            warn(
-                f"scores run the wrong way: positives tend to score lower (ROC AUC {area:.2f}). "
-                "Higher must mean positive: negate the scores, or swap the labels."
-            )
-
-
-def _thinned(
-    scores: np.ndarray, labels: np.ndarray, weight: np.ndarray | None, positive: bool
-) -> np.ndarray:
-    """Some thousands of a class's scores, ascending. A rare class is read whole."""
-    for step in (1 + len(scores) // 16384, 1):
-        members = (labels[::step] == positive) & (weight is None or weight[::step] > 0)
-        if step == 1 or np.count_nonzero(members) > 1000:
-            break
-    return np.sort(scores[::step][members])

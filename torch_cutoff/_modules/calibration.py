@@ -20,6 +20,7 @@ from torch_cutoff._modules.layer import CutoffLayer, deploy, stored_weights
 from torch_cutoff._modules.solvers import solve_band, solve_classes
 from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.notices import each_warning_once
 from torch_cutoff._solvers.classes import pose_rivals
 from torch_cutoff._solvers.heat import Temperature
 
@@ -42,6 +43,7 @@ class Kept(NamedTuple):
     groups: list[np.ndarray]
 
 
+@each_warning_once()
 def calibrate_layer(
     layer: CutoffLayer,
     scorer: nn.Module,

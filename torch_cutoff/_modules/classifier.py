@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._band import Band, decide
-from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.arrays import Values, as_floats, as_tensor
 from torch_cutoff._input.dense import as_rows, is_dense
+from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
 from torch_cutoff._input.scoring import as_batch, evaluating, only_device, to_device
 from torch_cutoff._input.targets import Targets, spell_out_targets
@@ -17,7 +18,7 @@ from torch_cutoff._modules.calibration import Scored, calibrate_layer, fingerpri
 from torch_cutoff._modules.certificate import Certificate
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.stored_band import read_record
-from torch_cutoff._rule import ClassRule, RankBy
+from torch_cutoff._rule import ClassRule, RankBy, decide_classes
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.progress import with_progress
 
@@ -106,13 +107,16 @@ class SelectiveClassifier(nn.Module):
 
         batch = scores, labels, weight
         band = cutoff(*(as_rows(*batch, dim) if cutoff.training else batch))
+        is_solved = cutoff.training and labels is not None
         if cutoff.num_classes is not None:
-            return band.decide(scores, class_dim=dim)
+            assert dim is not None
+            if not is_solved:  # or the layer has looked
+                warn_if_probabilities(scores, dim)
+            return decide_classes(as_floats(scores, "logits"), band, dim)
         if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
             # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
             shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
             band = Band(band.lower.view(shape), band.upper.view(shape))
-        is_solved = cutoff.training and labels is not None
         return decide(scores, band, is_solved or cutoff.is_bounded)
 
     @spell_out_targets

@@ -10,6 +10,7 @@ from torch_cutoff._band import Band, moved_edges
 from torch_cutoff._confidence import margin_weights
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_class_batch
+from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import Rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
@@ -24,7 +25,8 @@ from torch_cutoff._modules.solvers import check_solver, solve_band, solve_classe
 from torch_cutoff._modules.stored_band import StoredBand, store
 from torch_cutoff._rule import ClassRule, RankBy
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, warn, widest_float
+from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, widest_float
 from torch_cutoff._solvers.classes import find_rivals, pose_rivals
 from torch_cutoff._solvers.heat import Temperature
 
@@ -222,9 +224,9 @@ class CutoffLayer(StoredBand):
         if isinstance(self.gamma, Tensor):  # it may have been learned out of range
             read_target({"gamma": self.gamma}, check_values=self.validate_args)
         if self.num_classes is not None:
-            return find_rivals(
-                *read_class_batch(scores, labels, weight, self.num_classes, self.validate_args)
-            )
+            batch = read_class_batch(scores, labels, weight, self.num_classes, self.validate_args)
+            warn_if_probabilities(batch[0], 1)
+            return find_rivals(*batch)
         rows = read_rows(scores, labels, weight, check_values=self.validate_args, soft=True)
         tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1
         if tasks != self.num_tasks:

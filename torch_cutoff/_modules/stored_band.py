@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch_cutoff._band import Band, read_band
 from torch_cutoff._confidence import margin_weights
 from torch_cutoff._modules import layout, records
-from torch_cutoff._runtime.tracing import constant, divide_each, is_real, lerp_each, warn
+from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import constant, divide_each, is_real, lerp_each
 
 
 class StoredBand(nn.Module):

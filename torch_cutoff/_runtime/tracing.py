@@ -1,8 +1,6 @@
 """What the present device and tracing mode allow: the one file with private torch APIs."""
 
 import functools
-import inspect
-import warnings
 from typing import Any
 
 import torch
@@ -92,12 +90,3 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
-
-
-@torch.compiler.assume_constant_result  # so compiled code warns once, as it is traced
-def warn(message: str) -> None:
-    """Warn at the line of the user's call."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_cutoff"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

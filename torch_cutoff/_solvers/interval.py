@@ -4,8 +4,8 @@ from typing import Unpack
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import read_sample
-from torch_cutoff._input.sample import warn_if_reversed
 from torch_cutoff._input.targets import (
     LinearTargets,
     read_target,

@@ -1,0 +1,95 @@
+"""Warn of input that can be read, but is almost surely not what it is read as."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import at_least_float32, is_on_host
+
+# Probabilities may have been rounded on their way here. So loose a test needs several rows, since
+# one row of honest logits passes it now and then.
+ROUNDED_SUM, ROUNDED_ROWS = 0.02, 8
+SAMPLED_ROWS = 16384
+
+
+def warn_if_probabilities(logits: Tensor, dim: int, may_wait: bool = False) -> None:
+    """Warn if every row along ``dim`` is a distribution. A device is read only if it may wait."""
+    if not (may_wait or is_on_host(logits)):
+        return
+    if logits.numel() == 0 or not logits.is_floating_point():
+        return
+    rows = logits.detach().movedim(dim, -1)
+    first_row = rows[(0,) * (rows.ndim - 1)]
+    if first_row.min() < 0 or (rows < 0).any():  # the first row almost always settles it
+        return
+    sums = rows.sum(-1, dtype=torch.float32)
+    sums = sums[sums > 0]  # padding may be 0 or NaN
+    tolerance = ROUNDED_SUM if len(sums) >= ROUNDED_ROWS else max(torch.finfo(rows.dtype).eps, 1e-6)
+    if len(sums) and ((sums - 1).abs() <= tolerance).all():
+        warn(
+            "These logits look like probabilities: none is negative, and each row adds up to 1. "
+            "A rule for logits does not hold for probabilities. Pass their logarithm, or end the "
+            "scorer without its softmax."
+        )
+
+
+def warn_if_one_hot(rows: Rows, shape: tuple[int, ...] = ()) -> None:
+    """Warn if several binary tasks are one choice of class. ``shape`` is that of dense scores."""
+    positive = rows.labels
+    kept = torch.ones_like(positive) if rows.weight is None else rows.weight > 0
+    if positive.ndim == 2:
+        dims = [0]
+    elif sum(size > 1 for size in shape[1:]) > 1:
+        positive, kept, dims = positive.view(shape), kept.view(shape), [1, -1]
+    else:
+        return
+    for dim in dims:
+        labels_in_row = positive.sum(dim)[kept.all(dim)]
+        if positive.shape[dim] > 1 and len(labels_in_row) and (labels_in_row == 1).all():
+            return warn(
+                "Every row has exactly one label, but each column is read as a binary task of its "
+                "own, so nothing is promised about the top class. For one choice among classes, "
+                "pass class indices, such as labels.argmax(1), and give a model num_classes."
+            )
+
+
+def warn_if_reversed(rows: Rows, deviations: float = 0.0, remedy: str = "swap the labels") -> None:
+    """Warn if a task's ROC area is below one half, by this many standard errors."""
+    for task in np.ndindex(*rows.scores.shape[:-1]):
+        scores = at_least_float32(rows.scores[task]).numpy(force=True)
+        labels = rows.labels[task].numpy(force=True)
+        weight = None if rows.weight is None else rows.weight[task].numpy(force=True)
+        high, low = (_thinned(scores, labels, weight, positive) for positive in (True, False))
+        if not (len(high) and len(low)):
+            continue
+        area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
+        if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
+            warn(
+                f"scores run the wrong way: positives tend to score lower (ROC AUC {area:.2f}). "
+                f"Higher must mean positive: negate the scores, or {remedy}."
+            )
+
+
+def warn_if_below_chance(accuracy: float, rows: int, classes: int, least: float = 0.0) -> None:
+    """Warn if the accuracy is three standard errors below a blind guess's, or below ``least``."""
+    chance = 1 / classes
+    if accuracy < max(chance - 3 * math.sqrt(chance * (1 - chance) / rows), least):
+        warn(
+            "The top class is right less often than by chance. Each label must be the index of "
+            "its class's column in the logits: reorder the columns, or renumber the labels."
+        )
+
+
+def _thinned(
+    scores: np.ndarray, labels: np.ndarray, weight: np.ndarray | None, positive: bool
+) -> np.ndarray:
+    """Some thousands of a class's scores, ascending. A rare class is read whole."""
+    for step in (1 + len(scores) // SAMPLED_ROWS, 1):
+        members = (labels[::step] == positive) & (weight is None or weight[::step] > 0)
+        if step == 1 or np.count_nonzero(members) > 1000:
+            break
+    return np.sort(scores[::step][members])
