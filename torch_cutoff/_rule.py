@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._band import as_arrays, register_tuple
-from torch_cutoff._confidence import features, top_margin, weighed
-from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._confidence import FEATURES, features, top_margin, weighed
+from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.dense import find_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._runtime.tracing import at_least_float32, register_result
@@ -58,10 +58,11 @@ class ClassRule(NamedTuple):
 
     def decide(self, logits: Values, *, class_dim: int | None = None) -> ClassDecision:
         """Decide ``(n, classes)`` logits, or dense ones with classes along ``class_dim``."""
-        score = as_floats(logits, "logits")
-        dim = find_class_dim(score.shape, len(self.edge), class_dim)
+        require_class_order(logits, "logits")
+        score, rule = as_floats(logits, "logits"), read_rule(self)
+        dim = find_class_dim(score.shape, len(rule.edge), class_dim)
         warn_if_probabilities(score, dim)
-        return decide_classes(score, self, dim)
+        return decide_classes(score, rule, dim)
 
     def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's confidence and top class, with classes along the last dimension."""
@@ -79,6 +80,31 @@ class ClassRule(NamedTuple):
             torch.nan if self.rank_by is None else own_confidence(self.rank_by, logits, confidence)
         )
         return confidence.where(weights.any(), own), top
+
+
+def read_rule(rule: ClassRule) -> ClassRule:
+    """The rule as tensors, which a user may have typed as lists."""
+    if not isinstance(rule, ClassRule):
+        raise TypeError(f"Logits of classes need a ClassRule, got {type(rule).__name__}.")
+    require_class_order(rule.edge, "edge")
+    edge = as_floats(rule.edge, "edge")
+    weights = None if rule.weights is None else as_floats(rule.weights, "weights")
+    if edge.ndim != 1:
+        raise ValueError(
+            f"A ClassRule needs one edge for each class, got shape {tuple(edge.shape)}. "
+            "To share one, pass [edge] * classes."
+        )
+    if weights is not None and weights.shape != (len(edge), FEATURES + 1):
+        raise ValueError(
+            f"weights must have shape {(len(edge), FEATURES + 1)}, as calibrate gives them, got "
+            f"{tuple(weights.shape)}."
+        )
+    if not (rule.rank_by is None or callable(rule.rank_by)):
+        raise TypeError(
+            f"A rule's rank_by must be a function, got {rule.rank_by!r}. Leave it out to rank by "
+            "the softmax."
+        )
+    return ClassRule(edge, weights, rule.rank_by)
 
 
 def decide_classes(logits: Tensor, rule: ClassRule, dim: int) -> ClassDecision:

@@ -35,15 +35,41 @@ def as_names(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
-def require_same_order(**columns: Any) -> None:
-    """Rows pair up by position, so refuse pandas indexes that say otherwise."""
-    indexed = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
-    for (name, index), (other, its) in itertools.combinations(indexed, 2):
-        if len(index) == len(its) and not index.equals(its) and Counter(index) == Counter(its):
+def require_same_order(**arguments: Any) -> None:
+    """Rows and columns pair up by position, so refuse data frames whose names say otherwise."""
+    if torch.compiler.is_compiling():
+        return
+    frames = [(name, value) for name, value in arguments.items() if not isinstance(value, Tensor)]
+    for (name, first), (other, second) in itertools.combinations(frames, 2):
+        are_indexed = hasattr(first, "iloc") and hasattr(second, "iloc")
+        if are_indexed and _is_reordered(first.index, second.index):
             raise ValueError(
                 f"{name} and {other} hold the same rows in another order, by their pandas indexes. "
                 f"Pass {other}.loc[{name}.index], or .to_numpy() to pair them by position."
             )
+        if _is_reordered(getattr(first, "columns", ()), getattr(second, "columns", ())):
+            raise ValueError(
+                f"{name} and {other} hold the same columns in another order. Pass "
+                f"{other}[{name}.columns], or .to_numpy() to pair them by position."
+            )
+
+
+def require_class_order(values: Any, name: str) -> None:
+    """Classes go by position, so refuse pandas names that number them in another order."""
+    if isinstance(values, Tensor) or not hasattr(values, "iloc"):
+        return
+    classes = values.axes[-1]
+    if _is_reordered(classes, range(len(classes))):
+        raise ValueError(
+            f"{name} lists the classes in the order {classes.tolist()[:6]}, but they go by "
+            f"position. Pass {name}.sort_index(axis={values.ndim - 1})."
+        )
+
+
+def _is_reordered(names: Any, others: Any) -> bool:
+    if len(names) != len(others) or np.array_equal(names, others):
+        return False
+    return list(names) != list(others) and Counter(names) == Counter(others)
 
 
 def fast_view(tensor: Tensor) -> Any:
@@ -76,7 +102,10 @@ def _from_array(values: Any, name: str) -> Tensor:
         raise TypeError(f"{name} could not be read as numbers ({error}). {remedy}") from error
     if array.dtype.kind not in "biufc":
         if name == "labels":
-            remedy = "For two named classes pass pos_label=, and for more their indices."
+            remedy = (
+                "For two named classes pass numpy.asarray(labels) == positive_name. For more, pass "
+                "their indices, as from numpy.searchsorted(sorted_names, labels)."
+            )
         raise TypeError(
             f"{name} must be numbers, got {type(values).__name__} holding "
             f"{array.ravel()[:3].tolist()}. {remedy}"

@@ -3,8 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
-from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones
+from torch_cutoff._input.arrays import (
+    Values,
+    as_floats,
+    as_tensor,
+    require_class_order,
+    require_same_order,
+)
+from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones, read_class_dim
 from torch_cutoff._input.labels import check_classes, without_ignored
 from torch_cutoff._input.rows import read_weight
 from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readable, widest_float
@@ -13,8 +19,11 @@ from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readabl
 def has_many_classes(scores: Values, labels: Values) -> bool:
     """Whether scores have a dimension of classes that the labels lack."""
     given, wanted = as_tensor(scores, "scores").shape, as_tensor(labels, "labels").shape
-    fewer = len(given) > len(wanted) or (len(given) == 2 and wanted[1:] == (1,))
-    return len(given) > 1 and fewer and not is_same_but_for_ones(given, wanted)
+    if len(given) < 2 or len(given) < len(wanted) or is_same_but_for_ones(given, wanted):
+        return False
+    if len(given) > len(wanted):
+        return True
+    return any(size > 1 and its == 1 for size, its in zip(given[1:], wanted[1:], strict=True))
 
 
 def read_classes(
@@ -28,13 +37,19 @@ def read_classes(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """``(n, classes)`` logits, indices or rows of shares, and weights. Masked logits are 0."""
     require_same_order(scores=logits, labels=labels, weight=weight)
+    require_class_order(logits, "scores")
     score = as_floats(logits, "scores")
     if classes is None:
-        classes = score.shape[1 if class_dim is None or score.ndim == 2 else class_dim]
+        classes = score.shape[read_class_dim(class_dim, score.ndim)]
     score, label, row_weight = flatten(
         score, labels, weight, find_class_dim(score.shape, classes, class_dim)
     )
     assert label is not None
+    if label.ndim == 1 and label.dtype == torch.bool and classes > 2:
+        raise ValueError(
+            f"labels tell two classes apart, but the logits have {classes}. Pass class indices, "
+            "or one score for each row, such as logits.log_softmax(1)[:, positive_class]."
+        )
     check_values = check_values and is_readable(score)
     if row_weight is not None:
         row_weight = read_weight(row_weight, score.select(1, 0), check_values)

@@ -7,19 +7,39 @@ from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_tensor
 
+LAST_DIMENSION_REMEDY = (
+    " If the classes come last, pass logits.movedim(-1, 1); a model, calibrate, decide and "
+    "risk_coverage_curve also take class_dim=-1."
+)
+
+
+def read_class_dim(class_dim: int | None, ndim: int) -> int:
+    """Dimension 1 unless another is named, as in ``cross_entropy``."""
+    if class_dim is None:
+        return 1
+    if ndim == 2 and class_dim > 0:  # as for a dense model that is given flat rows
+        return 1
+    if class_dim == 0 or not -ndim < class_dim < ndim:
+        raise ValueError(
+            f"class_dim must name a dimension after the rows', got {class_dim} for logits of "
+            f"{ndim} dimension(s). Put the rows along dimension 0, and pass class_dim=1 or -1."
+        )
+    return class_dim % ndim
+
 
 def find_class_dim(shape: Sequence[int], classes: int, class_dim: int | None) -> int:
-    """Dimension 1 unless another is named, as in ``cross_entropy``."""
-    dim = 1 if class_dim is None or len(shape) == 2 else class_dim % max(len(shape), 1)
-    if len(shape) < 2 or dim == 0 or shape[dim] != classes:
-        advice = " For classes in the last dimension, pass class_dim=-1." * (len(shape) > 2)
+    """The dimension that holds so many classes."""
+    dim = read_class_dim(class_dim, len(shape))
+    if len(shape) < 2 or shape[dim] != classes:
+        remedy = LAST_DIMENSION_REMEDY if len(shape) > 2 else ""
         raise ValueError(
-            f"Expected {classes} columns along dimension {dim}, got shape {tuple(shape)}.{advice}"
+            f"Expected {classes} columns along dimension {dim}, got shape {tuple(shape)}.{remedy}"
         )
     if class_dim is None and len(shape) > 2 and all(size == classes for size in shape[1:]):
         raise ValueError(
             f"Shape {tuple(shape)} could hold its {classes} classes along dimension 1, as images "
-            "do, or along the last, as tokens do. Pass class_dim=1 or class_dim=-1."
+            "do, or along the last, as tokens do. Pass class_dim=1 or class_dim=-1, or where "
+            f"there is no such option, logits of shape (n, {classes})."
         )
     return dim
 
@@ -50,9 +70,10 @@ def flatten(
         if name == "weight" and tensor.shape == scores.shape[:1]:
             return tensor.view(-1, *[1] * (len(positions) - 1)).expand(positions).flatten()
         if not is_same_but_for_ones(tensor.shape, positions):
+            remedy = LAST_DIMENSION_REMEDY if dim == 1 and tensor.shape == scores.shape[:-1] else ""
             raise ValueError(
                 f"{name} must have shape {tuple(positions)}, one for each position of scores of "
-                f"shape {tuple(scores.shape)}, got {tuple(tensor.shape)}."
+                f"shape {tuple(scores.shape)}, got {tuple(tensor.shape)}.{remedy}"
             )
         return tensor.flatten()
 

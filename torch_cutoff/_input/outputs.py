@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.dense import find_class_dim, is_same_but_for_ones
+from torch_cutoff._input.dense import find_class_dim, is_same_but_for_ones, read_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities
 
 
@@ -44,13 +44,18 @@ def as_scores(
         if columns == 1:
             return _dense_scores(logits, class_dim, labels), None
         return logits, find_class_dim(logits.shape, columns, class_dim)
-    found = logits.shape[1] if logits.ndim == 2 else 1
+    found = logits.shape[read_class_dim(class_dim, 2)] if logits.ndim == 2 else 1
     if found != columns and (columns, found) != (1, 2):
         expected = "(n,), (n, 1) or (n, 2)" if columns == 1 else f"(n, {columns})"
+        remedy = (
+            "For one score in each row, leave out num_classes and num_tasks."
+            if found == 1
+            else f"For {found} classes pass num_classes={found}, for {found} binary tasks "
+            f"num_tasks={found}, and for a score at each of {found} positions return shape "
+            f"(n, 1, {found})."
+        )
         raise ValueError(
-            f"The scorer must return shape {expected}, got {tuple(logits.shape)}. For {found} "
-            f"classes pass num_classes={found}, for {found} binary tasks num_tasks={found}, and "
-            f"for a score at each of {found} positions return shape (n, 1, {found})."
+            f"The scorer must return shape {expected}, got {tuple(logits.shape)}. {remedy}"
         )
     if columns > 1:
         return logits, 1
@@ -59,7 +64,7 @@ def as_scores(
 
 def _dense_scores(logits: Tensor, class_dim: int | None, labels: Sequence[int] | None) -> Tensor:
     shape = tuple(logits.shape)
-    dim = 1 if class_dim is None else class_dim
+    dim = read_class_dim(class_dim, len(shape))
     matches = labels is not None and is_same_but_for_ones(shape, labels)
     may_be_tokens = class_dim is None and len(shape) == 3 and shape[1] != 1
     if may_be_tokens and shape[-1] == 1 and (matches or shape[1] > 2):

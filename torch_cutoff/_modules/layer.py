@@ -23,7 +23,7 @@ from torch_cutoff._input.targets import (
 )
 from torch_cutoff._modules.solvers import check_solver, solve_band, solve_classes
 from torch_cutoff._modules.stored_band import StoredBand, store
-from torch_cutoff._rule import ClassRule, RankBy
+from torch_cutoff._rule import ClassRule, RankBy, read_rule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, widest_float
@@ -244,6 +244,7 @@ def deploy(
         raise TypeError("A layer with num_classes takes a ClassRule, and any other a Band.")
     if not isinstance(band, ClassRule):
         return store(layer, band, record)
+    band = read_rule(band)
     if band.rank_by not in (None, layer.rank_by):
         raise ValueError(
             "A checkpoint cannot hold a function: build the model with the rule's rank_by."

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._band import Band
-from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.classes import read_class_batch
 from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
 from torch_cutoff._input.numbers import read_share
@@ -50,6 +50,7 @@ class CutoffLoss(nn.Module):
         self.sync, self.validate_args = sync, validate_args
         if label_smoothing is not None:
             self.label_smoothing = read_share(label_smoothing, "label_smoothing", zero=True)
+        require_class_order(class_weight, "class_weight")
         weights = None if class_weight is None else as_floats(class_weight, "class_weight")
         if weights is not None and not (
             weights.ndim == 1 and ((weights >= 0) & weights.isfinite()).all()
