@@ -11,7 +11,7 @@ from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.decisions import AnyDecision
 from torch_cutoff._input.numbers import read_count
-from torch_cutoff._rule import ClassRule
+from torch_cutoff._rule import ClassRule, read_rule
 from torch_cutoff._runtime.extras import needs_extra
 from torch_cutoff._runtime.tracing import widest_float
 
@@ -21,6 +21,7 @@ with needs_extra("metrics", "torchmetrics"):
 __all__ = ["SelectiveMetrics"]
 
 FRACTION_STEPS = 2**40
+FUNCTION_MARK = "rank_by_"
 
 
 class SelectiveMetrics(Metric):
@@ -52,11 +53,15 @@ class SelectiveMetrics(Metric):
     ) -> None:
         super().__init__(**kwargs)
         tasks = () if read_count(num_tasks, "num_tasks") == 1 else (num_tasks,)
-        classes = (
-            len(band.edge)
-            if isinstance(band, ClassRule)
-            else read_count(num_classes or 2, "num_classes", least=2)
-        )
+        classes = 2 if num_classes is None else read_count(num_classes, "num_classes", least=2)
+        if isinstance(band, ClassRule):
+            band = read_rule(band)
+            if num_classes not in (None, len(band.edge)):
+                raise ValueError(
+                    f"The rule has {len(band.edge)} classes, got num_classes={num_classes}. "
+                    "Leave num_classes out."
+                )
+            classes = len(band.edge)
         self.add_state("counts", torch.zeros(classes, classes, 2, *tasks, dtype=torch.int64), "sum")
         # What fractional weights add, in fixed point: ranks must agree on each state's dtype.
         self.add_state("fractions", torch.zeros_like(self.counts), "sum")
@@ -67,12 +72,12 @@ class SelectiveMetrics(Metric):
         if band is not None:
             kind: Any = ClassRule if isinstance(band, ClassRule) else Band
             self.band = kind(*(p.detach().clone() if isinstance(p, Tensor) else p for p in band))
-            # A MetricCollection merges metrics whose states agree after one batch. A state named
-            # after the band keeps two bands apart even when their first counts are equal.
-            parts = [as_tensor(p, "band").tolist() for p in band if not (p is None or callable(p))]
-            self.add_state(
-                f"band_{hashlib.sha256(repr(parts).encode()).hexdigest()}", torch.tensor(0), "sum"
-            )
+            self._keep_apart(band)
+
+    @property
+    def higher_is_better(self) -> bool:  # type: ignore[override]
+        """For ``MetricTracker``, whose ``best_metric`` needs a ``measure``."""
+        return self.measure not in ("risk", "miss_rate", "false_alarm_rate")
 
     def update(
         self,
@@ -101,6 +106,27 @@ class SelectiveMetrics(Metric):
         if self.measure is None:
             return {name: share.float() for name, share in shares.items()}
         return (shares | {"risk": 1 - shares["accuracy_decided"]})[self.measure].float()
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot ``compute()``, or one or several of its results, as torchmetrics' own do."""
+        return self._plot(val, ax)
+
+    def persistent(self, mode: bool = False) -> None:
+        super().persistent(mode)
+        for name in self._persistent:
+            if name.startswith(FUNCTION_MARK):  # its name means nothing to another process
+                self._persistent[name] = False
+
+    def _keep_apart(self, band: Band | ClassRule) -> None:
+        """A ``MetricCollection`` merges metrics whose states agree after one batch.
+
+        States that are named after the band keep two bands apart, even if their first counts agree.
+        """
+        parts = [as_tensor(p, "band").tolist() for p in band if not (p is None or callable(p))]
+        digest = hashlib.sha256(repr(parts).encode()).hexdigest()
+        self.add_state(f"band_{digest}", torch.tensor(0), "sum")
+        if isinstance(band, ClassRule) and band.rank_by is not None:
+            self.add_state(f"{FUNCTION_MARK}{id(band.rank_by)}", torch.tensor(0), "sum")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,14 +1,24 @@
 import dataclasses
 import math
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
 from scipy.stats import binomtest
-from torchmetrics import MetricCollection
+from torchmetrics import MetricCollection, MetricTracker
 from torchmetrics.classification import BinaryAUROC
 
-from torch_cutoff import Band, Summary, bootstrap, calibrate, risk_coverage_curve, summarize
+from tests.catalogue import class_rows
+from torch_cutoff import (
+    Band,
+    ClassRule,
+    Summary,
+    bootstrap,
+    calibrate,
+    risk_coverage_curve,
+    summarize,
+)
 from torch_cutoff.metrics import SelectiveMetrics
 
 SCORES, LABELS = [-3, -2, -2, -0.5, 0.5, 2, 3, 4], [0, 0, 1, 1, 1, 0, 1, 1]
@@ -129,3 +139,38 @@ def test_several_tasks_give_a_summary_and_a_curve_each():
         risk_coverage_curve(scores, labels)[2].aurc
         == risk_coverage_curve(scores[:, 2], labels[:, 2]).aurc
     )
+
+
+def test_rules_that_differ_only_in_rank_by_stay_apart():
+    functions = {"none": None, "top": lambda z: z.amax(1), "spread": lambda z: z.std(1)}
+    rules = {name: ClassRule(torch.ones(4), rank_by=f) for name, f in functions.items()}
+    metrics = MetricCollection(
+        {n: SelectiveMetrics(r, measure="coverage") for n, r in rules.items()}
+    )
+    sure, (logits, labels) = 50 * torch.eye(4), class_rows(96, 4)
+    metrics.update(sure, torch.arange(4))
+    metrics.update(logits, labels)
+    for name, rule in rules.items():
+        expected = rule.decide(torch.cat([sure, logits])).accepted.float().mean()
+        assert metrics.compute()[name] == pytest.approx(expected)
+    metrics.persistent(True)
+    assert not any("rank_by" in key for key in metrics.state_dict())
+    with pytest.raises(ValueError, match="Leave num_classes out"):
+        SelectiveMetrics(rules["top"], num_classes=5)
+
+
+@pytest.mark.parametrize(("measure", "best"), [("risk", 1), ("coverage", 0), (None, None)])
+def test_a_tracker_knows_which_way_is_better_and_the_metric_plots(measure, best):
+    labels = torch.rand(500) < 0.5
+    scores, tracker = (
+        torch.randn(500) + 2 * labels,
+        MetricTracker(SelectiveMetrics(measure=measure)),
+    )
+    for band in (Band(1.0, 1.0), Band(-0.5, 2.5)):
+        tracker.increment()
+        tracker.update(band.decide(scores), labels)
+    if measure is not None:
+        assert tracker.best_metric(return_step=True)[1] == best
+    _, ax = tracker[-1].plot()
+    assert len(ax.lines) == (1 if measure else 7)
+    plt.close("all")
