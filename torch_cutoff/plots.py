@@ -1,6 +1,7 @@
 """Pictures of bands and curves. Each function draws on ``ax``, or a new one, and returns it."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,11 +10,12 @@ from torch_cutoff._band import Band, read_band
 from torch_cutoff._evaluation.class_curve import ClassCurve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
-from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._input.sample import samples
-from torch_cutoff._rule import ClassRule
+from torch_cutoff._rule import ClassRule, read_rule
 from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("plot", "matplotlib"):
@@ -24,15 +26,22 @@ __all__ = ["plot_band", "plot_confusion", "plot_gamma_path", "plot_risk_coverage
 
 
 def plot_band(
-    scores: Values, labels: Values, band: Band | ClassRule, *, ax: Axes | None = None
+    scores: Values,
+    labels: Values,
+    band: Band | ClassRule,
+    *,
+    pos_label: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A histogram of each class's scores, with the band shaded. Skewed ones get a log axis.
 
     With many classes: of how far right and wrong guesses lie above their class's edge.
     """
+    require_same_order(scores=scores, labels=labels)
+    labels = name_positive(labels, pos_label)
     names, title = ("negative", "positive"), "score"
     if isinstance(band, ClassRule):
-        logits, truth, weight = read_hard_classes(scores, labels, None, len(band.edge))
+        logits, truth, weight = read_hard_classes(scores, labels, None, len(read_rule(band).edge))
         decision = band.decide(logits)
         edge = decision.edge[decision.label]
         lead = decision.confidence - edge.where(edge.isfinite(), 0)

@@ -12,6 +12,7 @@ from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows, read_groups
+from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import read_sample, require_one_task
 from torch_cutoff._rule import ClassRule
@@ -42,6 +43,7 @@ def bootstrap(
     labels: Values,
     *,
     groups: Any = None,
+    pos_label: Any = None,
     resamples: int = 1000,
     confidence: float = 0.95,
     seed: int = 0,
@@ -55,11 +57,12 @@ def bootstrap(
             ``lambda s, y: calibrate(s, y, coverage=0.8)``.
         groups: An identifier for each row. Rows that share one, such as a patient's samples,
             are drawn together.
+        pos_label: The positive one of two named classes.
         resamples: A draw that holds one class only is drawn again. One on which the statistic
             raises a ``ValueError`` is left out, with a warning, and counted in ``.failed``.
     """
     require_same_order(scores=scores, labels=labels, groups=groups)
-    score, label, kept = _read(scores, labels)
+    score, label, kept = _read(scores, name_positive(labels, pos_label))
     tail = (1 - read_share(confidence, "confidence")) / 2
     count = range(read_count(resamples, "resamples", least=2))
     codes = groups_of_rows(groups, [(len(as_floats(scores, "scores")), len(kept))])

@@ -2,7 +2,7 @@
 
 import bisect
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_cutoff._band import Band, midpoint
 from torch_cutoff._evaluation.areas import area_under
-from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import (
@@ -56,12 +57,16 @@ class RiskCoverageCurve:
     risk: Tensor
     aurc: float
 
-    def evaluate(self, scores: Values, labels: Values) -> "RiskCoverageCurve":
+    def evaluate(
+        self, scores: Values, labels: Values, *, pos_label: Any = None
+    ) -> "RiskCoverageCurve":
         """The same bands, scored on other rows."""
-        rows = read_rows(scores, labels)
+        require_same_order(scores=scores, labels=labels)
+        rows = read_rows(scores, name_positive(labels, pos_label))
         require_one_task(rows.scores, "A curve")
         require_rows(rows.scores)
         require_finite(rows.scores, "scores")
+        warn_if_reversed(rows, deviations=3)
         (sample,) = samples(rows)
         return _measured(self.gamma, self.lower, self.upper, *sample.sorted_classes)
 

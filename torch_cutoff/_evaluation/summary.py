@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
-from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.decisions import AnyDecision, as_decision, is_dense
+from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows, is_dense
+from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.rows import require_rows
+from torch_cutoff._input.rows import read_rows, require_rows
+from torch_cutoff._input.targets import NAMES
 from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime.notices import warn
 
@@ -106,19 +109,17 @@ class Summary:
         Args:
             certificate: ``model.certificate``, or the target keywords as a dict.
         """
-        target = (
-            certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
-        )
-        if getattr(certificate, "groups", None) is not None:
-            warn(
-                "The certificate is for groups: this test needs one random row from each new group."
-            )
+        target = _read_promise(certificate)
+        if "groups" in target or getattr(certificate, "groups", None) is not None:
+            warn(_sampling_advice(target))
         shares, decided = self._fractions(), self._counts[..., 1]
-        claims = [
-            (name, *shares[name])
-            for name in AT_MOST + AT_LEAST
-            if name in target and name in shares
-        ]
+        promised = [name for name in AT_MOST + AT_LEAST if name in target]
+        claims = [(name, *shares[name]) for name in promised if name in shares]
+        if untestable := set(promised) - shares.keys() - {"ppv"}:
+            raise ValueError(
+                f"{' and '.join(sorted(untestable))} needs two classes, but these rows have "
+                f"{len(decided)}. Pass the certificate of the model that decided them."
+            )
         if self._has_classes and "ppv" in target:
             claims = [
                 ("ppv", int(k), int(n))
@@ -159,14 +160,24 @@ class Summary:
         }
 
 
-def summarize(decision: AnyDecision, labels: Values, weight: Values | None = None) -> Any:
+def summarize(
+    decision: AnyDecision, labels: Values, weight: Values | None = None, *, pos_label: Any = None
+) -> Any:
     """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
 
-    A label of -100, or a weight of 0, leaves a row out.
+    A label of -100, or a weight of 0, leaves a row out. ``pos_label`` names the positive one of
+    two named classes. A warning tells of scores that are clearly worse than chance.
     """
-    decision = as_decision(decision)
+    require_same_order(labels=labels, weight=weight)
+    decision, labels = as_decision(decision), name_positive(labels, pos_label)
     counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight))
     require_rows(decision.score.flatten())
+    if not isinstance(decision, ClassDecision):
+        flat, labels, weight = flat_rows(decision, labels, weight)
+        remedy = "say which class is positive with pos_label="
+        warn_if_reversed(read_rows(flat.score, labels, weight), deviations=3, remedy=remedy)
+    elif rows > 0:
+        warn_if_below_chance(float(measures(counts)["accuracy_all"]), int(rows), len(counts))
 
     def summary(counts: Tensor, rows: Tensor) -> Summary:
         shares = {
@@ -182,6 +193,33 @@ def summarize(decision: AnyDecision, labels: Values, weight: Values | None = Non
         return result
 
     return summary(counts, rows) if rows.ndim == 0 else tuple(map(summary, counts.unbind(-1), rows))
+
+
+def _read_promise(certificate: Any) -> dict[str, Any]:
+    given = certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
+    if unknown := [name for name in given if name not in (*NAMES, "groups")]:
+        raise ValueError(
+            f"{unknown[0]!r} is no target. Choose from {', '.join(AT_MOST + AT_LEAST)}."
+        )
+    return {
+        name: read_share(value, name, zero=True) if name in AT_MOST + AT_LEAST else value
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def _sampling_advice(target: Mapping[str, Any]) -> str:
+    """How to draw rows from new groups, so that their share is the one that was promised."""
+    drawn = {"miss_rate": "positive", "false_alarm_rate": "negative"}
+    steps = [
+        f"for {name}, one random {drawn.get(name, 'row')} of each"
+        for name in AT_MOST + AT_LEAST
+        if name in target
+    ]
+    return (
+        f"The promise is averaged over groups, so it needs a sample of new groups: "
+        f"{'; '.join(steps)}. Summarize that sample, and pass its target alone, as a dict."
+    )
 
 
 def _exact_interval(part: int, whole: int, tail: float) -> tuple[float, float]:

@@ -58,6 +58,7 @@ def check_classes(labels: Tensor, classes: int) -> None:
 def name_positive(labels: Any, pos_label: Any) -> Any:
     """Labels of two named classes as bools. Without a ``pos_label`` they stay as they are."""
     if pos_label is None:
+        _require_no_names(labels)
         return labels
     names = as_names(labels)
     distinct = set(names.ravel().tolist())
@@ -75,6 +76,15 @@ def name_positive(labels: Any, pos_label: Any) -> Any:
     )
 
 
+def _require_no_names(labels: Any) -> None:
+    names = np.empty(0) if isinstance(labels, Tensor) else np.asarray(labels).ravel()
+    if names.size and isinstance(names[0], str) and len(set(names.tolist())) <= 2:
+        raise TypeError(
+            f"labels must be numbers, got names such as {str(names[0])!r}. Say which class is "
+            "positive with pos_label=."
+        )
+
+
 def _advice(labels: Tensor) -> str:
     values = set(labels.unique().tolist())
     if labels.isnan().any() or values == {-1, 0, 1}:
@@ -82,5 +92,5 @@ def _advice(labels: Tensor) -> str:
     if any(value % 1 for value in values):
         return "Soft labels can only train: pass each row's class, not a probability."
     if len(values) <= 2:
-        return "Pass `labels == positive_class`."
+        return "Pass `labels == positive_class`, on a tensor or an array."
     return "For more than two classes, pass (n, classes) logits, and give a model num_classes."
