@@ -14,15 +14,15 @@ from torch_cutoff._calibration.edges import (
     rule_out_starts,
 )
 from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
-from torch_cutoff._input.arrays import Values, as_floats, require_same_order
+from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
-from torch_cutoff._input.groups import groups_of_rows
+from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.labels import name_positive
-from torch_cutoff._input.mistakes import warn_if_reversed
+from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_sample
 from torch_cutoff._input.sample import Sample, like_scores, samples
 from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
-from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact import exact_band
 
@@ -48,12 +48,14 @@ def calibrate(
 
     Args:
         weight: How many rows each row counts for. 0 masks a row, as does the label -100.
-        groups: An identifier for each row. With ``confidence``, groups are the independent units.
-            Each image or sequence of a dense input is one, unless this is False.
+        groups: An identifier for each row. With ``confidence``, groups are the independent units;
+            without it they have no effect. Each image or sequence of a dense input is one,
+            unless this is False.
         pos_label: The positive one of two named classes.
         rank_by: With many classes, the confidence: ``"fitted"`` to these rows where that clearly
             helps, the top ``"softmax"``, or your own function of ``(n, classes)`` logits.
         per_class: With many classes and ``gamma`` or ``error_rate``, an edge for each class.
+            ``ppv`` always has one, and the other targets refuse it.
         class_dim: Where dense logits hold their classes; by default dimension 1.
 
     Keyword Args:
@@ -78,7 +80,14 @@ def calibrate(
     goal = read_target(target)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score, labels = as_floats(scores, "scores"), name_positive(labels, pos_label)
+    warn_if_groups_unused(groups, goal)
     if has_many_classes(score, labels):
+        require_class_order(scores, "scores")
+        if per_class and not (goal.is_linear or goal.ppv is not None):
+            raise ValueError(
+                f"per_class works with gamma, error_rate or ppv, got {goal.keywords}. Leave it "
+                "out for one shared edge, or pass ppv= for a promise about each class."
+            )
         logits, label, row_weight = read_hard_classes(score, labels, weight, None, class_dim)
         codes = groups_of_rows(groups, [(len(score), len(label))])
         ranked = rank_rows(logits, label, row_weight, rank_by)
@@ -89,7 +98,10 @@ def calibrate(
         raise ValueError(
             "rank_by and per_class need (n, classes) logits, got one score for each label."
         )
+    if class_dim is not None:
+        warn_of_unused("class_dim", "there is one score for each label")
     rows = read_sample(score, labels, weight)
+    warn_if_one_hot(rows, score.shape)
     band = calibrate_rows(rows, goal, groups_of_rows(groups, [(len(score), rows.scores.shape[-1])]))
     warn_if_idle(rows, band, goal)
     return band

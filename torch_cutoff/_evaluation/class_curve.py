@@ -10,13 +10,15 @@ from torch import Tensor
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
-from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.decisions import flat_rows
-from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
 from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
-from torch_cutoff._rule import ClassDecision, ClassRule
+from torch_cutoff._rule import ClassDecision, ClassRule, read_rule
+from torch_cutoff._runtime.notices import warn_of_unused
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,10 +27,11 @@ class ClassCurve(RiskCoverageCurve):
 
     rule: ClassRule | None = None
 
-    def evaluate(self, scores: Values, labels: Values) -> "ClassCurve":
+    def evaluate(self, scores: Values, labels: Values, *, pos_label: Any = None) -> "ClassCurve":
         if self.rule is None:
             raise ValueError("This curve came from a decision. Build it from logits and rule=.")
-        sample, _ = _ranked(scores, labels, self.rule, None)
+        require_same_order(scores=scores, labels=labels)
+        sample, _ = _ranked(scores, name_positive(labels, pos_label), self.rule, None)
         return _measured(self.gamma, self.upper, sample, self.rule)
 
     def _point(self, index: int) -> CurvePoint:
@@ -45,19 +48,27 @@ def risk_coverage_curve(
     *,
     rule: ClassRule | None = None,
     class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Any:
     """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
 
     It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
     logits are ranked by the confidence of ``rule``, or else by the top softmax.
+    ``class_dim`` and ``pos_label`` are as in ``calibrate``.
 
     Examples:
         >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
         >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
         (1.0, 0.0556)
     """
+    require_same_order(scores=scores, labels=labels)
+    labels = name_positive(labels, pos_label)
     if not (isinstance(scores, ClassDecision) or has_many_classes(scores, labels)):
+        if rule is not None or class_dim is not None:
+            unused = "class_dim" if rule is None else "rule"
+            warn_of_unused(unused, "there is one score for each label")
         rows = read_sample(scores, labels)
+        warn_if_one_hot(rows, as_tensor(scores, "scores").shape)
         if rows.scores.ndim == 1:
             return band_curve(rows)
         tasks = range(len(rows.scores))
@@ -65,6 +76,7 @@ def risk_coverage_curve(
             band_curve(Rows._make(p if p is None else p[task] for p in rows)) for task in tasks
         )
 
+    rule = None if rule is None else read_rule(rule)
     sample, logits = _ranked(scores, labels, rule, class_dim)
     classes, cuts = logits.shape[1], Cuts(sample)
     if not isinstance(scores, ClassDecision):
@@ -82,19 +94,19 @@ def _ranked(
 ) -> tuple[Sample, Tensor]:
     """Each row's confidence and whether its top class is right, and the flat logits."""
     if isinstance(scores, ClassDecision):
+        if class_dim is not None:
+            warn_of_unused("class_dim", "a decision knows where its classes lie")
         decision, labels, _ = flat_rows(scores, labels, None)
+        if rule is not None:
+            return _ranked(decision.score, labels, rule, None)
         logits, truth, weight = read_hard_classes(decision.score, labels)
-        confidence, top = (
-            decision.confidence.masked_fill(weight == 0, 0)
-            if weight is not None
-            else decision.confidence,
-            decision.label,
-        )
+        confidence, top = decision.confidence, decision.label
+        if weight is not None:
+            confidence = confidence.masked_fill(weight == 0, 0)
     else:
         classes = None if rule is None else len(rule.edge)
-        logits, truth, weight = read_hard_classes(
-            as_floats(scores, "scores").detach(), labels, None, classes, class_dim
-        )
+        logits, truth, weight = read_hard_classes(scores, labels, None, classes, class_dim)
+        logits = logits.detach()
         warn_if_probabilities(logits, 1, may_wait=True)
         confidence, top = (rule or ClassRule(logits)).rank(logits)
     require_finite(confidence, "The confidence of the logits")

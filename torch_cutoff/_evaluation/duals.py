@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.mistakes import warn_if_reversed
+from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import LinearTargets, read_target, spell_out_targets
 from torch_cutoff._runtime.tracing import widest_float
@@ -50,6 +50,7 @@ def dual_weights(
     """
     goal = read_target(target, LinearTargets)
     rows = read_sample(scores, labels, weight)
+    warn_if_one_hot(rows)
     warn_if_reversed(rows, deviations=3)
     band = exact_band(rows, goal)
     mass, _, budget, *_ = build_problem(rows, goal)

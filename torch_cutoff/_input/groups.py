@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from torch_cutoff._input.arrays import as_names
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.notices import warn
 
 
 def read_groups(groups: Any, size: int) -> np.ndarray:
@@ -46,3 +48,11 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
     if items != rows and names.size == rows:
         return read_groups(names.ravel(), rows)
     return read_groups(names, items).repeat(rows_in_item)
+
+
+def warn_if_groups_unused(groups: Any, target: Target) -> None:
+    if groups is not None and groups is not False and target.confidence is None:
+        warn(
+            "groups has no effect without a confidence: the target is met on the rows, pooled. "
+            "Add confidence=, or leave groups out."
+        )

@@ -13,6 +13,7 @@ from torch_cutoff._calibration.classes import Ranked, calibrate_classes, joined,
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows
+from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
 from torch_cutoff._input.targets import Target, read_target
 from torch_cutoff._modules.certificate import fingerprint, make_record
@@ -136,6 +137,7 @@ def _calibrate_band(
         )
         rows, counted = rows._replace(weight=weight), weight > 0
     check_sample(rows)
+    warn_if_one_hot(rows)
     band = calibrate_rows(rows, target, groups)
     if layer.constraints:
         weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)

@@ -4,7 +4,7 @@ from typing import Unpack
 
 from torch_cutoff._band import Band
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.mistakes import warn_if_reversed
+from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import (
     LinearTargets,
@@ -52,5 +52,6 @@ def cutoff_interval(
     rows = read_sample(scores, labels, weight, check_values=validate_args)
     # Not in a training loop, where it would cost time and an untrained scorer may run either way.
     if validate_args and is_on_host(rows.scores) and not rows.scores.requires_grad:
+        warn_if_one_hot(rows)
         warn_if_reversed(rows, deviations=3)
     return exact_band(rows, goal, temperature)
