@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 from tests.catalogue import logistic_rows, mlp
-from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier
+from torch_cutoff import Band, ClassRule, CutoffLayer, CutoffLoss, SelectiveClassifier
 
 
 def default_layer(**options):
@@ -54,7 +54,7 @@ def test_weights_repeat_rows_and_tasks_are_averaged(flipped):
 
 def test_a_wider_band_costs_more_and_one_class_costs_cross_entropy():
     scores, labels = noisy_rows(0.0)
-    narrow, wide = (CutoffLoss()(Band(-d, d).decide(scores), labels) for d in (0.5, 2.0))
+    narrow, wide = (CutoffLoss().band_term(Band(-d, d).decide(scores), labels) for d in (0.5, 2.0))
     assert narrow < wide
     entropy = nn.functional.binary_cross_entropy_with_logits(scores, torch.ones_like(scores))
     torch.testing.assert_close(loss_of(scores, torch.ones(40)), entropy)
@@ -142,3 +142,26 @@ def test_the_stated_gradient_is_autograds():
         for w in (weight, weight.clone().requires_grad_())
     )
     torch.testing.assert_close(stated, followed)
+
+
+@pytest.mark.parametrize("classes", [None, 3])
+@pytest.mark.parametrize("through", ["stored band", "typed band"])
+def test_a_band_that_was_not_solved_on_the_batch_adds_nothing(classes, through):
+    inputs, labels = logistic_rows(64)
+    model = SelectiveClassifier(mlp(outputs=classes or 1), num_classes=classes)
+    model(inputs, labels.long())
+    out = model.eval()(inputs)
+    if through == "typed band":
+        out = (ClassRule([1.0] * 3) if classes else Band(-1, 1)).decide(out.score)
+    logits = out.score if classes else torch.stack([0 * out.score, out.score], 1)
+    expected = nn.functional.cross_entropy(logits, labels.long())
+    torch.testing.assert_close(CutoffLoss()(out, labels.long()), expected)
+
+
+def test_vmap_does_not_hide_that_a_band_was_solved():
+    scores, labels = noisy_rows(0.0, size=80)
+    scores, labels = scores.view(2, 40), labels.view(2, 40)
+    expected = torch.stack(list(map(loss_of, scores, labels)))
+    model = SelectiveClassifier(nn.Identity())
+    found = torch.vmap(lambda s, y: CutoffLoss()(model(s, y), y))(scores, labels)
+    torch.testing.assert_close(found, expected)

@@ -13,6 +13,7 @@ from torch_cutoff._modules.class_loss_formula import SMOOTHING, many_class_loss
 from torch_cutoff._modules.loss_formula import Entropy, two_class_loss
 from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.tracing import has_gradient
 
 
 class CutoffLoss(nn.Module):
@@ -22,8 +23,9 @@ class CutoffLoss(nn.Module):
     falls when the worst errors, which hold the edges apart, move in. With two classes it fades
     under label noise, where those are the rows to ignore. Tasks are averaged.
 
-    The band's term shapes the gradient, and its value need not fall as the model improves. So in
-    validation, meaning under ``no_grad`` or in eval mode, the loss is the cross-entropy alone.
+    The band's term shapes the gradient, and its value need not fall as the model improves. So the
+    loss is the cross-entropy alone under ``no_grad``, in eval mode, and for a band that has no
+    gradient, such as that of a model in eval mode.
 
     Args:
         label_smoothing: As in ``cross_entropy``. By default none for two classes, and for many
@@ -67,6 +69,10 @@ class CutoffLoss(nn.Module):
     ) -> Tensor:
         """The mean loss. A label of -100, or a weight of 0, masks a row."""
         is_training = self.training and torch.is_grad_enabled()
+        decision = as_decision(decision, trains_band=is_training)
+        # A band that was not solved on the batch has no gradient, and its term would only harm.
+        edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
+        is_training = is_training and has_gradient(edge)
         return self._loss(decision, labels, weight, with_entropy=True, with_band=is_training)
 
     def band_term(

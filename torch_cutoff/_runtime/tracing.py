@@ -17,6 +17,13 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def has_gradient(tensor: Tensor) -> bool:
+    """``requires_grad``, which ``vmap`` hides."""
+    while not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.requires_grad
+
+
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
