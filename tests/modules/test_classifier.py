@@ -48,7 +48,7 @@ def test_every_output_shape_gives_the_same_decisions():
 
 def test_two_columns_are_two_tasks_if_the_layer_says_so():
     model = SelectiveClassifier(nn.Identity(), CutoffLayer(gamma=1, num_tasks=2))
-    scores, labels = INPUTS[:, :2], torch.stack([LABELS, ~LABELS], 1)
+    scores, labels = INPUTS[:, :2], torch.stack([LABELS, INPUTS[:, 1] + INPUTS[:, 2] > 0], 1)
     band = model.calibrate([(scores, labels)], coverage=0.7)
     torch.testing.assert_close(band, calibrate(scores, labels, coverage=0.7))
     assert model.eval()(scores).accepted.sum(0).min() >= 700

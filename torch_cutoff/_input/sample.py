@@ -89,7 +89,7 @@ def _as_units(sample: Sample) -> Sample:
     if sample.weight is not None and (sample.weight != 1).any():
         raise ValueError(
             "confidence needs rows that count once each, got a weight other than 0 or 1. "
-            "Leave out weight or confidence."
+            "Leave out confidence, or the weight, which in a batch is its third item."
         )
     if sample.groups is None or (sizes := np.bincount(sample.groups)).max() == 1:
         return replace(sample, weight=None, groups=None)

@@ -1,8 +1,9 @@
 """Run a scorer without disturbing it, on batches of any kind."""
 
 import contextlib
+import copy
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +25,16 @@ def evaluating(scorer: Any) -> Iterator[None]:
             module.training = mode
 
 
+def may_depend_on_mode(module: nn.Module) -> bool:
+    """Whether training mode may change a module's own output. Only torch's layers are known."""
+    if not type(module).__module__.startswith("torch.nn."):
+        return True
+    if type(module).__module__ == "torch.nn.modules.dropout":
+        return bool(module.p > 0)  # type: ignore[operator]
+    has_dropout = isinstance(module, nn.RNNBase | nn.MultiheadAttention) and module.dropout > 0
+    return has_dropout or isinstance(module, nn.RReLU) or hasattr(module, "track_running_stats")
+
+
 def only_device(module: nn.Module) -> torch.device | None:
     """The module's device, unless it has none or several."""
     devices = {tensor.device for tensor in itertools.chain(module.parameters(), module.buffers())}
@@ -40,6 +51,8 @@ def to_device(inputs: Any, device: torch.device | None) -> Any:
         return type(inputs)(to_device(item, device) for item in inputs)
     if type(inputs) is dict:
         return {key: to_device(item, device) for key, item in inputs.items()}
+    if isinstance(inputs, MutableMapping) and hasattr(inputs, "to"):  # a tokenizer's output
+        return copy.copy(inputs).to(device)
     return inputs
 
 
@@ -50,7 +63,17 @@ class Batch(NamedTuple):
     weight: Any = None
 
 
-def as_batch(batch: Any) -> Batch:
+DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
+
+
+def as_batch(item: Any) -> Batch:
+    batch = _split(item)
+    if isinstance(batch.labels, int | float | str) or getattr(batch.labels, "ndim", None) == 0:
+        raise ValueError(f"batches must yield batches, got a single row. {DATASET_REMEDY}")
+    return batch
+
+
+def _split(batch: Any) -> Batch:
     if isinstance(batch, Mapping) and "labels" in batch:
         keywords = dict(batch)
         return Batch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))

@@ -12,16 +12,17 @@ from torch_cutoff._calibration.calibrate import at_prevalence, calibrate_rows, w
 from torch_cutoff._calibration.classes import Ranked, calibrate_classes, joined, rank_rows
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.classes import read_hard_classes
-from torch_cutoff._input.groups import groups_of_rows
+from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
 from torch_cutoff._input.targets import Target, read_target
-from torch_cutoff._modules.certificate import fingerprint, make_record
-from torch_cutoff._modules.layer import CutoffLayer, deploy, stored_weights
+from torch_cutoff._modules.certificate import make_record
+from torch_cutoff._modules.fingerprint import Deployment, find_caches, take_marks, unsaved_buffers
+from torch_cutoff._modules.layer import CutoffLayer, deploy
 from torch_cutoff._modules.solvers import solve_band, solve_classes
 from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.notices import each_warning_once
+from torch_cutoff._runtime.notices import each_warning_once, warn_of_unused
 from torch_cutoff._solvers.classes import pose_rivals
 from torch_cutoff._solvers.heat import Temperature
 
@@ -48,6 +49,7 @@ class Kept(NamedTuple):
 def calibrate_layer(
     layer: CutoffLayer,
     scorer: nn.Module,
+    class_dim: int | None,
     batches: Iterable[Scored],
     keywords: Mapping[str, Any],
     groups: Any,
@@ -59,6 +61,9 @@ def calibrate_layer(
             'rank_by here is "fitted" or "softmax", for many classes. A checkpoint cannot hold a '
             "function: give yours to the model's constructor."
         )
+    if layer.constraints and rank_by not in (None, "softmax"):
+        warn_of_unused("rank_by", "a layer's constraints are on the softmax's margins")
+    buffers = unsaved_buffers(scorer)
     ranking = "softmax" if layer.constraints else rank_by or layer.rank_by or "fitted"
     with distributed.failing_together(device, layer.sync):
         own = _keep(layer, batches, keywords, groups, ranking)
@@ -79,21 +84,16 @@ def calibrate_layer(
     else:
         band, kept, counts = _calibrate_rule(layer, joined(parts), target, codes, ranking)
     units = None if codes is None else len(np.unique(codes[kept.numpy()]))
-    notes = {"groups": units, "named_groups": bool(names), "constrained": bool(layer.constraints)}
-    record = make_record(
-        target, int(kept.sum()), counts, fingerprint_of(layer, scorer, band), notes
-    )
-    deploy(layer, band, record)
-
-
-def fingerprint_of(layer: CutoffLayer, scorer: nn.Module, band: Band | ClassRule) -> str:
-    if not isinstance(band, ClassRule):
-        return fingerprint([scorer], [edge.reshape(layer.lower.shape) for edge in band])
-    weights = stored_weights(band)
-    is_own = not weights.is_meta and not weights.any()
-    modules = [layer.rank_by] if is_own and isinstance(layer.rank_by, nn.Module) else []
-    is_missing = weights.new_tensor(is_own and layer.rank_by is None)
-    return fingerprint([scorer, *modules], [band.edge, weights, is_missing])
+    weights = [part.weight for part in parts if part.weight is not None]
+    notes = {
+        "groups": units,
+        "named_groups": bool(names),
+        "constrained": bool(layer.constraints),
+        "weighted": any(((weight != 0) & (weight != 1)).any() for weight in weights),
+        "masked": int((~kept).sum()),
+    }
+    marks = take_marks(Deployment(scorer, layer, band, class_dim), find_caches(scorer, buffers))
+    deploy(layer, band, make_record(target, int(kept.sum()), counts, notes | marks))
 
 
 def _keep(
@@ -111,6 +111,7 @@ def _keep(
             "The layer's constraints can be kept only with an LP target and no "
             "confidence. Choose such a target, or use a layer without them."
         )
+    warn_if_groups_unused(groups, target)
     kept = Kept([], [], [] if groups is None or groups is False else [as_names(groups).flatten()])
     for items, names, scores, labels, weight in batches:
         if layer.num_classes is None:
@@ -122,6 +123,8 @@ def _keep(
         kept.sizes.append((items, len(scores)))
         if names is not None and groups is None:
             kept.groups.append(as_names(names).flatten())
+        elif names is not None and groups is not False:
+            raise ValueError('The batches bring their own "groups". Leave out groups=.')
     return kept
 
 

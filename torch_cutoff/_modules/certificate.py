@@ -1,12 +1,10 @@
 """What a model was calibrated for, and whether it is still that model."""
 
-import hashlib
 import textwrap
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_cutoff._input.targets import Target
 
@@ -33,16 +31,23 @@ class Certificate:
         groups: How many independent groups they formed, or None if each row stood alone.
     """
 
-    def __init__(self, record: dict[str, Any], fingerprint: Callable[[], str]) -> None:
-        self._record, self._fingerprint = record, fingerprint
+    def __init__(
+        self, record: dict[str, Any], find_change: Callable[[dict[str, Any]], str | None]
+    ) -> None:
+        self._record, self._find_change = record, find_change
         self.target: dict[str, Any] = record.get("target", {})
         self.rows: int = record.get("rows", 0)
         self.groups: int | None = record.get("groups")
 
     @property
     def valid(self) -> bool:
-        """Whether the scorer and the band are, bit for bit, those calibrated. It reads them all."""
-        return self._record.get("fingerprint") == self._fingerprint()
+        """Whether the scorer, its settings and the band are those calibrated. It reads them all."""
+        return self._find_change(self._record) is None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fingerprint" in state:  # an earlier release kept this method of the model
+            state["_find_change"] = state.pop("_fingerprint")
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"Certificate(target={self.target}, rows={self.rows})"
@@ -71,8 +76,10 @@ class Certificate:
             return [f"On the calibration rows, {claim}. Nothing is promised for new rows."]
         unit = "rows" if self.groups is None else "groups"
         promise = f"With {_percent(target['confidence'])} confidence, on new {unit}, {claim}."
-        promise += " Each task has this promise on its own." * (has_tasks and len(counts) > 1)
-        promise += " Every group counts alike, whatever its size." * (self.groups is not None)
+        if has_tasks and len(counts) > 1:
+            promise += " Each task has this promise on its own."
+        if self.groups is not None:
+            promise += " That is averaged over groups: every group counts alike, whatever its size."
         return [
             promise,
             f"This assumes that calibration {unit} and new {unit} are independent draws from one "
@@ -87,17 +94,23 @@ class Certificate:
         else:
             classes = f"by class, {', '.join(map(str, counts))}"
         within = "" if self.groups is None else f" in {self.groups:,} groups"
-        return f"Calibrated on {self.rows:,} rows{within}: {classes}."
+        text = f"Calibrated on {self.rows:,} rows{within}: {classes}."
+        if self._record.get("weighted"):
+            text += " The rows were weighted, and every share is one of their weight."
+        if masked := self._record.get("masked"):
+            text += f" {masked:,} more were masked, by a weight of 0 or a label of -100."
+        return text
 
     def _status(self) -> str:
         mark = f"fingerprint {self._record['fingerprint'][:16]}"
-        if self.valid:
+        change = self._find_change(self._record)
+        if change is None:
             return f"Valid: the scorer and the band are those that were calibrated ({mark})."
-        return f"NOT VALID: the scorer or the band has changed since ({mark}). Calibrate again."
+        return f"NOT VALID: {change} has changed since ({mark}). Undo that, or calibrate again."
 
 
 def make_record(
-    target: Target, rows: int, classes: Tensor, fingerprint: str, notes: dict[str, Any]
+    target: Target, rows: int, classes: Tensor, notes: dict[str, Any]
 ) -> dict[str, Any]:
     """``classes`` counts the rows of each class: ``(tasks, 2)``, or ``(classes,)`` for many."""
     keywords = {
@@ -109,29 +122,8 @@ def make_record(
         "target": keywords,
         "rows": rows,
         "classes": classes.tolist(),
-        "fingerprint": fingerprint,
         **notes,
     }
-
-
-def fingerprint(modules: list[nn.Module], deployed: list[Tensor]) -> str:
-    """A SHA-256 of the modules' tensors and the deployed ones. Wrappers change names: omit them."""
-    digest = hashlib.sha256()
-
-    def absorb(value: Any) -> None:
-        if isinstance(value, dict | list | tuple):
-            for item in value.values() if isinstance(value, dict) else value:
-                absorb(item)
-        elif isinstance(value, Tensor) and not (value.is_meta or nn.parameter.is_lazy(value)):
-            digest.update(f"{value.dtype}{tuple(value.shape)}".encode())
-            whole = value.full_tensor() if hasattr(value, "full_tensor") else value  # a DTensor
-            plain = whole.dequantize() if whole.is_quantized else whole.detach().to_dense()
-            digest.update(plain.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-
-    for module in modules:
-        absorb([module.state_dict(), *module.buffers()])  # some buffers are not saved
-    absorb([tensor.cpu().double() for tensor in deployed if not tensor.is_meta])
-    return digest.hexdigest()
 
 
 def _percent(share: float) -> str:

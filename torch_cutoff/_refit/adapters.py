@@ -12,6 +12,8 @@ from torch_cutoff._input.arrays import as_floats
 from torch_cutoff._input.decisions import AnyDecision
 from torch_cutoff._input.outputs import as_scores
 from torch_cutoff._input.scoring import evaluating, only_device, to_device
+from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
+from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.progress import with_progress
 
 LEAST_CHANCE = 1e-12
@@ -109,8 +111,21 @@ def score_rows(
     with evaluating(scorer):
         for batch in with_progress(batches, "scoring", progress):
             if isinstance(inputs, Dataset) and isinstance(batch, list | tuple):
+                if (
+                    len(batch) > 2
+                    and isinstance(scorer, nn.Module)
+                    and takes_several_inputs(scorer)
+                ):
+                    warn(
+                        "Only the first item of the dataset's tuples is scored, but the scorer "
+                        "takes more inputs. Make that item a dict of them, by the scorer's names."
+                    )
                 batch = batch[0]  # the rest is the label
-            output = scorer(to_device(batch, device))
+            args: tuple[Any, ...] = (to_device(batch, device),)
+            keywords: dict[str, Any] = {}
+            if isinstance(scorer, nn.Module):
+                args, keywords = bind_inputs(scorer, args, keywords)
+            output = scorer(*args, **keywords)
             output = output.score if isinstance(output, AnyDecision) else output
             logits = torch.atleast_1d(as_floats(getattr(output, "logits", output), "scores"))
             parts.append(as_scores(logits, classes if classes > 2 else 1)[0].to("cpu", copy=True))

@@ -1,0 +1,203 @@
+"""Tell whether a model still decides as it did when it was calibrated.
+
+A record has three marks: ``fingerprint`` for tensors, ``settings`` for what else the scorer's
+output depends on, and ``probe`` for the user's own confidence. One that an earlier release wrote
+has only the first, and is judged by that.
+"""
+
+import hashlib
+import sys
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_cutoff._band import Band
+from torch_cutoff._input.scoring import evaluating
+from torch_cutoff._modules.layer import CutoffLayer, stored_weights
+from torch_cutoff._rule import ClassRule, RankBy
+
+PROBE_SCALES, PROBE_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0), 8
+PROBE_TOLERANCE = 1e-4  # another device rounds differently
+
+
+class Deployment(NamedTuple):
+    """All that a decision depends on."""
+
+    scorer: nn.Module
+    layer: CutoffLayer
+    band: Band | ClassRule
+    class_dim: int | None
+
+
+def take_marks(deployment: Deployment, caches: Collection[str]) -> dict[str, Any]:
+    """``caches`` names unsaved buffers that the scorer rebuilds by itself, which are left out."""
+    return {
+        "fingerprint": _tensors_digest(deployment, caches),
+        "settings": _settings_digest(deployment),
+        "probe": _probe(deployment),
+        "caches": sorted(caches),
+    }
+
+
+def find_change(deployment: Deployment, record: Mapping[str, Any]) -> str | None:
+    """What differs from the record's marks, in words. None if nothing does."""
+    if record.get("fingerprint") != _tensors_digest(deployment, record.get("caches", ())):
+        return "the scorer or the band"
+    if "settings" in record and record["settings"] != _settings_digest(deployment):
+        return "an adapter, class_dim or the scorer's extra state"
+    if (expected := record.get("probe")) is not None:
+        found, slack = _probe(deployment), PROBE_TOLERANCE * np.abs(expected).mean()
+        if found is None or not np.allclose(found, expected, rtol=0, atol=slack):
+            return "the rank_by function"
+    return None
+
+
+def unsaved_buffers(scorer: nn.Module) -> dict[str, str]:
+    """A digest of each buffer that the ``state_dict`` leaves out, by its full name."""
+    return {name: _digest_of([buffer]) for name, buffer in _unsaved(scorer)}
+
+
+def find_caches(scorer: nn.Module, before: Mapping[str, str]) -> set[str]:
+    """The short names of the unsaved buffers that running the scorer has changed since."""
+    after = unsaved_buffers(scorer)
+    return {name.rpartition(".")[2] for name in after if after[name] != before.get(name)}
+
+
+def _unsaved(scorer: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    for name, buffer in scorer.named_buffers():
+        path, _, short_name = name.rpartition(".")
+        if short_name in scorer.get_submodule(path)._non_persistent_buffers_set:
+            yield name, buffer
+
+
+def _ranks_by_own_function(band: Band | ClassRule) -> bool:
+    if not isinstance(band, ClassRule):
+        return False
+    weights = stored_weights(band)
+    return not weights.is_meta and not weights.any()
+
+
+def _modules_of(deployment: Deployment) -> list[nn.Module]:
+    scorer, layer, band, _ = deployment
+    if isinstance(layer.rank_by, nn.Module) and _ranks_by_own_function(band):
+        return [scorer, layer.rank_by]
+    return [scorer]
+
+
+def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
+    """Saved certificates hold this digest, so what it reads, and in which order, must stay.
+
+    Wrappers change the tensors' names, so those are left out.
+    """
+    _, layer, band, _ = deployment
+    tensors: list[Any] = []
+    for module in _modules_of(deployment):
+        skipped = {name for name, _ in _unsaved(module) if name.rpartition(".")[2] in caches}
+        buffers = [buffer for name, buffer in module.named_buffers() if name not in skipped]
+        tensors += [module.state_dict(), *buffers]
+    if isinstance(band, ClassRule):
+        lacks_function = _ranks_by_own_function(band) and layer.rank_by is None
+        deployed = [band.edge, stored_weights(band), torch.tensor(lacks_function, device="cpu")]
+    else:
+        deployed = [edge.reshape(layer.lower.shape) for edge in band]
+    return _digest_of([*tensors, *(t.cpu().double() for t in deployed if not t.is_meta)])
+
+
+def _digest_of(tensors: list[Any]) -> str:
+    digest = hashlib.sha256()
+
+    def absorb(value: Any) -> None:
+        if isinstance(value, dict | list | tuple):
+            for item in value.values() if isinstance(value, dict) else value:
+                absorb(item)
+        elif isinstance(value, Tensor) and not (value.is_meta or nn.parameter.is_lazy(value)):
+            digest.update(f"{value.dtype}{tuple(value.shape)}".encode())
+            whole = value.full_tensor() if hasattr(value, "full_tensor") else value  # a DTensor
+            plain = whole.dequantize() if whole.is_quantized else whole.detach().to_dense()
+            digest.update(plain.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+
+    absorb(tensors)
+    return digest.hexdigest()
+
+
+def _settings_digest(deployment: Deployment) -> str:
+    settings: list[Any] = [1 if deployment.class_dim is None else deployment.class_dim]
+    for module in _modules_of(deployment):
+        saved = module.state_dict()
+        settings += [saved[key] for key in saved if key.endswith("_extra_state")]
+        settings += _adapter_settings(module)
+    return hashlib.sha256(repr(_as_plain(settings)).encode()).hexdigest()[:16]
+
+
+def _as_plain(value: Any, parents: tuple[int, ...] = ()) -> Any:
+    """Nested lists of numbers and text, which read the same in every process."""
+    if value is None or isinstance(value, str | bytes):
+        return value
+    if isinstance(value, int | float):
+        return int(value) if value % 1 == 0 else float(value)
+    if isinstance(value, Tensor):
+        return _digest_of([value])
+    if id(value) in parents:
+        return None
+    parents = (*parents, id(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return _as_plain(value.tolist(), parents)
+    if isinstance(value, list | tuple):
+        return [_as_plain(item, parents) for item in value]
+    if isinstance(value, Mapping | set | frozenset):
+        items = value.items() if isinstance(value, Mapping) else value
+        return sorted((_as_plain(item, parents) for item in items), key=repr)
+    if isinstance(value, type) or not getattr(value, "__dict__", None):
+        text = repr(value)
+        return type(value).__name__ if " at 0x" in text else text  # an address would not last
+    return _as_plain(vars(value), parents)
+
+
+def _adapter_settings(scorer: nn.Module) -> list[Any]:
+    """Which PEFT adapters are on, and at what scale: switching them changes no tensor."""
+    if "peft" not in sys.modules:
+        return []
+    from peft import PeftModel
+    from peft.tuners.tuners_utils import BaseTunerLayer
+    from peft.utils.other import ModulesToSaveWrapper
+
+    # An adapter may be loaded under another name, so its place stands for it.
+    names = [name for module in scorer.modules() for name in getattr(module, "peft_config", ())]
+
+    def places(active: list[str]) -> list[Any]:
+        return [names.index(name) if name in names else name for name in active]
+
+    settings: list[Any] = []
+    for module in scorer.modules():
+        if isinstance(module, BaseTunerLayer | ModulesToSaveWrapper):
+            active = [] if module.disable_adapters else module.active_adapters
+            scales = getattr(module, "scaling", None)
+            scales = [scales.get(name) for name in active] if isinstance(scales, dict) else None
+            settings.append([places(active), scales])
+        elif isinstance(module, PeftModel):
+            settings.append([places(module.active_adapters), module.has_active_enabled_adapter])
+    return settings
+
+
+def _probe(deployment: Deployment) -> list[float] | None:
+    """The mean confidence that the user's function gives fixed logits, at each of a few scales.
+
+    Unlike the function's code, that is the same in every version of Python, and follows what the
+    function closes over. None if there is no function, or it takes only real batches.
+    """
+    _, layer, band, _ = deployment
+    rank_by: RankBy | None = layer.rank_by
+    if rank_by is None or not _ranks_by_own_function(band):
+        return None
+    steps = torch.arange(PROBE_ROWS * len(layer.lower), dtype=torch.float64, device="cpu")
+    pattern = steps.square().sin().view(PROBE_ROWS, -1)
+    logits = torch.cat([scale * pattern for scale in PROBE_SCALES]).to(layer.lower)
+    try:
+        with evaluating(rank_by):
+            means = rank_by(logits).cpu().double().view(len(PROBE_SCALES), PROBE_ROWS).mean(1)
+    except Exception:  # it is the user's code, on rows that it was not written for
+        return None
+    return [float(f"{mean:.7g}") for mean in means.nan_to_num(0.0, 0.0, 0.0).tolist()]
