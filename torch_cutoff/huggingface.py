@@ -7,8 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_cutoff._input.signatures import input_names
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.loss import CutoffLoss
+from torch_cutoff._runtime.notices import warn
 
 __all__ = ["WithLoss"]
 
@@ -27,11 +29,9 @@ class _WithScorersSignature:
             return self.function(*args, **inputs)
 
         own = inspect.signature(self.function).parameters
-        scorers = inspect.signature(model.scorer.forward).parameters.values()
-        names = [p.name for p in scorers if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         keywords = (
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-            for name in dict.fromkeys([*names, "labels", "weight"])
+            for name in dict.fromkeys([*input_names(model.scorer), "labels", "weight", "groups"])
         )
         forward.__signature__ = inspect.Signature([own["self"], *keywords])  # type: ignore[attr-defined]
         return types.MethodType(forward, model)
@@ -40,7 +40,8 @@ class _WithScorersSignature:
 class WithLoss(SelectiveClassifier):
     """The same model, returning ``loss``, ``logits``, ``label`` and ``accepted`` as a dict.
 
-    It shares the model's scorer and layer, and has the same ``state_dict``.
+    It shares the model's scorer and layer, and has the same ``state_dict``. A ``groups`` column
+    reaches ``model.calibrate``, and plays no part in training.
 
     Args:
         criterion: By default ``CutoffLoss()``.
@@ -49,6 +50,11 @@ class WithLoss(SelectiveClassifier):
     def __init__(
         self, model: SelectiveClassifier, criterion: Callable[..., Tensor] | None = None
     ) -> None:
+        if type(model).forward not in (SelectiveClassifier.forward, WithLoss.forward):
+            warn(
+                f"WithLoss runs the scorer and the layer, but not {type(model).__name__}.forward. "
+                "If that changes the inputs or the logits, move it into the scorer."
+            )
         super().__init__(model.scorer, model.cutoff, class_dim=model.class_dim)
         self.criterion = criterion or CutoffLoss()
 
@@ -56,6 +62,8 @@ class WithLoss(SelectiveClassifier):
     def forward(
         self, *, labels: Tensor | None = None, weight: Tensor | None = None, **inputs: Any
     ) -> dict[str, Tensor]:
+        if "groups" in inputs and "groups" not in input_names(self.scorer):
+            del inputs["groups"]
         decision = super().forward(labels=labels, weight=weight, **inputs)
         outputs = {"logits": decision.score, "label": decision.label, "accepted": decision.accepted}
         return (
