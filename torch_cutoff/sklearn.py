@@ -1,30 +1,68 @@
 """A reject option for any scikit-learn classifier."""
 
-import numbers
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import torch
 
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._input.arrays import require_same_order
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
+from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime.extras import needs_extra
+from torch_cutoff._runtime.notices import each_warning_once, warn_of_unused
 
 with needs_extra("sklearn", "scikit-learn"):
-    from sklearn import model_selection
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
     from sklearn.utils import _safe_indexing, get_tags, indexable
+    from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
+    from torch_cutoff._estimators.fit_params import (
+        calibration_weight,
+        is_weight,
+        params_for,
+        routed_params,
+    )
+    from torch_cutoff._estimators.splits import Split, count_each_once, make_splits
+
 __all__ = ["CutoffClassifier"]
 
 HELD_OUT = 0.3
+
+
+class _Fitted(NamedTuple):
+    """An estimator, and for a precomputed kernel, which of all the rows it was fitted on."""
+
+    estimator: Any
+    columns: np.ndarray | None = None
+    width: int = 0
+
+    def inputs(self, X: Any) -> Any:
+        if self.columns is None:
+            return X
+        kernel = check_array(X, accept_sparse=["csr", "csc"])
+        if kernel.shape[1] != self.width:
+            raise ValueError(
+                f"A precomputed kernel needs {self.width} columns, one for each row that was "
+                f"given to fit, got {kernel.shape[1]}."
+            )
+        return kernel[:, self.columns]
+
+
+def _fit_rule_to_repeats(
+    logits: np.ndarray, labels: np.ndarray, rows: np.ndarray, options: dict[str, Any]
+) -> ClassRule:
+    """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
+    first = np.unique(rows, return_index=True)[1]
+    ranking = calibrate(logits[first], labels[first], coverage=1)
+    rule = calibrate(logits, labels, rank_by=lambda z: ranking.rank(z)[0], **options)
+    return ClassRule(rule.edge, ranking.weights)
 
 
 def _estimator_has(method: str) -> Any:
@@ -45,14 +83,19 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             ``confidence``.
         two_step: A target for the paper's two-step fit, such as ``dict(coverage=0.9)``: each
             estimator is fitted again on the rows that this band accepts.
+        rank_by: With more than two classes, as in ``calibrate``.
         pos_label: Of two classes, the positive one. By default the later in sorted order.
         random_state: Draws the held-out share.
 
     Attributes:
         estimator_: The fitted estimator.
         band_: The ``Band``, or with more than two classes the ``ClassRule``.
-        classes_: The labels.
+        classes_: The labels, sorted.
     """
+
+    # Under metadata routing it asks for these by default, since calibration always uses them.
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
+    _columns: np.ndarray | None = None
 
     def __init__(
         self,
@@ -79,67 +122,59 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         # scikit-learn reads its parameters from this signature, so the targets are spelled out.
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
+    @each_warning_once()
     def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
-        """Each of ``groups`` stays on one side of a split. ``params`` go to the estimator."""
+        """Each of ``groups`` stays on one side of a split. ``params`` go to the estimator.
+
+        A ``sample_weight``, or a pipeline's ``step__sample_weight``, also weighs the calibration.
+        """
         target = read_target({name: getattr(self, name) for name in NAMES}).keywords
         if y is None:
             raise ValueError("CutoffClassifier requires y to be passed, but the target y is None.")
-        require_same_order(X=X, y=y, groups=groups)
+        require_same_order(**params | {"X": X, "y": y, "groups": groups})
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         X, y, groups = indexable(X, y, groups)
+        weight = calibration_weight(params, len(y))
 
-        if isinstance(self.estimator, FrozenEstimator) or (
-            isinstance(self.cv, str) and self.cv == "prefit"
-        ):
-            check_is_fitted(self.estimator)
-            if self.two_step is not None or self.refit:
-                raise ValueError(
-                    "A fitted estimator cannot be refitted: leave out two_step and refit."
-                )
-            estimator, classes, rows = (
-                self.estimator,
-                self._classes(self.estimator.classes_),
-                np.arange(len(y)),
-            )
-            if unknown := set(y.tolist()) - set(classes.tolist()):
-                raise ValueError(f"y holds labels that the estimator was not fitted on: {unknown}.")
-            scores = self._scores(estimator, X, classes)
+        is_prefit = isinstance(self.cv, str) and self.cv == "prefit"
+        if is_prefit or isinstance(self.estimator, FrozenEstimator):
+            classes = self._check_fitted_estimator(y, groups, params)
+            final, rows = _Fitted(self.estimator), np.arange(len(y))
+            scores = self._scores(final, X, classes)
         else:
-            classes, splits = self._classes(np.unique(y)), self._splits(X, y, groups)
-            models = [self._fit_on(train, X, y, classes, params) for train, _ in splits]
-            rows = np.concatenate([test for _, test in splits])
-            scores = np.concatenate(
-                [
-                    self._scores(m, _safe_indexing(X, test), classes)
-                    for m, (_, test) in zip(models, splits, strict=True)
-                ]
+            classes = self._classes(np.unique(y))
+            final, rows, scores = self._cross_fit(
+                X, y, groups, classes, routed_params(self, params)
             )
-            estimator = (
-                self._fit_on(np.arange(len(y)), X, y, classes, params)
-                if self._refits()
-                else models[0]
-            )
+        if len(classes) == 2 and self.rank_by != "fitted":
+            warn_of_unused("rank_by", "two classes have one score")
 
-        weight = params.get("sample_weight")
-        self.band_ = calibrate(
-            scores,
-            self._encoded(y[rows], classes),
-            weight=None if weight is None else np.asarray(weight)[rows],
-            groups=None if groups is None else np.asarray(groups)[rows],
-            rank_by=self.rank_by if len(classes) > 2 else "fitted",
-            **target,
-        )
-        self.estimator_, self.classes_ = estimator, classes
+        labels = self._encoded(y[rows], classes)
+        options = {"weight": count_each_once(rows, weight), **target}
+        if groups is not None and self.confidence is not None:
+            options["groups"] = np.asarray(groups)[rows]
+        if len(classes) == 2:
+            self.band_ = calibrate(scores, labels, **options)
+        elif self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
+            self.band_ = _fit_rule_to_repeats(scores, labels, rows, options)
+        else:
+            self.band_ = calibrate(scores, labels, rank_by=self.rank_by, **options)
+        self.estimator_, self._columns, self.classes_ = final.estimator, final.columns, classes
         for name in ("n_features_in_", "feature_names_in_"):
-            if hasattr(estimator, name):
-                setattr(self, name, getattr(estimator, name))
+            if hasattr(final.estimator, name):
+                setattr(self, name, getattr(final.estimator, name))
+        if final.columns is not None:
+            self.n_features_in_ = len(y)
         return self
 
     def decide(self, X: Any) -> Any:
-        """The ``Decision``, for ``summarize``. Its labels index ``classes_``, or say "positive"."""
-        check_is_fitted(self, "band_")
-        return self.band_.decide(self._scores(self.estimator_, X, self.classes_))
+        """The ``Decision``. Its labels index ``classes_``, or with two classes say "positive".
+
+        So give ``summarize`` the same ``pos_label``.
+        """
+        scores = self._scores(self._final(), X, self.classes_)
+        return self.band_.decide(scores)
 
     def predict(self, X: Any) -> np.ndarray:
         """The best guess for every row, in your labels."""
@@ -152,20 +187,55 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     @_estimator_has("predict_proba")
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The estimator's own."""
-        check_is_fitted(self, "band_")
-        return self.estimator_.predict_proba(X)
+        """The estimator's own, in the order of ``classes_``."""
+        final = self._final()
+        return self._in_sorted_order(final.estimator.predict_proba(final.inputs(X)))
 
     @_estimator_has("decision_function")
     def decision_function(self, X: Any) -> np.ndarray:
-        """The estimator's own."""
-        check_is_fitted(self, "band_")
-        return self.estimator_.decision_function(X)
+        """The estimator's own, in the order of ``classes_``. It knows nothing of the band."""
+        final = self._final()
+        return self._in_sorted_order(final.estimator.decision_function(final.inputs(X)))
+
+    def get_metadata_routing(self) -> Any:
+        """Ask for what calibration uses, and for what the estimator's ``fit`` asks for."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        return router.add(estimator=self.estimator, method_mapping=mapping)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
+
+    def _final(self) -> _Fitted:
+        check_is_fitted(self, "band_")
+        return _Fitted(self.estimator_, self._columns, getattr(self, "n_features_in_", 0))
+
+    def _in_sorted_order(self, scores: np.ndarray) -> np.ndarray:
+        order = np.argsort(getattr(self.estimator_, "classes_", self.classes_))
+        if (order[:-1] < order[1:]).all():
+            return scores
+        return -scores if scores.ndim == 1 else scores[:, order]
+
+    def _check_fitted_estimator(
+        self, y: np.ndarray, groups: Any, params: dict[str, Any]
+    ) -> np.ndarray:
+        """Its classes, sorted."""
+        check_is_fitted(self.estimator)
+        if self.two_step is not None or self.refit:
+            raise ValueError("A fitted estimator cannot be refitted: leave out two_step and refit.")
+        for name, value in params.items():
+            if value is not None and not is_weight(name):
+                warn_of_unused(name, "the estimator is already fitted")
+        if not (self.cv is None or isinstance(self.cv, str)):
+            warn_of_unused("cv", "the estimator is frozen, so every row calibrates")
+        if groups is not None and self.confidence is None:
+            warn_of_unused("groups", "there is no split, and no confidence")
+        classes = self._classes(np.sort(self.estimator.classes_))
+        if unknown := set(y.tolist()) - set(classes.tolist()):
+            raise ValueError(f"y holds labels that the estimator was not fitted on: {unknown}.")
+        return classes
 
     def _classes(self, classes: np.ndarray) -> np.ndarray:
         if len(classes) < 2:
@@ -184,58 +254,58 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     def _encoded(self, y: np.ndarray, classes: np.ndarray) -> np.ndarray:
         return (y == classes[0]) if self._is_flipped(classes) else classes.searchsorted(y)
 
-    def _scores(self, estimator: Any, X: Any, classes: np.ndarray) -> np.ndarray:
-        scores = np.asarray(EstimatorScorer(estimator, classes)(X), np.float64)
+    def _scores(self, fitted: _Fitted, X: Any, classes: np.ndarray) -> np.ndarray:
+        scores = np.asarray(
+            EstimatorScorer(fitted.estimator, classes)(fitted.inputs(X)), np.float64
+        )
         return -scores if self._is_flipped(classes) else scores
 
     def _refits(self) -> bool:
         return self.confidence is None if self.refit is None else self.refit
 
-    def _splits(self, X: Any, y: np.ndarray, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _splits(self, X: Any, y: np.ndarray, groups: Any) -> list[Split]:
         cv = self.cv if self.cv is not None else (5 if self._refits() else HELD_OUT)
-        if isinstance(cv, float):
-            kind = (
-                model_selection.StratifiedShuffleSplit
-                if groups is None
-                else model_selection.GroupShuffleSplit
-            )
-            cv = kind(1, test_size=cv, random_state=self.random_state)
-        elif isinstance(cv, numbers.Integral) and groups is not None:
-            cv = model_selection.StratifiedGroupKFold(cv)
-        splits = list(model_selection.check_cv(cv, y, classifier=True).split(X, y, groups))
-        if self.confidence is not None and (self._refits() or len(splits) > 1):
+        splits = make_splits(cv, X, y, groups, self.random_state)
+        repeats_rows = len(np.unique(splits[0].test)) < len(splits[0].test)
+        if self.confidence is not None and (self._refits() or len(splits) > 1 or repeats_rows):
             raise ValueError(
-                "A confidence holds only for the estimator whose scores were calibrated, so it "
-                'needs one split and no refit. Pass cv=0.3 or cv="prefit".'
+                "A confidence holds only for the estimator whose scores were calibrated, on rows "
+                'that count once, so it needs one split and no refit. Pass cv=0.3 or cv="prefit", '
+                "and leave out refit."
             )
         if len(splits) > 1 and not self._refits():
             raise ValueError(
                 "With several folds, the final estimator must be refitted: leave out refit."
             )
-        if any(np.intersect1d(*split).size for split in splits):
-            raise ValueError("cv must not test on rows that it trains on.")
         return splits
 
-    def _fit_on(
-        self, rows: np.ndarray, X: Any, y: np.ndarray, classes: np.ndarray, params: dict[str, Any]
-    ) -> Any:
-        def fit(rows: np.ndarray) -> Any:
-            own = {
-                name: _safe_indexing(value, rows) if np.shape(value)[:1] == y.shape else value
-                for name, value in params.items()
-            }
-            return clone(self.estimator).fit(_safe_indexing(X, rows), y[rows], **own)
+    def _cross_fit(
+        self, X: Any, y: np.ndarray, groups: Any, classes: np.ndarray, params: dict[str, Any]
+    ) -> tuple[_Fitted, np.ndarray, np.ndarray]:
+        """The final estimator, the rows that were held out, and their scores."""
+        is_kernel = get_tags(self.estimator).input_tags.pairwise
 
-        if self.two_step is None:
-            return fit(rows)
+        def fit(rows: np.ndarray) -> _Fitted:
+            fitted = _Fitted(clone(self.estimator), rows if is_kernel else None, len(y))
+            inputs = fitted.inputs(_safe_indexing(X, rows))
+            fitted.estimator.fit(inputs, y[rows], **params_for(rows, params, len(y)))
+            return fitted
 
-        def fit_scorer(kept: np.ndarray, _: Any) -> Any:
-            def scorer(scored: np.ndarray) -> torch.Tensor:
-                return torch.from_numpy(self._scores(model, _safe_indexing(X, scored), classes))
+        def score(fitted: _Fitted, rows: np.ndarray) -> np.ndarray:
+            return self._scores(fitted, _safe_indexing(X, rows), classes)
 
-            model = scorer.model = fit(kept)  # type: ignore[attr-defined]
-            return scorer
+        def fit_in_steps(rows: np.ndarray) -> _Fitted:
+            if self.two_step is None:
+                return fit(rows)
+            options = {"progress": False, **self.two_step}
+            if groups is not None and options.get("folds") is not None:
+                options["groups"] = np.asarray(groups)[rows]
+            labels = self._encoded(y[rows], classes)
+            result = refit(lambda kept, _: partial(score, fit(kept)), rows, labels, **options)
+            return result.scorer.args[0]
 
-        return refit(
-            fit_scorer, rows, self._encoded(y[rows], classes), progress=False, **self.two_step
-        ).scorer.model
+        splits = self._splits(X, y, groups)
+        models = [fit_in_steps(split.train) for split in splits]
+        scores = [score(model, split.test) for model, split in zip(models, splits, strict=True)]
+        final = fit_in_steps(np.arange(len(y))) if self._refits() else models[0]
+        return final, np.concatenate([split.test for split in splits]), np.concatenate(scores)

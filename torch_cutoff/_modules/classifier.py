@@ -243,8 +243,9 @@ class SelectiveClassifier(nn.Module):
             groups = keywords.pop("groups", None)
             if index == 0 and needs_groups and groups is None and not args:
                 loaders.require_no_lost_groups(batches)
+            args, keywords = to_device((args, keywords), device)
             try:
-                scores, dim = self._score_as_deployed(*to_device((args, keywords), device), labels)
+                scores, dim = self._score_as_deployed(args, keywords, labels)
             except ValueError as error:
                 if isinstance(batches, Dataset):
                     raise ValueError(

@@ -66,20 +66,46 @@ class EstimatorScorer:
         self.estimator, self.classes = estimator, classes
 
     def __call__(self, inputs: Any) -> Any:
-        estimator = self.estimator
         if self.classes is None or len(self.classes) == 2:
-            if hasattr(estimator, "decision_function"):
-                return estimator.decision_function(inputs)
-            return estimator.predict_proba(inputs)[:, 1]
-        if hasattr(estimator, "predict_proba"):
-            # A forest's chance of 0 is an estimate, and must not swamp the other logits.
-            found = np.log(np.maximum(estimator.predict_proba(inputs), LEAST_CHANCE))
-        else:
-            found = estimator.decision_function(inputs)
-            found = np.c_[np.zeros(len(found)), found] if found.ndim == 1 else found
+            return self._scores(inputs)
+        found = self._logits(inputs)
         logits = np.full((len(found), len(self.classes)), -np.inf)
-        logits[:, self.classes.searchsorted(estimator.classes_)] = found
+        logits[:, self.classes.searchsorted(self.estimator.classes_)] = found
         return logits
+
+    def _scores(self, inputs: Any) -> Any:
+        """Higher for the later class in sorted order, whatever the estimator's own order."""
+        own: Any = getattr(self.estimator, "classes_", ())
+        is_reversed = len(own) == 2 and own[0] > own[1]
+        if hasattr(self.estimator, "decision_function"):
+            scores = self.estimator.decision_function(inputs)
+            return -scores if is_reversed else scores
+        return self.estimator.predict_proba(inputs)[:, 0 if is_reversed else 1]
+
+    def _logits(self, inputs: Any) -> np.ndarray:
+        """A column for each of the estimator's own classes."""
+        if hasattr(self.estimator, "predict_proba"):
+            # A forest's chance of 0 is an estimate, and must not swamp the other logits.
+            return np.log(np.maximum(self.estimator.predict_proba(inputs), LEAST_CHANCE))
+        found = self.estimator.decision_function(inputs)
+        if found.ndim == 1:
+            return np.c_[np.zeros(len(found)), found]
+        if _scores_pairs(self.estimator) or found.shape[1] != len(self.estimator.classes_):
+            raise ValueError(
+                "The estimator's decision_function must have a column for each class, not for "
+                'each pair of classes. Build it with decision_function_shape="ovr".'
+            )
+        return found
+
+
+def _scores_pairs(estimator: Any) -> bool:
+    """With three classes there are three pairs, so the shape of the scores cannot tell."""
+    if hasattr(estimator, "steps"):
+        return _scores_pairs(estimator.steps[-1][1])
+    for name in ("best_estimator_", "final_estimator_", "estimator_"):
+        if hasattr(estimator, name):
+            return _scores_pairs(getattr(estimator, name))
+    return getattr(estimator, "decision_function_shape", None) == "ovo"
 
 
 def as_scorer(fitted: Any, classes: int) -> Callable[[Any], Any]:

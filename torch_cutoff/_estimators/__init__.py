@@ -1,0 +1,1 @@
+"""The parts of ``CutoffClassifier``. They need scikit-learn."""
