@@ -1,5 +1,6 @@
 """The README's and the manual's code runs, from the source and from an installed package."""
 
+import json
 import os
 import re
 import shutil
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+from torch_cutoff import Band, ClassDecision, Decision
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -78,3 +81,11 @@ for name in ("plots", "metrics", "sklearn"):
     assert "pip install matplotlib" in done.stdout, done.stderr
     assert "pip install torchmetrics" in done.stdout
     assert "pip install scikit-learn" in done.stdout
+
+
+def test_the_manuals_onnx_names_are_the_decisions_fields():
+    lists = re.findall(r"`(\[\"score.*?\])`", (ROOT / "docs/deployment.md").read_text())
+    assert list(map(json.loads, lists)) == [
+        [*Decision._fields[:-1], *Band._fields],
+        [*ClassDecision._fields],
+    ]
