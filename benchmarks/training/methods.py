@@ -41,6 +41,11 @@ def deep_gamblers(split: Split, payoff: float, **options: Any) -> Ranking:
     return train(loss, rankings, 2, split.train, split.validation, **options)
 
 
+def frozen(edge: Tensor) -> Tensor:
+    """With a gradient of 0. The loss would leave out the term of an edge that has none at all."""
+    return edge.detach() + 0 * edge
+
+
 def end_to_end(
     split: Split, detached: bool = False, smoothing: float | None = None, **options: Any
 ) -> Ranking:
@@ -52,9 +57,9 @@ def end_to_end(
     def loss_of(logits: Tensor, labels: Tensor) -> Tensor:
         decision = model(logits, labels)
         if detached and classes:
-            decision = decision._replace(edge=decision.edge.detach())
+            decision = decision._replace(edge=frozen(decision.edge))
         elif detached:
-            decision = decision._replace(band=Band(*(edge.detach() for edge in decision.band)))
+            decision = decision._replace(band=Band(*map(frozen, decision.band)))
         return criterion(decision, labels)
 
     def loss(outputs: Tensor, labels: Tensor, epoch: int) -> Tensor:
