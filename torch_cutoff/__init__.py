@@ -1,20 +1,20 @@
 """Let a classifier abstain on a band of its risk scores."""
 
 from torch_cutoff import _released  # noqa: F401
-from torch_cutoff._band import Band, Decision
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.theory import centered_band, symmetrize
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
 from torch_cutoff._evaluation.bootstrap import bootstrap
 from torch_cutoff._evaluation.class_curve import risk_coverage_curve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.duals import dual_weights
 from torch_cutoff._evaluation.summary import Summary, summarize
+from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.layer import CutoffLayer
-from torch_cutoff._modules.loss import CutoffLoss
 from torch_cutoff._refit.refit import RefitError, refit
-from torch_cutoff._rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.interval import cutoff_interval
 
 __version__ = "0.2.0"

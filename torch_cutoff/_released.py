@@ -5,10 +5,17 @@ import sys
 import torch
 from torch import Tensor
 
-from torch_cutoff._modules import classifier, layer, loss
-from torch_cutoff._solvers import soft_quantile as roots
+from torch_cutoff._certificate import certificate
+from torch_cutoff._loss import module as loss
+from torch_cutoff._modules import classifier, layer
+from torch_cutoff._solvers.exact import soft_quantile as roots
 
-MOVED = {"_classifier": classifier, "_layer": layer, "_loss": loss, "_loss.module": loss}
+MOVED = {
+    "_classifier": classifier,
+    "_layer": layer,
+    "_modules.loss": loss,
+    "_modules.certificate": certificate,
+}
 sys.modules.update({f"torch_cutoff.{path}": module for path, module in MOVED.items()})
 
 

@@ -8,8 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torch_cutoff._input.signatures import input_names
+from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
-from torch_cutoff._modules.loss import CutoffLoss
 from torch_cutoff._runtime.notices import warn
 
 __all__ = ["WithLoss"]

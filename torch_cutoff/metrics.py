@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.reading import AnyDecision
+from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.decisions import AnyDecision
 from torch_cutoff._input.numbers import read_count
-from torch_cutoff._rule import ClassRule, read_rule
 from torch_cutoff._runtime.extras import needs_extra
 from torch_cutoff._runtime.tracing import widest_float
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._band import Band, read_band
+from torch_cutoff._decisions.band import Band, read_band
+from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.class_curve import ClassCurve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
@@ -15,7 +16,6 @@ from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._input.sample import samples
-from torch_cutoff._rule import ClassRule, read_rule
 from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("plot", "matplotlib"):

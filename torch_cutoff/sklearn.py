@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from torch_cutoff._calibration.calibrate import calibrate
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import require_same_order
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
-from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime.extras import needs_extra
 from torch_cutoff._runtime.notices import each_warning_once, warn_of_unused
 

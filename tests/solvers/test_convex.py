@@ -7,7 +7,8 @@ import torch
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import CutoffLayer, SelectiveClassifier
-from torch_cutoff._solvers import condense, convex, primal
+from torch_cutoff._solvers.cvxpylayers import band as convex
+from torch_cutoff._solvers.cvxpylayers import condense, primal
 
 
 def solved(case, solver="cvxpylayers", **options):

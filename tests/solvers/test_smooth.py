@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import cutoff_interval
-from torch_cutoff._solvers import selection, soft_quantile
+from torch_cutoff._solvers.exact import selection, soft_quantile
 
 
 def solve(case, temperature, scores=None, weight=None):

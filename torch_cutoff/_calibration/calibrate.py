@@ -5,7 +5,6 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from torch_cutoff._band import Band
 from torch_cutoff._calibration.classes import Ranking, calibrate_classes, rank_rows
 from torch_cutoff._calibration.edges import (
     cheapest_band,
@@ -14,6 +13,7 @@ from torch_cutoff._calibration.edges import (
     rule_out_starts,
 )
 from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
+from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
@@ -24,7 +24,7 @@ from torch_cutoff._input.sample import Sample, like_scores, samples
 from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
 from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._solvers.exact.band import exact_band
 
 
 @spell_out_targets

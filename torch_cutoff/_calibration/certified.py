@@ -13,7 +13,7 @@ from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.sample import Sample, count_decisions, outside
 from torch_cutoff._input.targets import RATES, Target
-from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._solvers.exact.band import exact_band
 
 
 def certified_band(sample: Sample, target: Target) -> tuple[float, float]:

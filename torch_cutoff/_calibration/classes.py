@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._confidence import features, top_margin, weighed
+from torch_cutoff._decisions.confidence import features, top_margin, weighed
+from torch_cutoff._decisions.rule import ClassRule, RankBy, own_confidence
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, require_rows
 from torch_cutoff._input.sample import Sample, samples
 from torch_cutoff._input.targets import Target
-from torch_cutoff._rule import ClassRule, RankBy, own_confidence
 from torch_cutoff._runtime.notices import warn
 
 Ranking = Literal["fitted", "softmax"] | RankBy

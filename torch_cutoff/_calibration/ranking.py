@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from torch_cutoff._calibration.logistic import fit_logistic
-from torch_cutoff._confidence import FEATURES
+from torch_cutoff._decisions.confidence import FEATURES
 
 FOLDS = 4
 LEAST_ERRORS = 50

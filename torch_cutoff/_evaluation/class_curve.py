@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.windows import Cuts
+from torch_cutoff._decisions.reading import flat_rows
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
-from torch_cutoff._input.decisions import flat_rows
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
 from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
-from torch_cutoff._rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

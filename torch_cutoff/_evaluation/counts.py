@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows
+from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_hard_classes
-from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
 from torch_cutoff._input.rows import read_rows
-from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime.tracing import widest_float
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band, midpoint
+from torch_cutoff._decisions.band import Band, midpoint
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.labels import name_positive

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows, is_dense
+from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, require_same_order
-from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows, is_dense
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
 from torch_cutoff._input.targets import NAMES
-from torch_cutoff._rule import ClassDecision
 from torch_cutoff._runtime.notices import warn
 
 TITLES = {

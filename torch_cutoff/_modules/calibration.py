@@ -7,24 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Band
 from torch_cutoff._calibration.calibrate import at_prevalence, calibrate_rows, warn_if_idle
 from torch_cutoff._calibration.classes import Ranked, calibrate_classes, joined, rank_rows
+from torch_cutoff._certificate.certificate import make_record
+from torch_cutoff._certificate.fingerprint import (
+    Deployment,
+    find_caches,
+    take_marks,
+    unsaved_buffers,
+)
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
 from torch_cutoff._input.targets import Target, read_target
-from torch_cutoff._modules.certificate import make_record
-from torch_cutoff._modules.fingerprint import Deployment, find_caches, take_marks, unsaved_buffers
 from torch_cutoff._modules.layer import CutoffLayer, deploy
-from torch_cutoff._modules.solvers import solve_band, solve_classes
-from torch_cutoff._rule import ClassRule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn_of_unused
-from torch_cutoff._solvers.classes import pose_rivals
+from torch_cutoff._solvers.choice import solve_band, solve_classes
 from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.rivals import pose_rivals
 
 
 class Scored(NamedTuple):

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from torch_cutoff._band import Band, decide
+from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.fingerprint import Deployment, find_change
+from torch_cutoff._decisions.band import Band, decide
+from torch_cutoff._decisions.rule import ClassRule, RankBy, decide_classes
 from torch_cutoff._input import loaders
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor
 from torch_cutoff._input.dense import as_rows, is_dense
@@ -31,15 +34,12 @@ from torch_cutoff._input.scoring import (
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
 from torch_cutoff._input.targets import Targets, spell_out_targets
 from torch_cutoff._modules.calibration import Scored, calibrate_layer
-from torch_cutoff._modules.certificate import Certificate
-from torch_cutoff._modules.fingerprint import Deployment, find_change
 from torch_cutoff._modules.layer import CutoffLayer
-from torch_cutoff._modules.stored_band import read_record
-from torch_cutoff._rule import ClassRule, RankBy, decide_classes
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.progress import with_progress
 from torch_cutoff._runtime.tracing import is_readable
+from torch_cutoff._storage.stored_band import read_record
 
 TWO_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.04, "temperature": 0.4, "relative": True}
 MANY_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.02, "temperature": 0.4, "relative": True}

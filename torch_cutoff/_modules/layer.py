@@ -6,10 +6,11 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band, moved_edges
-from torch_cutoff._confidence import margin_weights
+from torch_cutoff._decisions.band import Band, moved_edges
+from torch_cutoff._decisions.rule import ClassRule, RankBy, read_rule
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_class_batch
+from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import Rows, read_rows, require_rows
@@ -21,14 +22,15 @@ from torch_cutoff._input.targets import (
     read_temperature,
     spell_out_targets,
 )
-from torch_cutoff._modules.solvers import check_solver, solve_band, solve_classes
-from torch_cutoff._modules.stored_band import StoredBand, store
-from torch_cutoff._rule import ClassRule, RankBy, read_rule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, widest_float
-from torch_cutoff._solvers.classes import find_rivals, pose_rivals
+from torch_cutoff._solvers.choice import check_solver, solve_band, solve_classes
+from torch_cutoff._solvers.exact.classes import find_rivals
 from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.rivals import pose_rivals
+from torch_cutoff._storage.layout import stored_weights
+from torch_cutoff._storage.stored_band import StoredBand, store
 
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 
@@ -146,7 +148,7 @@ class CutoffLayer(StoredBand):
         device = scores.device if isinstance(scores, Tensor) else self.lower.device
         with distributed.failing_together(device, self.sync):
             rows = self._read_batch(scores, labels, weight)
-        rows = distributed.gather_rows(rows, self.sync)
+        rows = gather_rows(rows, self.sync)
         require_rows(rows.scores)
         dtype, rows = rows.scores.dtype, rows.widened()
         is_traced = torch.compiler.is_compiling() and self._is_smooth
@@ -256,10 +258,3 @@ def deploy(
         )
     store(layer, Band(band.edge, band.edge), record)
     layer.ranking.copy_(weights)
-
-
-def stored_weights(rule: ClassRule) -> Tensor:
-    """All 0 stands for the user's own confidence."""
-    if rule.weights is not None:
-        return rule.weights
-    return margin_weights(len(rule.edge), "cpu") * (rule.rank_by is None)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
+from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input.arrays import as_floats
-from torch_cutoff._input.decisions import AnyDecision
 from torch_cutoff._input.outputs import as_scores
 from torch_cutoff._input.scoring import evaluating, only_device, to_device
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs

@@ -1,4 +1,4 @@
-"""Join the rows of all processes: the one file that knows ``torch.distributed``."""
+"""Talk to other processes: the one file that knows ``torch.distributed``."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,11 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.tracing import widest_float
 
 Item = TypeVar("Item")
-_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def is_shared(sync: bool) -> bool:
@@ -57,57 +55,27 @@ def total(values: Tensor, sync: bool) -> Tensor:
     if not is_shared(sync):
         return values.sum()
     own = values.sum(dtype=widest_float(values.device)).view(1)
-    return _GatherRows.apply(own, [1] * dist.get_world_size()).sum().to(values.dtype)
+    return join_shards(own, [1] * dist.get_world_size()).sum().to(values.dtype)
 
 
-def gather_rows(rows: Rows, sync: bool) -> Rows:
-    """With ``sync``, every rank's rows in rank order. Gradients return to each row's rank."""
-    if not is_shared(sync):
-        return rows
-    scores, labels, weight = rows
-    weight_code = -1 if weight is None else _FLOATS.index(weight.dtype)
-    header = [
-        scores.shape[-1],
-        _FLOATS.index(scores.dtype),
-        weight_code,
-        labels.dtype != torch.bool,
-    ]
-    sizes, score_codes, weight_codes, are_soft = _all_gather(
-        torch.tensor(header, device=scores.device)
-    ).T.tolist()
-    if not any(sizes):
-        return rows
-
-    parts = scores, labels, torch.ones_like(scores) if weight is None else weight
-    packed = torch.stack([part.to(widest_float(scores.device)) for part in parts])
-    scores, labels, weight = _GatherRows.apply(packed, sizes).unbind()
-    # A rank with no rows has no say in the dtype.
-    codes = [code for code, size in zip(score_codes, sizes, strict=True) if size]
-    dtype = torch.promote_types(_FLOATS[min(codes)], _FLOATS[max(codes)])
-    labels = (
-        labels.detach().to(torch.promote_types(dtype, torch.float32))
-        if any(are_soft)
-        else labels > 0
-    )
-    if max(weight_codes) < 0:
-        return Rows(scores.to(dtype), labels)
-    return Rows(scores.to(dtype), labels, weight.to(_FLOATS[max(weight_codes)]))
+def join_shards(shard: Tensor, sizes: list[int]) -> Tensor:
+    """Every rank's shard, of these sizes along the last dimension. Gradients return to each."""
+    return _JoinShards.apply(shard, sizes)
 
 
-def _all_gather(tensor: Tensor) -> Tensor:
+def stack_ranks(tensor: Tensor) -> Tensor:
+    """Every rank's tensor of this shape, along a new first dimension."""
     parts = [torch.empty_like(tensor) for _ in range(dist.get_world_size())]
     dist.all_gather(parts, tensor)
     return torch.stack(parts)
 
 
-class _GatherRows(torch.autograd.Function):
-    """Concatenate uneven shards along the last dimension."""
-
+class _JoinShards(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shard: Tensor, sizes: list[int]) -> Tensor:
         ctx.sizes = sizes
         padded = torch.nn.functional.pad(shard, (0, max(sizes) - shard.shape[-1]))
-        parts = _all_gather(padded.contiguous())
+        parts = stack_ranks(padded.contiguous())
         return torch.cat([part[..., :size] for part, size in zip(parts, sizes, strict=True)], -1)
 
     @staticmethod

@@ -6,7 +6,7 @@ import inspect
 import warnings
 from collections.abc import Iterator
 
-import torch
+from torch_cutoff._runtime.tracing import run_while_tracing
 
 _LIBRARIES = ("contextlib", "torch", "torch_cutoff")
 _already_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar(
@@ -14,7 +14,7 @@ _already_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar
 )
 
 
-@torch.compiler.assume_constant_result  # so compiled code warns once, as it is traced
+@run_while_tracing  # so compiled code warns once, as it is traced
 def warn(message: str) -> None:
     """Warn at the line of the user's call."""
     given = _already_given.get()

@@ -1,13 +1,15 @@
 """What the present device and tracing mode allow: the one file with private torch APIs."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 from torch.utils import _pytree
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 FLOAT64_DEVICES = ("cpu", "cuda", "meta")
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -97,3 +99,9 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+
+
+def run_while_tracing(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, without its seconds of importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

@@ -1,5 +1,5 @@
 """Pure tensor functions that solve the paper's problem.
 
-The portable ones avoid ``[]`` and ``~`` on tensors, which a CPU build of torch refuses on the fake
-CUDA tensors that show them never to leave the device.
+``exact`` solves it by order statistics and root finding, on any device. ``cvxpylayers`` states it
+as a convex program, which also takes constraints. The other files are what both share.
 """

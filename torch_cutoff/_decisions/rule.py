@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import as_arrays, register_tuple
-from torch_cutoff._confidence import FEATURES, features, top_margin, weighed
+from torch_cutoff._decisions.band import as_arrays, register_tuple
+from torch_cutoff._decisions.confidence import FEATURES, features, top_margin, weighed
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.dense import find_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities

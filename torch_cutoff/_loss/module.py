@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Band
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows
+from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.classes import read_class_batch
-from torch_cutoff._input.decisions import AnyDecision, as_decision, flat_rows
+from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._modules.class_loss_formula import SMOOTHING, many_class_loss
-from torch_cutoff._modules.loss_formula import Entropy, two_class_loss
-from torch_cutoff._rule import ClassDecision
+from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
+from torch_cutoff._loss.two_classes import Entropy, two_class_loss
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import has_gradient
 
@@ -106,7 +107,7 @@ class CutoffLoss(nn.Module):
 
         with distributed.failing_together(score.device, sync):
             rows = read_rows(score, labels, weight, check_values=check, soft=True, poison=True)
-        rows = distributed.gather_rows(rows, sync).widened()
+        rows = gather_rows(rows, sync).widened()
         require_rows(rows.scores)
         entropy = self._entropy(2, rows.scores, 0.0)
         band = Band(*(_one_set(edge, rows.scores) for edge in decision.band)) if with_band else None

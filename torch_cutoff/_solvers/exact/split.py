@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_cutoff._solvers import selection
+from torch_cutoff._solvers.exact import selection
 
 
 class Split(NamedTuple):

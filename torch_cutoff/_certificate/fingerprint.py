@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Band
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.scoring import evaluating
-from torch_cutoff._modules.layer import CutoffLayer, stored_weights
-from torch_cutoff._rule import ClassRule, RankBy
+from torch_cutoff._storage.layout import stored_weights
+from torch_cutoff._storage.stored_band import StoredBand
 
 PROBE_SCALES, PROBE_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0), 8
 PROBE_TOLERANCE = 1e-4  # another device rounds differently
@@ -27,7 +28,7 @@ class Deployment(NamedTuple):
     """All that a decision depends on."""
 
     scorer: nn.Module
-    layer: CutoffLayer
+    layer: StoredBand
     band: Band | ClassRule
     class_dim: int | None
 
@@ -189,7 +190,7 @@ def _probe(deployment: Deployment) -> list[float] | None:
     function closes over. None if there is no function, or it takes only real batches.
     """
     _, layer, band, _ = deployment
-    rank_by: RankBy | None = layer.rank_by
+    rank_by = layer.rank_by
     if rank_by is None or not _ranks_by_own_function(band):
         return None
     steps = torch.arange(PROBE_ROWS * len(layer.lower), dtype=torch.float64, device="cpu")

@@ -6,11 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._band import Band, read_band
-from torch_cutoff._confidence import margin_weights
-from torch_cutoff._modules import layout, records
+from torch_cutoff._decisions.band import Band, read_band
+from torch_cutoff._decisions.confidence import margin_weights
+from torch_cutoff._decisions.rule import RankBy
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import constant, divide_each, is_real, lerp_each
+from torch_cutoff._storage import layout, records
 
 
 class StoredBand(nn.Module):
@@ -25,6 +26,7 @@ class StoredBand(nn.Module):
     record: Tensor
     ranking: Tensor
     format_version: Tensor
+    rank_by: RankBy | None
     _is_certified: bool
     _is_float64: bool
     _is_pinned: bool

@@ -13,6 +13,7 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant
+from torch_cutoff._solvers.exact.soft_quantile import soft_quantile
 from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.moments import by_label
 from torch_cutoff._solvers.problem import (
@@ -22,7 +23,6 @@ from torch_cutoff._solvers.problem import (
     build_problem,
     penalised,
 )
-from torch_cutoff._solvers.soft_quantile import soft_quantile
 
 # The lower edge counts rows from below; the upper edge and the centre count them from above.
 DIRECTIONS = (-1, 1, 1)

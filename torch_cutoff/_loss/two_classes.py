@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torch_cutoff._band import Band
+from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant

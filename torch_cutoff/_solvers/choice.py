@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.classes import Rivals, class_edges
-from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._solvers.exact.band import exact_edges
+from torch_cutoff._solvers.exact.classes import class_edges
 from torch_cutoff._solvers.heat import Temperature
 from torch_cutoff._solvers.problem import Solved
+from torch_cutoff._solvers.rivals import Rivals
 
 
 class Options(Protocol):
@@ -22,7 +23,7 @@ class Options(Protocol):
 def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperature) -> Solved:
     if layer.solver == "exact":
         return exact_edges(rows, target, temperature)
-    from torch_cutoff._solvers.convex import convex_edges
+    from torch_cutoff._solvers.cvxpylayers.band import convex_edges
 
     return convex_edges(rows, target, temperature, layer.constraints)
 
@@ -30,7 +31,7 @@ def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperat
 def solve_classes(layer: Options, rivals: Rivals, temperature: Temperature) -> Tensor:
     if layer.solver == "exact":
         return class_edges(rivals, temperature)
-    from torch_cutoff._solvers.convex_classes import convex_class_edges
+    from torch_cutoff._solvers.cvxpylayers.classes import convex_class_edges
 
     return convex_class_edges(rivals, temperature, layer.constraints, layer.num_classes)
 
@@ -49,6 +50,6 @@ def check_solver(
             f"constraints must be a function of the band, got {constraints!r}. "
             "For instance: lambda band: [band.half_width <= 0.5]."
         )
-    from torch_cutoff._solvers.constraints import Constraints
+    from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
 
     Constraints(constraints, classes, classes if classes and per_class else 1)

@@ -10,7 +10,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from torch_cutoff._solvers.constraints import Constraints, SymbolicBand
+from torch_cutoff._solvers.cvxpylayers.constraints import Constraints, SymbolicBand
 
 # At Clarabel's default of 1e-8, the gradient can land on the wrong row.
 SOLVER_ARGS: dict[str, Any] = {

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import Band
+from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import constant, is_on_host
-from torch_cutoff._solvers.hard import hard_edges
-from torch_cutoff._solvers.hard_cpu import hard_edges_cpu
+from torch_cutoff._solvers.exact.hard import hard_edges
+from torch_cutoff._solvers.exact.hard_cpu import hard_edges_cpu
+from torch_cutoff._solvers.exact.smooth import smooth_edges
 from torch_cutoff._solvers.heat import Temperature
 from torch_cutoff._solvers.problem import Solved, build_problem
-from torch_cutoff._solvers.smooth import smooth_edges
 
 
 def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:

@@ -6,12 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._solvers.classes import Rivals, class_edges
-from torch_cutoff._solvers.condense import condensed, is_resolved
-from torch_cutoff._solvers.constraints import Constraints
-from torch_cutoff._solvers.convex import BINNED_TOLERANCE, REFINEMENTS, TOLERANCE, not_converged
+from torch_cutoff._solvers.cvxpylayers.band import (
+    BINNED_TOLERANCE,
+    REFINEMENTS,
+    TOLERANCE,
+    not_converged,
+)
+from torch_cutoff._solvers.cvxpylayers.condense import condensed, is_resolved
+from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
+from torch_cutoff._solvers.cvxpylayers.primal import LOCK, solve_class_primal
+from torch_cutoff._solvers.exact.classes import class_edges
 from torch_cutoff._solvers.heat import Temperature, find_heat
-from torch_cutoff._solvers.primal import LOCK, solve_class_primal
+from torch_cutoff._solvers.rivals import Rivals
 
 MOST_TERMS = 8192  # after condensing; memory grows with their square
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_cutoff._band import Band, Decision
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.dense import flatten
-from torch_cutoff._rule import ClassDecision
 
 AnyDecision = Decision | ClassDecision
 

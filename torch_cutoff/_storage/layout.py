@@ -10,7 +10,8 @@ No band ever changes a buffer's shape or dtype, so ranks can always broadcast th
 - ``is_float64``: 1 if the band was given in float64, and so is reported in it.
 - ``pinned``: 1 from when a band is calibrated or assigned until training moves it.
 - ``record``: the certificate.
-- ``ranking``, with many classes: the weights of the confidence. The two edges are then equal.
+- ``ranking``, with many classes: the weights of the confidence, or all 0 for the user's own
+  function. The two edges are then equal.
 """
 
 from collections.abc import Mapping
@@ -18,10 +19,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import round_outwards
-from torch_cutoff._confidence import margin_weights
-from torch_cutoff._modules import records
+from torch_cutoff._decisions.band import round_outwards
+from torch_cutoff._decisions.confidence import margin_weights
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
+from torch_cutoff._storage import records
 
 FORMAT_VERSION = 2
 GARBAGE_VERSION = 1000  # a number this high is uninitialised memory, not a future format
@@ -45,6 +47,14 @@ def blank_buffers(like: Tensor, ranked: bool = False) -> Buffers:
         "record": records.encode(None, 768 + 64 * edge.numel()).to(edge.device),
         "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
     }
+
+
+def stored_weights(rule: ClassRule) -> Tensor:
+    """The rule's confidence, as the ``ranking`` buffer holds it."""
+    if rule.weights is not None:
+        return rule.weights
+    weights = margin_weights(len(rule.edge), "cpu")
+    return weights if rule.rank_by is None else torch.zeros_like(weights)
 
 
 def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:

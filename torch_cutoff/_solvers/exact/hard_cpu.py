@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._band import midpoint
+from torch_cutoff._decisions.band import midpoint
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._solvers.exact.selection import select, weigh
 from torch_cutoff._solvers.problem import class_penalties, rounding_of
-from torch_cutoff._solvers.selection import select, weigh
 
 
 def hard_edges_cpu(rows: Rows, target: Target) -> tuple[Tensor, bool]:

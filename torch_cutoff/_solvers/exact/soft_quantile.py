@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_cutoff._runtime.tracing import constant, is_on_host
-from torch_cutoff._solvers.split import Split, split_by_selection, split_by_sort
+from torch_cutoff._solvers.exact.split import Split, split_by_selection, split_by_sort
 
 # On batches with ties, gaps and heavy tails, these steps reach the dtype's precision.
 STEPS = {torch.float32: 4, torch.float64: 6}

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.condense import condensed, is_resolved
-from torch_cutoff._solvers.constraints import Constraints
-from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._solvers.cvxpylayers.condense import condensed, is_resolved
+from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
+from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Primal, solve_primal
+from torch_cutoff._solvers.exact.band import exact_edges
 from torch_cutoff._solvers.heat import Temperature, find_heat
-from torch_cutoff._solvers.primal import LOCK, Primal, solve_primal
 from torch_cutoff._solvers.problem import Problem, Solved, build_problem, class_penalties
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width

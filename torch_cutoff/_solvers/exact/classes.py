@@ -1,33 +1,18 @@
-"""The many-class LP: ``min sum(t) / 2 + gamma * sum(hinge(m[i, k] - t[k]))`` over t >= 0.
-
-The sum runs over each row's wrong classes. At most one margin of a row is positive, so only its
-best wrong class can count, and each edge is a quantile of those rivals' margins.
-"""
+"""The exact edges of the many-class LP, which are quantiles of the rivals' margins."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._confidence import class_margins, margin_of
+from torch_cutoff._decisions.confidence import class_margins, margin_of
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.known_gradient import with_known_gradient
 from torch_cutoff._runtime.tracing import constant
-from torch_cutoff._solvers.hard import Select
+from torch_cutoff._solvers.exact.hard import Select
+from torch_cutoff._solvers.exact.soft_quantile import soft_quantile
 from torch_cutoff._solvers.heat import Temperature, find_heat
-from torch_cutoff._solvers.problem import rounding_of
-from torch_cutoff._solvers.soft_quantile import soft_quantile
-
-
-class Rivals(NamedTuple):
-    """The margins that could be decided wrongly, for one shared edge or one for each class."""
-
-    margins: Tensor  # (m,)
-    mass: Tensor  # (edges, m)
-    budget: Tensor  # (edges, 1), in the widest float
-    rounding: float
+from torch_cutoff._solvers.rivals import Rivals
 
 
 def find_rivals(logits: Tensor, labels: Tensor, weight: Tensor) -> Rows:
@@ -43,16 +28,6 @@ def find_rivals(logits: Tensor, labels: Tensor, weight: Tensor) -> Rows:
     right = labels.gather(-1, classes.narrow(-1, 0, 1))
     mass = torch.cat([1 - right, right], -1) * weight.unsqueeze(-1)
     return Rows(margins.flatten(), classes.flatten(), mass.flatten())
-
-
-def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class: bool) -> Rivals:
-    """Of rivals among ``count`` classes, from rows that weigh ``total``."""
-    margins, classes, mass = rows
-    assert mass is not None
-    budget = target.class_budget(total, count, per_class).expand(count if per_class else 1, 1)
-    if per_class:
-        mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
-    return Rivals(margins, torch.atleast_2d(mass), budget, rounding_of(rows, target))
 
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:

@@ -1,0 +1,1 @@
+"""What a calibrated model promises, and whether it is still the model that was calibrated."""
