@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate import certificate
+from torch_cutoff._decisions import band, rule
 from torch_cutoff._loss import module as loss
 from torch_cutoff._modules import classifier, layer
 from torch_cutoff._solvers.exact import soft_quantile as roots
 
 MOVED = {
+    "_band": band,
+    "_rule": rule,
     "_classifier": classifier,
     "_layer": layer,
     "_modules.loss": loss,
@@ -24,7 +27,7 @@ def soft_quantile(
 ) -> tuple[Tensor, Tensor]:
     level, heat = level.unsqueeze(-1), scores.new_full((1,), temperature)
     slack = level.minimum(mass.sum(-1, keepdim=True, dtype=level.dtype) - level) * rounding
-    root = -roots.soft_quantile(-scores, mass, level, slack, heat)[0].nan_to_num(0.0)
+    root = -roots.soft_quantile(-scores, mass, level, slack, heat).nan_to_num(0.0)
     return root.squeeze(-1), (root - scores) / heat
 
 

@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 import torch
+from scipy.special import expit
 from torch import nn
 
 from tests.catalogue import logistic_rows, mlp
@@ -134,14 +136,20 @@ def test_bad_labels_that_cannot_be_read_give_a_nan_loss(values, compiled):
     assert step(scores, torch.tensor([-1.0, 1.0]).repeat(10)).isfinite()
 
 
-def test_the_stated_gradient_is_autograds():
-    scores, labels = noisy_rows(0.08)
-    weight = torch.rand(40, dtype=torch.float64)
-    stated, followed = (
-        torch.autograd.grad(loss_of(scores, labels, w), scores)
-        for w in (weight, weight.clone().requires_grad_())
+@pytest.mark.parametrize("flipped", [0.0, 0.08, 0.4])
+def test_the_loss_is_the_manuals_formula(flipped):
+    scores, labels = noisy_rows(flipped, size=400)
+    out = SelectiveClassifier(nn.Identity())(scores, labels)
+    r, y, (lower, upper) = scores.detach().numpy(), 2 * labels.numpy() - 1, out.band.tolist()
+    s, q, p = r.std(), np.sqrt(np.mean(r**2)), np.mean(y > 0)
+    inside = np.mean(expit((r - lower) / (0.6 * s)) - expit((r - upper) / (0.6 * s)))
+    wrong = np.mean(expit(-y * r / (0.25 * q)))
+    noise = np.interp(np.mean((y * r < 0)[np.abs(r) >= q]), [0.02, 0.12], [0, 1])
+    strength = 4 * p * (1 - p) * min(1, s**2 / 0.1)
+    expected = np.logaddexp(0, -y * r).mean() + strength * (
+        (1 - noise) * inside + 0.6 * noise * wrong
     )
-    torch.testing.assert_close(stated, followed)
+    assert CutoffLoss()(out, labels).item() == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("classes", [None, 3])

@@ -13,7 +13,7 @@ from torch_cutoff._input.arrays import (
 from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones, read_class_dim
 from torch_cutoff._input.labels import check_classes, without_ignored
 from torch_cutoff._input.rows import read_weight
-from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readable, widest_float
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
 
 
 def has_many_classes(scores: Values, labels: Values) -> bool:
@@ -98,4 +98,4 @@ def read_class_batch(
     if check_values and is_readable(score):
         return score, label.long(), row_weight
     index = label.long().clamp(0, classes - 1)
-    return score, index, row_weight.where(index == label, constant(torch.nan, score))
+    return score, index, row_weight.where(index == label, torch.nan)

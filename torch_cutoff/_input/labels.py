@@ -41,9 +41,10 @@ def read_binary(labels: Tensor, check_values: bool, soft: bool) -> Tensor:
     )
 
 
-def are_valid(labels: Tensor, positive: Tensor) -> Tensor:
-    """Without reading them: which binary labels are in [0, 1], or -1 or +1 if any is negative."""
-    return positive.maximum(labels.amin() < 0).copysign(labels) == labels
+def are_valid(labels: Tensor) -> Tensor:
+    """Which binary labels are allowed, without reading them: -1 and +1, or else 0 to 1."""
+    is_share = labels.clamp(0, 1) == labels
+    return torch.where(labels.amin() < 0, labels.abs() == 1, is_share)
 
 
 def check_classes(labels: Tensor, classes: int) -> None:

@@ -15,7 +15,7 @@ from torch_cutoff._input.arrays import (
 )
 from torch_cutoff._input.dense import flatten
 from torch_cutoff._input.labels import are_valid, read_binary, without_ignored
-from torch_cutoff._runtime.tracing import at_least_float32, constant, is_readable, widest_float
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
 
 
 class Rows(NamedTuple):
@@ -73,7 +73,7 @@ def read_rows(
         label = label if label.dtype == torch.bool else label.masked_fill(masked, 1)
     positive = read_binary(label, check_values, soft)
     if poison and not check_values and label.dtype != torch.bool and label.numel():
-        positive = positive.where(are_valid(label, positive), constant(torch.nan, score))
+        positive = torch.where(are_valid(label), positive.to(dtype), torch.nan)
     positive = positive.to(dtype) if positive.is_floating_point() else positive
     if score.ndim == 1:
         return Rows(score, positive, row_weight)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from torch_cutoff._decisions.confidence import FARTHEST, class_margins, margin_of
-from torch_cutoff._loss.two_classes import TINY, Entropy
+from torch_cutoff._loss.options import TINY, Entropy
 from torch_cutoff._runtime.distributed import total
 
 SMOOTHING = 0.05

@@ -12,7 +12,8 @@ from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
 from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
-from torch_cutoff._loss.two_classes import Entropy, two_class_loss
+from torch_cutoff._loss.options import Entropy
+from torch_cutoff._loss.two_classes import two_class_loss
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import has_gradient
 

@@ -1,124 +1,81 @@
-"""The loss for two classes, of checked rows. docs/training.md gives the evidence for it."""
+"""The loss for two classes. docs/training.md gives its formula, and the reason for each part.
 
-import math
-from typing import NamedTuple
+Rows run along the last dimension, and each function returns one value for each task.
+"""
 
 import torch
-from torch import Tensor
+from torch import Tensor, sigmoid
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._runtime.known_gradient import with_known_gradient
-from torch_cutoff._runtime.tracing import constant
-from torch_cutoff._solvers.moments import by_label, mean, shares
+from torch_cutoff._loss.options import TINY, Entropy
+from torch_cutoff._solvers.moments import mean, shares
 
-# The band's term is made of three soft signs, tanh(x / 2) = 2 sigmoid(x) - 1: of each row's
-# distance from the lower edge, the upper edge and 0. The first two differ on the band.
-WIDTHS = 1.2, 1.2, 0.5  # in deviations of the logits, or about 0 in their root mean square
-IS_CENTRED = 1, 1, 0
-# What each sign counts for. The third is then 1 for an error, and -1 for a right guess.
-OF_NEGATIVE, OF_POSITIVE = (1, -1, 1), (1, -1, -1)
-CONFIDENT = math.tanh(1 / WIDTHS[2])  # the third sign, at the root mean square
+SOFTNESS = 0.6  # of the band's edges, in deviations of the scores
+SHARPNESS = 0.25  # of the step from right to wrong, in the scores' root mean square
+WRONG_WEIGHT = 0.6
 CLEAN, NOISY = 0.02, 0.12  # error rates among confident rows
 # The scale-free terms have gradients in 1 / deviation, so below this variance they fade out. With
 # a floor on the variance instead, the loss could fall by shrinking the logits to a constant.
 FADE_VARIANCE = 0.1
-STRENGTH = 2 / FADE_VARIANCE  # so that with balanced classes, a row on the band costs up to 1
-COST_IF_CLEAN, COST_IF_NOISY = (STRENGTH, STRENGTH, 0), (0, 0, 0.6 * STRENGTH)
-TINY = 1e-12
-LEAST_SPREAD = 1e-15  # for each row
-
-
-class Entropy(NamedTuple):
-    """The options of ``cross_entropy``."""
-
-    smoothing: float
-    class_weight: Tensor | None
 
 
 def two_class_loss(rows: Rows, entropy: Entropy | None, band: Band | None) -> Tensor:
     """The cross-entropy, the band's term or their sum, as a mean over tasks."""
-    scores, share = rows.scores, shares(rows.scores, rows.weight)
-    labels = rows.labels.to(scores.dtype)
-    targets = () if entropy is None else _targets(labels, share, entropy)
-    if band is None:
-        total = _entropy(scores, *targets)
-    else:
-        zero = constant(0, scores).expand_as(band.lower)
-        points = torch.stack([*band, zero]).unsqueeze(-1)
-        total = with_known_gradient(_loss, (scores, points), labels, share, *targets)
-    return total if scores.ndim == 1 else total / len(scores)
+    scores, labels = rows.scores, rows.labels.to(rows.scores.dtype)
+    share = shares(scores, rows.weight)
+    terms = []
+    if entropy is not None:
+        terms.append(_cross_entropy(scores, labels, share, entropy))
+    if band is not None:
+        terms.append(_band_term(scores, labels, share, band))
+    return sum(terms[1:], terms[0]).mean()
 
 
-def _targets(labels: Tensor, share: Tensor, entropy: Entropy) -> tuple[Tensor, Tensor]:
-    """Smoothing and class weights, as each row's target and weight."""
+def _cross_entropy(scores: Tensor, labels: Tensor, share: Tensor, entropy: Entropy) -> Tensor:
+    """As torch's ``cross_entropy`` of the two logits 0 and ``scores``."""
     smoothing, class_weight = entropy
     target = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
-    if class_weight is None:
-        return target, share
-    negative, positive = class_weight.unbind()
-    own = negative.lerp(positive, target).clamp(min=TINY)
-    total = mean(negative.lerp(positive, labels), share).clamp(min=TINY)
-    return target * positive / own, share * own / total
+    if class_weight is not None:
+        negative, positive = class_weight.unbind()
+        own_weight = (positive * target + negative * (1 - target)).clamp(min=TINY)
+        mean_weight = mean(positive * labels + negative * (1 - labels), share).clamp(min=TINY)
+        target, share = positive * target / own_weight, share * own_weight / mean_weight
+    return mean(binary_cross_entropy_with_logits(scores, target, reduction="none"), share)
 
 
-def _entropy(scores: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    if weight.requires_grad:  # which torch's own weighting cannot give
-        return (binary_cross_entropy_with_logits(scores, target, reduction="none") * weight).sum()
-    return binary_cross_entropy_with_logits(scores, target, weight, reduction="sum")
+def _band_term(scores: Tensor, labels: Tensor, share: Tensor, band: Band) -> Tensor:
+    center = mean(scores, share)
+    deviations = scores - center
+    variance = mean(deviations * deviations, share) + TINY
+    root_mean_square = (variance + center * center).sqrt()
+    softness, sharpness = SOFTNESS * variance.sqrt(), SHARPNESS * root_mean_square
 
-
-def _loss(
-    scores: Tensor, points: Tensor, labels: Tensor, share: Tensor, *targets: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The sum over tasks, and its derivatives in the scores and in the three points."""
-    loss, in_scores, in_points = _band_term(scores, points, labels, share)
-    if targets:
-        target, weight = targets
-        loss = loss + _entropy(scores, target, weight)
-        in_scores = in_scores.addcmul(scores.sigmoid() - target, weight)
-    return loss, in_scores, in_points
-
-
-def _band_term(
-    scores: Tensor, points: Tensor, labels: Tensor, share: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    center, positives = mean(torch.stack([scores, labels]), share).unbind()
-    spread, leverage = _spread(scores, center, share)
-    sharpness = spread.rsqrt() / constant(WIDTHS, scores)
-    margins = (scores - points) * sharpness
-    signs, weights = margins.tanh(), by_label(Rows(scores, labels, share), OF_NEGATIVE, OF_POSITIVE)
+    edges = torch.stack([band.lower, band.upper]).unsqueeze(-1)
+    above_lower, above_upper = sigmoid((scores - edges) / softness).unbind()
+    inside = above_lower - above_upper
+    wrong = _chance_of_error(sigmoid(scores / sharpness), labels)
     with torch.no_grad():
-        costs = _costs(signs.select(0, 2), weights, positives, spread.select(0, 0))
-    weights = weights * costs
-    terms = weights * signs
-    term = terms.sum((0, -1)) + costs.select(0, 2).squeeze(-1)  # so that a right guess costs 0
-
-    slopes = weights.addcmul(terms, signs, value=-1)
-    del signs, weights, terms  # a dense batch has millions of rows
-    stretch, pulls = mean(slopes, margins) / spread, slopes * sharpness
-    del margins, slopes
-    in_scores = pulls.addcmul(leverage, stretch, value=-1).sum(0)  # they also set the scales
-    return term if scores.ndim == 1 else term.sum(), in_scores, -pulls.sum(-1, keepdim=True)
+        noise = _noise(scores, labels, share, root_mean_square)
+        strength = _strength(labels, share, variance)
+    return strength * mean((1 - noise) * inside + WRONG_WEIGHT * noise * wrong, share)
 
 
-def _spread(scores: Tensor, center: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sign's squared scale, and half its derivative in the scores."""
-    deviations = scores.addcmul(center, constant(IS_CENTRED, scores), value=-1)
-    leverage = deviations * share
-    squares = constant(LEAST_SPREAD, scores).addcmul(deviations, leverage)
-    return squares.sum(-1, keepdim=True), leverage
+def _chance_of_error(says_positive: Tensor, labels: Tensor) -> Tensor:
+    """A negative guess is wrong as far as the label is positive, and the reverse."""
+    return torch.lerp(labels, 1 - labels, says_positive)
 
 
-def _costs(signs: Tensor, weights: Tensor, positives: Tensor, variance: Tensor) -> Tensor:
-    """What each sign costs: under label noise, errors take the place of abstentions."""
-    confident = weights.narrow(0, 1, 2) * signs.div(CONFIDENT, rounding_mode="trunc")
-    confident.select(0, 0).abs_()
-    sure, wrong_less_right = confident.sum(-1, keepdim=True).unbind()
-    at_chance = constant((0.5 - CLEAN) / (NOISY - CLEAN), signs)
-    noise = at_chance.addcdiv(wrong_less_right, sure, value=0.5 / (NOISY - CLEAN))
-    clean, noisy = constant(COST_IF_CLEAN, signs), constant(COST_IF_NOISY, signs)
-    balance = torch.addcmul(positives, positives, positives, value=-1)
-    strength = balance * variance.clamp(max=FADE_VARIANCE)
-    return clean.lerp(noisy, noise.nan_to_num(0.0).clamp(0, 1)) * strength
+def _noise(scores: Tensor, labels: Tensor, share: Tensor, root_mean_square: Tensor) -> Tensor:
+    """From 0 to 1, as the error rate of the confident rows goes from ``CLEAN`` to ``NOISY``."""
+    confident = share * (scores.abs() >= root_mean_square)
+    errors = torch.where(scores > 0, 1 - labels, labels)
+    error_rate = mean(errors, confident) / confident.sum(-1, keepdim=True).clamp(min=TINY)
+    return ((error_rate - CLEAN) / (NOISY - CLEAN)).clamp(0, 1)
+
+
+def _strength(labels: Tensor, share: Tensor, variance: Tensor) -> Tensor:
+    """1 for balanced classes and scores that vary, and less as either fails."""
+    positives = mean(labels, share)
+    return 4 * positives * (1 - positives) * (variance / FADE_VARIANCE).clamp(max=1)

@@ -24,7 +24,7 @@ from torch_cutoff._input.targets import (
 )
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_on_host, is_real, is_transformed, widest_float
+from torch_cutoff._runtime.tracing import is_real, is_transformed, widest_float
 from torch_cutoff._solvers.choice import check_solver, solve_band, solve_classes
 from torch_cutoff._solvers.exact.classes import find_rivals
 from torch_cutoff._solvers.heat import Temperature
@@ -154,24 +154,22 @@ class CutoffLayer(StoredBand):
         is_traced = torch.compiler.is_compiling() and self._is_smooth
         temperature = Temperature(self._heat if is_traced else self.temperature, self.relative)
         if self.num_classes is None:
-            edges, support = solve_band(self, rows, self._target(), temperature)
-            return Band(*self._checked(edges, rows.scores, support).to(dtype).unbind())
+            edges, has_band = solve_band(self, rows, self._target(), temperature)
+            return Band(*self._checked(edges, rows.scores, has_band).to(dtype).unbind())
         total = rows.weight.sum(dtype=widest_float(rows.scores.device))  # type: ignore[union-attr]
         rivals = pose_rivals(rows, total, self._target(), self.num_classes, self.per_class)
         edges = solve_classes(self, rivals, temperature).expand(2, self.num_classes)
-        return ClassRule(self._checked(edges, rows.scores, total).select(0, 1))
+        return ClassRule(self._checked(edges, rows.scores, total > 0).select(0, 1))
 
-    def _checked(self, edges: Tensor, scores: Tensor, support: Tensor) -> Tensor:
-        """Track a batch's edges, or replace those that it does not define. It reads no device."""
-        overflow = (scores.detach() * 0).sum()  # NaN if any score is not finite, else 0
-        usable, result = support > overflow, edges
-        if not (is_on_host(usable) and usable.all()):
-            stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
-            result = stored.lerp(edges, usable + overflow)
-            edges = edges.detach().nan_to_num(0, 0, 0)
+    def _checked(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
+        """Track a batch's edges, and replace those that it does not define. It reads no device."""
+        is_finite = scores.detach().abs().amax() < torch.inf
+        stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
         if not is_transformed():
-            self._track(edges, self.momentum, usable)
-        return result
+            self._track(edges.detach(), self.momentum, has_band & is_finite)
+        # An overflow must reach the gradient too, so that a GradScaler skips the step.
+        overflow = torch.where(is_finite, 1.0, torch.nan)
+        return torch.where(has_band, edges, stored) * overflow
 
     def extra_repr(self) -> str:
         names = (

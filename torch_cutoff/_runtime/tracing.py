@@ -49,24 +49,6 @@ def is_on_host(tensor: Tensor) -> bool:
     return not (is_transformed() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack())
 
 
-def divide_each(tensors: list[Tensor], divisor: Tensor) -> Any:
-    if _takes_lists(divisor):
-        return torch._foreach_div(tensors, [divisor] * len(tensors))
-    return [tensor / divisor for tensor in tensors]
-
-
-def lerp_each(tensors: list[Tensor], ends: list[Tensor], weight: Tensor) -> None:
-    if _takes_lists(weight):
-        return torch._foreach_lerp_(tensors, ends, [weight] * len(tensors))
-    for tensor, end in zip(tensors, ends, strict=True):
-        tensor.lerp_(end, weight)
-
-
-def _takes_lists(tensor: Tensor) -> bool:
-    """An operator on a list is one launch on a GPU, but exporters do not know it."""
-    return is_readable(tensor) or (tensor.is_meta and not torch.compiler.is_compiling())
-
-
 def constant(values: float | tuple[float, ...], like: Tensor) -> Tensor:
     """Numbers that a device is given only once. A tuple becomes a dimension before ``like``'s."""
     is_ordinary = is_real(like) and not torch._C._len_torch_dispatch_stack()

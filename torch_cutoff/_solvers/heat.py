@@ -1,11 +1,11 @@
-"""A temperature in the scores' units, and what it adds to a root's derivative."""
+"""A temperature as the user gave it, and as a heat: the same in the scores' own units."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._solvers.moments import mean, shares
+from torch_cutoff._solvers.moments import shares, variance
 
 
 class Temperature(NamedTuple):
@@ -16,24 +16,11 @@ class Temperature(NamedTuple):
         return isinstance(self.value, Tensor) or self.value > 0
 
 
-class Heat(NamedTuple):
-    value: Tensor
-    growth: Tensor | None  # the derivative of its logarithm in each score, if it follows them
-
-    def derivative(self, root: Tensor, scores: Tensor, pull: Tensor) -> Tensor:
-        """A root's derivative in the scores, from ``pull``, which is that at a fixed heat."""
-        if self.growth is None:
-            return pull
-        return pull.addcmul(mean(root - scores, pull), self.growth)
-
-
-def find_heat(scores: Tensor, weight: Tensor | None, temperature: Temperature) -> Heat:
-    """Never 0. Constant scores count as having a deviation of 1."""
+def find_heat(scores: Tensor, weight: Tensor | None, temperature: Temperature) -> Tensor:
+    """The temperature in the scores' units. It is never 0, however it rounds."""
     tiny = torch.finfo(scores.dtype).tiny
     if not temperature.relative:
-        return Heat(scores.new_ones(1) * (temperature.value + tiny), None)
-    share = shares(scores, weight)
-    deviations = scores - mean(scores, share)
-    leverage = deviations * share
-    variance = torch.threshold(mean(deviations, leverage), tiny, 1.0)
-    return Heat(variance.sqrt() * (temperature.value + tiny**0.5), leverage / variance)
+        return scores.new_ones(1) * (temperature.value + tiny)
+    # Constant scores count as having a deviation of 1.
+    deviation = torch.threshold(variance(scores, shares(scores, weight)), tiny, 1.0).sqrt()
+    return deviation * (temperature.value + tiny**0.5)

@@ -1,10 +1,7 @@
-"""Weigh rows, and average along them. A mean keeps that dimension."""
+"""Weighted means along the rows, which are the last dimension. Results keep that dimension."""
 
 import torch
 from torch import Tensor
-
-from torch_cutoff._input.rows import Rows
-from torch_cutoff._runtime.tracing import constant
 
 
 def shares(scores: Tensor, weight: Tensor | None) -> Tensor:
@@ -19,8 +16,6 @@ def mean(values: Tensor, share: Tensor) -> Tensor:
     return (values * share).sum(-1, keepdim=True)
 
 
-def by_label(rows: Rows, of_negative: tuple[float, ...], of_positive: tuple[float, ...]) -> Tensor:
-    """Each row's weight times its class's constants, which run along a new first dimension."""
-    rise = tuple(high - low for low, high in zip(of_negative, of_positive, strict=True))
-    values = constant(of_negative, rows.scores).addcmul(constant(rise, rows.scores), rows.labels)
-    return values if rows.weight is None else values * rows.weight
+def variance(values: Tensor, share: Tensor) -> Tensor:
+    deviations = values - mean(values, share)
+    return mean(deviations * deviations, share)

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.moments import by_label
 
 # Relative slack on budgets, so that 1 / (2 * 0.1) allows five errors however it rounds.
 ROUNDING, FLOAT32_ROUNDING = 1e-12, 2**-23
@@ -23,22 +22,26 @@ class Problem(NamedTuple):
     penalty: Tensor | None  # (2, ...): ``class_penalties``, or None where they are equal
     rounding: float
 
+    def has_both_classes(self) -> Tensor:
+        return self.total.all(0)
+
 
 class Solved(NamedTuple):
     edges: Tensor  # stacked
-    support: Tensor  # for each task: above 0 if its rows define a band, else 0
+    has_band: Tensor  # for each task: whether its rows define one
 
 
-def build_problem(rows: Rows, target: Target, mass: Tensor | None = None) -> Problem:
-    """``mass`` is for a caller that already has it."""
+def build_problem(rows: Rows, target: Target) -> Problem:
     dtype = widest_float(rows.scores.device)
     if dtype == torch.float32 and rows.scores.shape[-1] > 2**24:
         raise ValueError(
             f"scores has {rows.scores.shape[-1]} rows, more than float32 can count on "
             f"{rows.scores.device}. Move them to the CPU."
         )
-    if mass is None:
-        mass = by_label(rows, (0, 1), (1, 0))
+    positive = rows.labels.to(rows.scores.dtype)
+    mass = torch.stack([positive, 1 - positive])
+    if rows.weight is not None:
+        mass = mass * rows.weight
     total = mass.sum(-1, dtype=dtype)
     misses, alarms = target.budgets(*total.unbind())
     if misses is alarms:
@@ -59,7 +62,8 @@ def rounding_of(rows: Rows, target: Target) -> float:
 def class_penalties(miss_budget: Any, alarm_budget: Any) -> tuple[Any, Any]:
     """Each class's gamma, scaled to sum to 1. Their ratio places a band of no width."""
     both = miss_budget + alarm_budget
-    floor = both * 1e-20 + (both == 0)  # a budget of 0 outweighs the other, but not infinitely
+    # A budget of 0 outweighs the other, but not infinitely. Two of 0 weigh alike.
+    floor = both * 1e-20 + (both == 0)
     both = both + 2 * floor
     return (alarm_budget + floor) / both, (miss_budget + floor) / both
 

@@ -10,7 +10,7 @@ from torch_cutoff._decisions.band import Band, read_band
 from torch_cutoff._decisions.confidence import margin_weights
 from torch_cutoff._decisions.rule import RankBy
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import constant, divide_each, is_real, lerp_each
+from torch_cutoff._runtime.tracing import is_real
 from torch_cutoff._storage import layout, records
 
 
@@ -48,27 +48,29 @@ class StoredBand(nn.Module):
         if dtype == torch.float64 or self._is_float64:
             edges = layout.precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
-        return Band(*divide_each([self.lower, self.upper], self.filled))
+        return Band(self.lower / self.filled, self.upper / self.filled)
 
     def _track(self, edges: Tensor, momentum: float, usable: Tensor) -> None:
         """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
+        edges, usable = edges.to(self.lower.device), usable.to(self.lower.device)
         if not torch.is_grad_enabled():
             if self._is_pinned:
                 return
-            usable = usable > self.pinned  # another rank may have pinned it
+            usable = usable & (self.pinned == 0)  # another rank may have pinned it
         elif self._is_pinned:
             self._unpin()
-        edges, filled = edges.detach().to(self.lower.device), self.filled
         is_float64 = edges.dtype == torch.float64 or self._is_float64
         dtype = self.precise.dtype if is_float64 else self.lower.dtype
-        edges, usable = edges.to(dtype), usable.to(edges.device)
-        rate = torch.addcmul(usable, usable, filled.to(dtype), value=momentum - 1)
-        full = constant(1, filled).expand_as(filled)
-        if dtype == filled.dtype and not is_float64:
-            return lerp_each([self.lower, self.upper, filled], [*edges.unbind(), full], rate)
-        stored = layout.precise_edges(self.lower, self.upper, self.precise).to(dtype)
-        self._write(stored.lerp(edges, rate), is_float64)
-        filled.lerp_(full, rate.float())
+        # The momentum where a band is stored, 1 where none is, and 0 where the batch has none.
+        rate = torch.where(usable, 1 - (1 - momentum) * self.filled.to(dtype), 0.0)
+        edges = edges.to(dtype).nan_to_num(0, 0, 0)
+        if is_float64:
+            stored = layout.precise_edges(self.lower, self.upper, self.precise)
+            self._write(stored.lerp(edges, rate), is_float64)
+        else:
+            for buffer, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
+                buffer.lerp_(edge, rate)
+        self.filled.lerp_(torch.ones_like(self.filled), rate.float())
 
     def _write(self, edges: Tensor, is_float64: bool) -> None:
         for stored, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):

@@ -48,8 +48,8 @@ def convex_edges(
     host = Rows(scores.cpu().double(), rows.labels.cpu(), weight)
     mass, total, budget, _, rounding = build_problem(host, target)
     mass = mass.double()
-    exact, support = exact_edges(host, target, temperature)
-    heats = find_heat(host.scores, weight, temperature).value * temperature.is_smooth()
+    exact, has_band = exact_edges(host, target, temperature)
+    heats = find_heat(host.scores, weight, temperature) * temperature.is_smooth()
     solved = []
     with LOCK:
         limits = None if constraints is None else Constraints(constraints)
@@ -60,7 +60,7 @@ def convex_edges(
             own = torch.stack([side == 0, side == 1]) * mass[:, *task][:, kept]
             problem = Problem(own, total[:, *task], budget[:, *task], None, rounding)
             heat = heats.expand_as(host.scores)[task][0]
-            if not (support[task] and score.isfinite().all()):
+            if not (has_band[task] and score.isfinite().all()):
                 solved.append(edges)
             elif limits is None or limits.violation(*edges.tolist()) == 0:
                 few, masses = condensed(score, problem.mass, edges.detach(), heat)
@@ -68,7 +68,7 @@ def convex_edges(
             else:
                 solved.append(_refined_edges(score, problem, heat, edges.detach(), limits))
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
-    return Solved(stacked.to(scores.dtype).to(scores.device), (support > 0).to(scores.device))
+    return Solved(stacked.to(scores.dtype).to(scores.device), has_band.to(scores.device))
 
 
 def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Tensor) -> Tensor:

@@ -33,14 +33,13 @@ def convex_class_edges(
     margins, mass, budget = (part.cpu().double() for part in rivals[:3])
     host = Rivals(margins, mass, budget, rivals.rounding)
     edges = exact = class_edges(host, temperature)
-    heat = find_heat(margins, mass.sum(0), temperature).value[0] * temperature.is_smooth()
+    heat = find_heat(margins, mass.sum(0), temperature)[0] * temperature.is_smooth()
     with LOCK:
         limits = None if constraints is None else Constraints(constraints, classes, len(exact))
-        if not (host.margins.isfinite().all() and host.mass.sum() > 0):
-            pass
-        elif limits is not None and limits.violation_at(exact.detach().numpy()) > 0:
+        has_edges = host.margins.isfinite().all() and host.mass.sum() > 0
+        if has_edges and limits is not None and limits.violation_at(exact.detach().numpy()) > 0:
             edges = _bound_edges(host, heat, exact.detach(), limits)
-        elif (free := _solve(host, heat, exact.detach(), None)) is not None:
+        elif has_edges and (free := _solve(host, heat, exact.detach(), None)) is not None:
             # An edge a hair off its support row would decide that row wrongly.
             is_close = (free - exact).abs() <= BINNED_TOLERANCE * (heat if heat > 0 else 1)
             edges = (exact.detach() + (free - free.detach()) * (exact > 0)).where(is_close, exact)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._runtime.tracing import constant, is_on_host
+from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact.hard import hard_edges
 from torch_cutoff._solvers.exact.hard_cpu import hard_edges_cpu
 from torch_cutoff._solvers.exact.smooth import smooth_edges
@@ -21,18 +21,18 @@ def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
     if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
         edges, has_band = hard_edges_cpu(rows, target)
-        return Solved(edges, constant(has_band, edges))
+        return Solved(edges, torch.tensor(has_band, device="cpu"))
     with torch.no_grad():
         problem = build_problem(rows, target)
-    return Solved(hard_edges(rows.scores, problem), problem.total.all(0))
+    return Solved(hard_edges(rows.scores, problem), problem.has_both_classes())
 
 
 def exact_band(rows: Rows, target: Target, temperature: float = 0.0) -> Band:
     """The same as a band, in the scores' dtype."""
-    edges, support = exact_edges(rows.widened(), target, Temperature(temperature))
-    if temperature > 0 and not (is_on_host(support) and support.all()):
+    edges, has_band = exact_edges(rows.widened(), target, Temperature(temperature))
+    if temperature > 0:
         # A single class pushes a smooth band as far as it can go.
         positives = rows.labels if rows.weight is None else rows.labels.logical_and(rows.weight)
         farthest = torch.full_like(edges, torch.finfo(edges.dtype).max)
-        edges = edges.where(support > 0, (-farthest).where(positives.any(-1), farthest))
+        edges = torch.where(has_band, edges, torch.where(positives.any(-1), -farthest, farthest))
     return Band(*edges.to(rows.scores.dtype).unbind())

@@ -1,14 +1,10 @@
 """The exact edges of the many-class LP, which are quantiles of the rivals' margins."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from torch_cutoff._decisions.confidence import class_margins, margin_of
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._runtime.known_gradient import with_known_gradient
-from torch_cutoff._runtime.tracing import constant
 from torch_cutoff._solvers.exact.hard import Select
 from torch_cutoff._solvers.exact.soft_quantile import soft_quantile
 from torch_cutoff._solvers.heat import Temperature, find_heat
@@ -32,21 +28,15 @@ def find_rivals(logits: Tensor, labels: Tensor, weight: Tensor) -> Rows:
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
     """The optimum, ``(edges,)``. Of many, the lowest."""
-    if not temperature.is_smooth():
-        return _hard_edges(rivals)
+    return _smooth_edges(rivals, temperature) if temperature.is_smooth() else _hard_edges(rivals)
+
+
+def _smooth_edges(rivals: Rivals, temperature: Temperature) -> Tensor:
     margins, mass, budget, rounding = rivals
-    formula = partial(_smooth_edges, temperature=temperature)
-    return with_known_gradient(formula, (margins,), mass, budget, budget * rounding).squeeze(-1)
-
-
-def _smooth_edges(
-    margins: Tensor, mass: Tensor, budget: Tensor, slack: Tensor, temperature: Temperature
-) -> tuple[Tensor, Tensor]:
     heat = find_heat(margins, mass.sum(0), temperature)
-    roots, pulls = soft_quantile(margins.expand_as(mass), mass, budget, slack, heat.value)
-    is_raised = roots > 0  # not if the budget covers every rival, and so there is no root
-    edges = roots.where(is_raised, constant(0, roots))
-    return edges, heat.derivative(edges, margins, pulls * is_raised)
+    roots = soft_quantile(margins.expand_as(mass), mass, budget, budget * rounding, heat)
+    is_raised = roots > 0  # False too if the budget covers every rival, so that the root is NaN
+    return torch.where(is_raised, roots, 0.0).squeeze(-1)
 
 
 def _hard_edges(rivals: Rivals) -> Tensor:

@@ -27,16 +27,13 @@ SELECT_ABOVE = 1 << 13  # rows; the CPU sorts fewer more quickly than it takes o
 
 def soft_quantile(
     scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The root along the last dimension, and each row's pull: the root's derivative in its score.
+) -> Tensor:
+    """The root along the last dimension, which is kept.
 
     A level within ``slack`` of a step counts as on it. One that leaves no mass above or below has
-    no root: that is NaN, and has no pull.
+    no root: that is NaN, and has no gradient.
     """
-    if not torch.is_grad_enabled():
-        return _Implicit.forward(scores, mass, level, slack, heat)
-    root, pull = _Implicit.apply(scores, mass, level, slack, heat)
-    return root, _with_graph(pull, mass, _margins(root, scores, heat))
+    return _Implicit.apply(scores, mass, level, slack, heat)[0]
 
 
 def _solve(
@@ -79,7 +76,10 @@ def _balance(split: Split, heat: Tensor, inwards: Tensor) -> tuple[Tensor, Tenso
 
 
 class _Implicit(torch.autograd.Function):
-    """Differentiate the equation rather than the steps, to any order."""
+    """Differentiate the equation rather than the steps, to any order.
+
+    Autograd through the steps would be only as exact as they are, and would keep them all.
+    """
 
     generate_vmap_rule = True
 
