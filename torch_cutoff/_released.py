@@ -31,6 +31,14 @@ def soft_quantile(
     return root.squeeze(-1), (root - scores) / heat
 
 
-torch.library.custom_op(
-    "torch_cutoff::soft_quantile", soft_quantile, mutates_args=()
-).register_fake(soft_quantile)
+def soft_root(
+    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor, inwards: Tensor
+) -> tuple[Tensor, Tensor]:
+    root, pull = roots.solve(scores, mass, level, slack, heat)
+    return root.contiguous(), pull.contiguous()
+
+
+# Programs that were exported in training mode call these: version 1 the first, version 2 the other.
+for operator in (soft_quantile, soft_root):
+    name = f"torch_cutoff::{operator.__name__}"
+    torch.library.custom_op(name, operator, mutates_args=()).register_fake(operator)

@@ -8,7 +8,6 @@ from torch.func import functional_call, grad, vmap
 
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
-from torch_cutoff._runtime import tracing
 
 INPUTS, LABELS = logistic_rows(128)
 layers = pytest.mark.parametrize("layer", [None, {"error_rate": 0.1}], ids=["default", "hard"])
@@ -67,7 +66,6 @@ def test_vmap_over_the_labels_alone():
 
 
 def test_training_works_after_a_first_call_in_inference_mode():
-    tracing._kept_constant.cache_clear()
     model, weight = build(None), torch.ones(128, requires_grad=True)
     with torch.inference_mode():
         CutoffLoss().band_term(model(INPUTS, LABELS), LABELS)

@@ -1,6 +1,5 @@
 """What the present device and tracing mode allow: the one file with private torch APIs."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -47,24 +46,6 @@ def is_on_host(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or type(tensor) not in _PLAIN or not tensor.is_cpu:
         return False
     return not (is_transformed() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack())
-
-
-def constant(values: float | tuple[float, ...], like: Tensor) -> Tensor:
-    """Numbers that a device is given only once. A tuple becomes a dimension before ``like``'s."""
-    is_ordinary = is_real(like) and not torch._C._len_torch_dispatch_stack()
-    build = _kept_constant if is_ordinary else _constant
-    return build(values, like.ndim, like.dtype, like.device)
-
-
-def _constant(values: Any, ndim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    numbers, shape = (values, (-1, *[1] * ndim)) if isinstance(values, tuple) else ((values,), ())
-    if device.type in ("cpu", "meta"):
-        return torch.tensor(numbers, dtype=dtype, device=device).view(shape)
-    # A copy from the host would wait for the device.
-    return torch.stack([torch.full((), x, dtype=dtype, device=device) for x in numbers]).view(shape)
-
-
-_kept_constant = functools.cache(torch.inference_mode(False)(_constant))
 
 
 def register_result(result: type) -> None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torch_cutoff._runtime.tracing import constant, is_on_host
+from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact.split import Split, split_by_selection, split_by_sort
 
 # On batches with ties, gaps and heavy tails, these steps reach the dtype's precision.
@@ -36,43 +36,59 @@ def soft_quantile(
     return _Implicit.apply(scores, mass, level, slack, heat)[0]
 
 
-def _solve(
-    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor, inwards: Tensor
+def solve(
+    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor
 ) -> tuple[Tensor, Tensor]:
-    if not (is_on_host(scores) and scores.shape[-1] > SELECT_ABOVE):
-        split = split_by_sort(scores, mass, level, slack, inwards)
-        root, pull = _balance(split, heat, inwards)
-        return root, pull.scatter(-1, split.rows, pull)
+    """The root, and each row's pull: the root's derivative in that row's score."""
+    if is_on_host(scores) and scores.shape[-1] > SELECT_ABOVE:
+        return _solve_by_selection(scores, mass, level, slack, heat)
+    split = split_by_sort(scores, mass, level, slack)
+    root, sorted_pull = _balance(split, heat)
+    return root, sorted_pull.scatter(-1, split.rows, sorted_pull)
+
+
+def _solve_by_selection(
+    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor
+) -> tuple[Tensor, Tensor]:
     roots, pulls = mass.new_full(level.shape, torch.nan), torch.zeros_like(mass)
     for at in np.ndindex(*scores.shape[:-1]):
         arrays = scores[at].numpy(force=True), mass[at].numpy(force=True)
-        if found := split_by_selection(*arrays, level[at].item(), slack[at].item()):
-            roots[at], pull = _balance(found, heat.expand_as(level)[at], inwards.view(2, 1))
-            pulls[at].scatter_(-1, found.rows, pull)
+        if split := split_by_selection(*arrays, level[at].item(), slack[at].item()):
+            roots[at], pull = _balance(split, heat.expand_as(level)[at])
+            pulls[at].scatter_(-1, split.rows, pull)
     return roots, pulls
 
 
-def _balance(split: Split, heat: Tensor, inwards: Tensor) -> tuple[Tensor, Tensor]:
-    """Each side is measured ``inwards``, towards the other, from its row that is nearest to it."""
+def _balance(split: Split, heat: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's method on the balance. It returns the root, and the pulls of the split's rows.
+
+    The first dimension holds the two sides. A row's margin is how far it lies past the root,
+    towards the other side, in temperatures. Margins are measured from each side's nearest row, so
+    that they stay precise however low the temperature.
+    """
+    signs = torch.arange(-1, 2, 2, dtype=split.scores.dtype, device=split.scores.device)
+    inwards = signs.view(2, *[1] * split.scores.ndim)  # down from the top, and up from the rest
     places = (inwards * split.scores).masked_fill(split.outside, -torch.inf)
     nearest = places.amax(-1, keepdim=True)
-    start = (nearest.mean(0) / heat).clamp(min=-WIDEST_HALF_GAP)  # the middle of any gap
-    margins = torch.addcdiv(start, places.sub_(nearest), heat)
+    middle_of_gap = (nearest.mean(0) / heat).clamp(min=-WIDEST_HALF_GAP)
+    margins = torch.addcdiv(middle_of_gap, places - nearest, heat)
 
     for step in range(STEPS[places.dtype]):
-        tails = margins.sigmoid()
-        terms = split.sides * tails
+        across = margins.sigmoid()  # the share of each row that counts for the other side
+        terms = split.sides * across
         amounts = terms.sum(-1, keepdim=True)
-        imbalance = inwards.xlogy(torch.div(*amounts.unbind()))
+        lacking, gained = amounts.unbind()
+        imbalance = torch.log(lacking / gained)
         if step == 0:  # from so far away, the true slope is no better a guide
-            margins.add_(imbalance, alpha=1 / TYPICAL_SLOPE)
+            margins = margins.addcmul(inwards, imbalance, value=1 / TYPICAL_SLOPE)
             continue
-        slopes = torch.addcmul(terms, terms, tails, value=-1).div_(amounts)
+        slopes = terms * (1 - across) / amounts
         slope = slopes.sum((0, -1)).unsqueeze(-1)
-        margins = margins.addcdiv(imbalance, slope)
+        margins = margins.addcmul(inwards, imbalance / slope)
 
-    top, rest = torch.addcmul(nearest, margins.amax(-1, keepdim=True), heat, value=-1).unbind()
-    return rest.lerp(-top, 0.5), (slopes.sum(0) / slope).nan_to_num_(0.0)
+    # Each side's nearest row and its margin tell where the root is. They differ across a wide gap.
+    mirrored, from_rest = (nearest - heat * margins.amax(-1, keepdim=True)).unbind()
+    return torch.lerp(from_rest, -mirrored, 0.5), (slopes.sum(0) / slope).nan_to_num(0.0)
 
 
 class _Implicit(torch.autograd.Function):
@@ -87,10 +103,9 @@ class _Implicit(torch.autograd.Function):
     def forward(
         scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor
     ) -> tuple[Tensor, Tensor]:
-        solver = _opaque if torch.compiler.is_compiling() else _solve
         if mass.element_size() < scores.element_size():
             mass = mass.to(scores.dtype)
-        root, pull = solver(scores, mass, level, slack, heat, constant((-1, 1), scores))
+        root, pull = solve(scores, mass, level, slack, heat)
         if root.dtype != scores.dtype:  # wider weights widen the steps
             root, pull = root.to(scores.dtype), pull.to(scores.dtype)
         return root, pull
@@ -104,21 +119,24 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         scores, mass, heat, root, pull = ctx.saved_tensors
-        margins = _margins(root, scores, heat)
+        root = root.nan_to_num(0.0)
         if torch.is_grad_enabled():
-            pull = _with_graph(pull, mass, margins)
-        in_scores = grad * pull
-        in_heat = -(in_scores * margins).sum_to_size(heat.shape)
-        if not any(ctx.needs_input_grad[1:3]):
-            return in_scores, None, None, None, in_heat
-        density = (mass * _log_density(margins).exp()).sum(-1, keepdim=True)
-        per_mass = grad * heat / torch.threshold(density, 0.0, 1.0)
-        return in_scores, per_mass * margins.sigmoid(), -per_mass, None, in_heat
+            pull = _with_graph(pull, mass, _margins(root, scores, heat))
+        in_scores, in_mass, in_level, in_heat = grad * pull, None, None, None
+        if ctx.needs_input_grad[1] or ctx.needs_input_grad[2]:
+            margins = _margins(root, scores, heat)
+            density = (mass * _log_density(margins).exp()).sum(-1, keepdim=True)
+            per_mass = grad * heat / torch.threshold(density, 0.0, 1.0)
+            in_mass, in_level = per_mass * margins.sigmoid(), -per_mass
+        if ctx.needs_input_grad[4]:
+            in_heat = (in_scores * (root - scores)).sum_to_size(heat.shape) / heat
+        return in_scores, in_mass, in_level, None, in_heat
 
 
 def _margins(root: Tensor, scores: Tensor, heat: Tensor) -> Tensor:
     """In temperatures. Rows further away than the limit have no density."""
-    return (scores - root).nan_to_num(0.0).clamp(-1e3 * heat, 1e3 * heat) / heat
+    limit = 1e3 * heat
+    return (scores - root).clamp(-limit, limit) / heat
 
 
 def _log_density(margins: Tensor) -> Tensor:
@@ -126,21 +144,11 @@ def _log_density(margins: Tensor) -> Tensor:
 
 
 def _with_graph(pull: Tensor, mass: Tensor, margins: Tensor) -> Tensor:
-    """The solver's pulls, which are precise at any temperature, with the derivatives of theirs."""
+    """The pulls, made differentiable for a second derivative.
+
+    A pull is a row's share of ``mass * density``. The solver's own values are kept, since they are
+    precise at any temperature, and are multiplied by a factor of 1 that has that derivative.
+    """
     logarithm = torch.threshold(mass, 0.0, 1.0).log().to(pull.dtype) + _log_density(margins)
     density = pull * (logarithm - logarithm.detach()).exp()
     return density / torch.threshold(density.sum(-1, keepdim=True), 0.0, 1.0)
-
-
-# One opaque call compiles in seconds; the unrolled Newton steps would take minutes.
-@torch.library.custom_op("torch_cutoff::soft_root", mutates_args=())
-def _opaque(
-    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor, inwards: Tensor
-) -> tuple[Tensor, Tensor]:
-    root, pull = _solve(scores, mass, level, slack, heat, inwards)
-    return root.contiguous(), pull.contiguous()
-
-
-@_opaque.register_fake
-def _(scores: Tensor, mass: Tensor, level: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-    return mass.new_empty(level.shape), mass.new_empty(mass.shape)

@@ -21,15 +21,13 @@ class Split(NamedTuple):
     outside: Tensor  # (2, ..., n): the rows that are not on that side, whatever ``sides`` holds
 
 
-def split_by_sort(
-    scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, signs: Tensor
-) -> Split:
-    """``signs`` is -1 and 1 along a new first dimension."""
+def split_by_sort(scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor) -> Split:
     ordered, order = scores.sort(descending=True)
-    step = mass.gather(-1, order)
-    overshoot = pad(step, (1, 0)).cumsum(-1, dtype=level.dtype) - level
-    # How far the level lies past the start of each row's step, and before its end.
-    room = overshoot.unfold(-1, step.shape[-1], 1).movedim(-2, 0) * signs
+    step, rows = mass.gather(-1, order), scores.shape[-1]
+    reached = pad(step, (1, 0)).cumsum(-1, dtype=level.dtype)
+    before, after = reached.narrow(-1, 0, rows), reached.narrow(-1, 1, rows)
+    # At each row, the top has room for what the level still lacks, and the rest for the excess.
+    room = torch.stack([level - before, after - level])
     return Split(ordered, order, room.to(step.dtype).minimum(step), room <= slack)
 
 
