@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from torch_cutoff._input.chunks import chunks
 from torch_cutoff._input.sample import Sample, outside, rounded
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
-CHUNK = 1 << 17  # starts; their working arrays stay in the cache
 
 Windows = tuple[np.ndarray, np.ndarray]  # starts and ends
 Cost = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -41,18 +41,17 @@ class Cuts:
         self.slack = ROUNDING * self.total if weight is not None else 0
 
     def chunks(self) -> list[slice]:
-        size = len(self.rows)
-        return [slice(start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)]
+        return chunks(len(self.rows))
 
     def promising(
         self, windows: Callable[[slice], Windows], cost: Cost, bound: Callable[[slice], float]
     ) -> list[Windows]:
         """Each chunk's windows, but for chunks whose ``bound`` on the cost cannot win."""
-        chunks, found, least = self.chunks(), {}, np.inf
-        for limit, place in sorted((bound(chunk), place) for place, chunk in enumerate(chunks)):
+        slices, found, least = self.chunks(), {}, np.inf
+        for limit, place in sorted((bound(chunk), place) for place, chunk in enumerate(slices)):
             if limit > least + self.slack:
                 break
-            start, end = windows(chunks[place])
+            start, end = windows(slices[place])
             found[place] = self._least(start, end, cost)
             least = min([least, *cost(*found[place])[:1]])
         return [found[place] for place in sorted(found)]

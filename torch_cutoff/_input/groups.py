@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_cutoff._input.arrays import as_names
+from torch_cutoff._input.chunks import count_values
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
@@ -39,15 +40,23 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
     items, rows = map(sum, zip(*batches, strict=True))
     if groups is False or (groups is None and items == rows):
         return None
-    rows_in_item = np.concatenate(
-        [np.full(count, size // max(count, 1)) for count, size in batches]
-    )
+    rows_in_item = np.concatenate([np.full(n, size // max(n, 1)) for n, size in batches])
+    dtype = np.int32 if rows < 2**31 else np.int64  # there may be tens of millions
     if groups is None:
-        return np.arange(items).repeat(rows_in_item)
+        return np.arange(items, dtype=dtype).repeat(rows_in_item)
     names = as_names(groups)
     if items != rows and names.size == rows:
         return read_groups(names.ravel(), rows)
-    return read_groups(names, items).repeat(rows_in_item)
+    return read_groups(names, items).astype(dtype).repeat(rows_in_item)
+
+
+def group_sizes(groups: np.ndarray) -> np.ndarray:
+    """The rows in each numbered group. Masks and splits may have left some empty."""
+    return count_values(groups, int(groups.max(initial=-1)) + 1)
+
+
+def count_groups(groups: np.ndarray) -> int:
+    return int(np.count_nonzero(group_sizes(groups)))
 
 
 def warn_if_groups_unused(groups: Any, target: Target) -> None:
