@@ -9,7 +9,16 @@ import torch_cutoff
 
 PACKAGE = Path(torch_cutoff.__file__).parent
 ORDER = [
-    *("_runtime", "_input", "_decisions", "_solvers", "_calibration", "_evaluation", "_loss"),
+    *(
+        "_runtime",
+        "_input",
+        "_logits",
+        "_decisions",
+        "_solvers",
+        "_calibration",
+        "_evaluation",
+        "_loss",
+    ),
     *("_storage", "_certificate", "_modules", "_refit", "_estimators"),
 ]
 

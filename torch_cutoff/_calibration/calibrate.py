@@ -5,13 +5,14 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from torch_cutoff._calibration.classes import Ranking, calibrate_classes, rank_rows
+from torch_cutoff._calibration.classes import calibrate_classes
 from torch_cutoff._calibration.edges import (
     cheapest_band,
     narrowest_band,
     rule_in_ends,
     rule_out_starts,
 )
+from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
@@ -90,8 +91,9 @@ def calibrate(
             )
         logits, label, row_weight = read_hard_classes(score, labels, weight, None, class_dim)
         codes = groups_of_rows(groups, [(len(score), len(label))])
-        ranked = rank_rows(logits, label, row_weight, rank_by)
-        rule = calibrate_classes(ranked, logits.shape[1], goal, codes, rank_by, per_class)
+        ranked = RankedRows(logits.shape[1])
+        ranked.add(logits, label, row_weight, rank_by)
+        rule = calibrate_classes(ranked, goal, codes, rank_by, per_class)
         weights = None if rule.weights is None else rule.weights.to(score.device)
         return rule._replace(edge=rule.edge.to(score.device), weights=weights)
     if per_class or rank_by != "fitted":

@@ -8,7 +8,7 @@ import torch
 from torch_cutoff._calibration.certified_rates import UncertifiableError, errors_allowed
 from torch_cutoff._calibration.certified_risk import ABOVE, BELOW, EITHER_SIDE, Plan, Trial
 from torch_cutoff._calibration.edges import narrowest_band
-from torch_cutoff._calibration.pilot import draw_pilot
+from torch_cutoff._calibration.pilot import Draw
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.sample import Sample, count_decisions, outside
@@ -44,7 +44,7 @@ def refusal(target: Target, reason: str) -> ValueError:
 
 
 def _trial(sample: Sample, plan: Plan) -> Trial:
-    chosen = draw_pilot(sample)
+    chosen = Draw(sample).pilot()
     return Trial(sample.take(chosen), sample.take(~chosen), plan)
 
 

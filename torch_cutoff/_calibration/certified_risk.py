@@ -11,6 +11,8 @@ import numpy as np
 
 from torch_cutoff._calibration.evidence import least_rate, p_value, units_needed
 from torch_cutoff._calibration.pilot import Path, lay_out
+from torch_cutoff._input.chunks import chunks
+from torch_cutoff._input.groups import count_groups, group_sizes
 from torch_cutoff._input.sample import Sample, count_decisions
 
 # For each path: where runs of tests begin, relative to the coverage at which the pilot expects the
@@ -34,7 +36,7 @@ class Trial:
 
     def __init__(self, pilot: Sample, rest: Sample, plan: Plan) -> None:
         self.rest, self.plan, self.grouped = rest, plan, rest.groups is not None
-        self.units = len(rest.scores if rest.groups is None else np.unique(rest.groups))
+        self.units = len(rest.scores) if rest.groups is None else count_groups(rest.groups)
         self.paths = lay_out(pilot, plan) if len(pilot.scores) and self.units else {}
         self.counts = {name: self._count(path) for name, path in self.paths.items()}
 
@@ -71,23 +73,27 @@ class Trial:
 
     def _count(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
         """Each band's errors and decisions: in rows, or as shares of each group."""
-        scores, labels, weight = self.rest.scores, self.rest.labels, self.rest.weight
-        if self.rest.groups is None:
-            return count_decisions(*self.rest.sorted_classes, path.lower, path.upper)[::-1]
-        assert weight is not None
-        below, above = (
-            path.lower.searchsorted(scores, "right"),
-            (-path.upper).searchsorted(-scores, "right"),
-        )
-        width = len(path.lower) + 1
-        first = np.unique(self.rest.groups, return_inverse=True)[1] * width + np.minimum(
-            below, above
-        )
-        errors, decided = (
-            np.bincount(first, share, self.units * width).reshape(-1, width).cumsum(1)[:, :-1]
-            for share in (weight * (labels == (below < above)), weight)
-        )
-        return errors, decided
+        rest = self.rest
+        if rest.groups is None or rest.group_share is None:
+            decided, errors = count_decisions(*rest.sorted_classes, path.lower, path.upper)
+            return errors, decided
+        # For each group, the rows that each band is the first to decide. The last column is none's.
+        is_present, width = group_sizes(rest.groups) > 0, len(path.lower) + 1
+        unit = is_present.cumsum() - 1
+        errors, decided = np.zeros((2, self.units * width), np.int64)
+        for chunk in chunks(len(rest.scores)):
+            first_below = path.lower.searchsorted(rest.scores[chunk], "right")
+            first_above = (-path.upper).searchsorted(-rest.scores[chunk], "right")
+            says_positive = first_above <= first_below
+            cell = unit[rest.groups[chunk]] * width + np.minimum(first_below, first_above)
+            np.add.at(decided, cell, 1)
+            np.add.at(errors, cell[says_positive != rest.labels[chunk]], 1)
+        share = rest.group_share[np.flatnonzero(is_present), None]
+
+        def by_band(firsts: np.ndarray) -> np.ndarray:
+            return share * firsts.reshape(-1, width).cumsum(1)[:, :-1]
+
+        return by_band(errors), by_band(decided)
 
     def _runs(
         self, path: Path, runs: Mapping[float, float], risk: float, failure: float

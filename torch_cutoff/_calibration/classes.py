@@ -1,161 +1,108 @@
 """Calibrate many classes: a row's score is its confidence, and its label whether it is right."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._decisions.confidence import features, top_margin, weighed
-from torch_cutoff._decisions.rule import ClassRule, RankBy, own_confidence
-from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_probabilities
-from torch_cutoff._input.rows import Rows, require_rows
-from torch_cutoff._input.sample import Sample, samples
+from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._input.mistakes import warn_if_below_chance
+from torch_cutoff._input.rows import require_rows
+from torch_cutoff._input.sample import Sample, as_units
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
-Ranking = Literal["fitted", "softmax"] | RankBy
-CHUNK = 1 << 18  # logits; their features stay in the cache
 FITTING_SHARE = 0.3  # of the rows, where the rest must certify
 
 
-class Ranked(NamedTuple):
-    """All that calibration keeps of each row, on the CPU."""
-
-    features: Tensor  # the margin or the user's confidence, then those that a fit needs
-    top: Tensor
-    labels: Tensor
-    weight: Tensor
-
-    def take(self, rows: Any) -> "Ranked":
-        return Ranked(*(part[rows] for part in self))
-
-
-@torch.no_grad()
-def rank_rows(logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ranking) -> Ranked:
-    if not callable(rank_by) and rank_by not in ("fitted", "softmax"):
-        raise ValueError(
-            f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
-        )
-    warn_if_probabilities(logits, 1, may_wait=True)
-    size = max(CHUNK // logits.shape[1], 1) if logits.is_cpu else max(len(logits), 1)
-    describe = features if rank_by == "fitted" else top_margin
-    values, top = map(torch.cat, zip(*map(describe, logits.split(size)), strict=True))
-    values = values if values.ndim == 2 else values.unsqueeze(1)
-    if callable(rank_by):
-        values[:, 0] = own_confidence(rank_by, logits, values[:, 0])
-    weight = labels.new_ones(len(labels)) if weight is None else weight
-    return Ranked(
-        values.cpu(),
-        top.cpu(),
-        labels.to("cpu", copy=True),
-        weight.cpu().to(torch.float64, copy=True),
-    )
-
-
-def joined(parts: Iterable[Ranked]) -> Ranked:
-    return Ranked(*map(torch.cat, zip(*parts, strict=True)))
-
-
 def calibrate_classes(
-    rows: Ranked,
-    classes: int,
-    target: Target,
-    groups: np.ndarray | None,
-    rank_by: Ranking,
-    per_class: bool,
+    rows: RankedRows, target: Target, groups: np.ndarray | None, rank_by: Ranking, per_class: bool
 ) -> ClassRule:
+    """``groups`` has an entry for masked rows too. ``rows`` is left ranked as the rule ranks."""
     target.require_many_classes()
-    rows, groups = _in_canonical_order(rows, groups)
-    right = rows.top == rows.labels
-    confidence = rows.features[:, 0]
-    (sample,) = samples(Rows(confidence, right, rows.weight), groups, target)
-    warn_if_below_chance(right.numpy().mean(), len(right), classes, least=0.5 / classes)
+    require_rows(torch.from_numpy(rows.confidence))
+    right, classes = rows.top == rows.labels, rows.classes
+    warn_if_below_chance(right.mean(), len(right), classes, least=0.5 / classes)
+    if groups is not None and not rows.counted.all():
+        groups = groups[rows.counted]
 
-    pilot, weights = _pilot_and_weights(rows, sample, classes, target, rank_by == "fitted")
-    if weights is not None:
-        confidence = weighed(rows.features, rows.top, weights)
-        sample = replace(sample, scores=confidence.numpy())
+    def sample() -> Sample:
+        dtype = torch.from_numpy(rows.confidence).dtype
+        return as_units(Sample(rows.confidence, right, rows.weight, dtype, groups), target)
 
-    top = rows.top.numpy()
+    pilot, fits = None, rank_by == "fitted"
+    if target.confidence is not None:
+        pilot, fits = _draw_pilot(rows, sample(), fits)
+    weights = _fit_weights(rows, right, pilot) if fits else None
+    rows.refit_confidence(weights)
+
     is_separate = target.ppv is not None or (per_class and target.is_linear)
-    parts = [top == own for own in range(classes)] if is_separate else [top >= 0]
-    if target.confidence is None:
-        total = float(rows.weight.sum())
-        edges = _sample_edges([sample.take(part) for part in parts], target, total, classes)
+    if pilot is None:
+        edges = _sample_edges(sample(), rows, target, is_separate)
     else:
-        edges = _certified_edges(
-            [(sample.take(part & pilot), sample.take(part & ~pilot)) for part in parts], target
-        )
-    edge = confidence.new_tensor(edges).expand(classes).clone()
-    if not (confidence > edge[rows.top]).any():
+        edges = _certified_edges(sample(), pilot, _parts(rows, is_separate), target)
+    edge = torch.tensor(edges, dtype=sample().dtype, device="cpu").expand(classes).clone()
+    if not (rows.confidence > edge.numpy()[rows.top]).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
     return ClassRule(edge, weights, rank_by if callable(rank_by) else None)
 
 
-def _pilot_and_weights(
-    rows: Ranked, sample: Sample, classes: int, target: Target, fits: bool
-) -> tuple[np.ndarray, Tensor | None]:
-    """The rows to learn from, which the certifying ones must not share, and what they fit."""
-    pilot = np.ones(len(sample.labels), bool)
-    if target.confidence is None and not fits:
-        return pilot, None
-    # SciPy is slow to import, and only these need it.
-    from torch_cutoff._calibration.pilot import draw_pilot
-    from torch_cutoff._calibration.ranking import LEAST_ERRORS, fit_ranking
-
-    if target.confidence is not None:
-        pilot = draw_pilot(sample)
-        # The pilot grows to fit on, if its own errors promise enough of them.
-        expected = FITTING_SHARE * len(pilot) * (~sample.labels[pilot]).sum() / max(pilot.sum(), 1)
-        if not fits or expected < LEAST_ERRORS:
-            return pilot, None
-        pilot = draw_pilot(sample, FITTING_SHARE)
-    learned = rows.features.numpy()[pilot], rows.top.numpy()[pilot], sample.labels[pilot]
-    weights = fit_ranking(*learned, classes)
-    return pilot, None if weights is None else torch.from_numpy(weights)
+def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
+    """For each edge, the mask of the rows that it decides."""
+    if is_separate:
+        return (rows.top == own for own in range(rows.classes))
+    return iter([np.ones(len(rows.top), bool)])
 
 
-def _in_canonical_order(
-    rows: Ranked, groups: np.ndarray | None
-) -> tuple[Ranked, np.ndarray | None]:
-    """The unmasked rows, by confidence, so that the order they came in plays no part."""
-    kept = np.flatnonzero(rows.weight.numpy() > 0)
-    values = rows.features.numpy()[kept]
-    require_rows(rows.features[torch.from_numpy(kept), 0])
-    if bad := int((~np.isfinite(values).all(1)).sum()):
-        raise ValueError(
-            f"logits must be finite or minus infinity, with a finite confidence, got {bad} rows "
-            "that are not. Repair or drop them."
-        )
-    order = kept[
-        np.lexsort(
-            (*values.T[2:4], rows.labels.numpy()[kept], rows.top.numpy()[kept], values[:, 0])
-        )
-    ]
-    return rows.take(torch.from_numpy(order)), None if groups is None else groups[order]
+def _draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndarray, bool]:
+    """The rows to learn from, which must not certify, and whether to fit a confidence on them."""
+    # SciPy is slow to import, and only a confidence or a fit needs it.
+    from torch_cutoff._calibration.pilot import Draw
+    from torch_cutoff._calibration.ranking import LEAST_ERRORS
+
+    draw = Draw(sample, rows.in_canonical_order() if sample.groups is None else None)
+    pilot = draw.pilot()
+    # The pilot grows to fit on, if its own errors promise enough of them.
+    errors, size = int((pilot & ~sample.labels).sum()), max(int(pilot.sum()), 1)
+    if may_fit and FITTING_SHARE * len(pilot) * errors / size >= LEAST_ERRORS:
+        return draw.pilot(FITTING_SHARE), True
+    return pilot, False
 
 
-def _certified_edges(splits: list[tuple[Sample, Sample]], target: Target) -> list[float]:
+def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) -> Tensor | None:
+    """Those of a confidence that is fitted to the pilot, or to all rows. None for the margin."""
+    from torch_cutoff._calibration.ranking import fit_ranking, thinned
+
+    chosen = thinned(rows.in_canonical_order(pilot))
+    weights = fit_ranking(rows.features_of(chosen), rows.top[chosen], right[chosen], rows.classes)
+    return None if weights is None else torch.from_numpy(weights)
+
+
+def _certified_edges(
+    sample: Sample, pilot: np.ndarray, parts: Iterable[np.ndarray], target: Target
+) -> list[float]:
     from torch_cutoff._calibration.certified import refusal
     from torch_cutoff._calibration.certified_risk import ABOVE, Trial
 
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    failure = (1 - target.confidence) / len(splits)
-    trials = [Trial(pilot, rest, ABOVE) for pilot, rest in splits]
+    trials = [Trial(sample.take(part & pilot), sample.take(part & ~pilot), ABOVE) for part in parts]
+    failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):
         raise refusal(target, max(trials, key=lambda t: t.units).refusal(name, risk, failure))
     return [band[1] if band else np.inf for band in bands]
 
 
-def _sample_edges(parts: list[Sample], target: Target, total: float, classes: int) -> list[float]:
+def _sample_edges(
+    sample: Sample, rows: RankedRows, target: Target, is_separate: bool
+) -> list[float]:
     """A class that is never predicted, or cannot meet its target, is never decided."""
-    all_cuts = [Cuts(part) if len(part.scores) else None for part in parts]
-    budget = target.class_budget(total, classes, len(parts) > 1) if target.is_linear else 0
+    all_cuts = [Cuts(sample.take(p)) if p.any() else None for p in _parts(rows, is_separate)]
+    total = float(len(sample.scores) if sample.weight is None else sample.weight.sum())
+    budget = target.class_budget(total, rows.classes, is_separate) if target.is_linear else 0
     edges = [np.inf if cuts is None else _edge(cuts, target, float(budget)) for cuts in all_cuts]
     if min(edges) == np.inf and (target.risk is not None or target.ppv is not None):
         least = min((c.alarms[:-1] / (c.total - c.rows[:-1])).min() for c in all_cuts if c)
@@ -167,24 +114,25 @@ def _sample_edges(parts: list[Sample], target: Target, total: float, classes: in
 
 
 def _edge(cuts: Cuts, target: Target, budget: float) -> float:
-    """Cut c decides the rows from the c-th distinct confidence on."""
+    """The lowest edge that meets the target. Cut c decides from the c-th distinct confidence on."""
     decided, errors, slack = cuts.total - cuts.rows, cuts.alarms, ROUNDING * cuts.total
     if target.is_linear:
         cut = np.argmax(errors <= budget + slack)
         return cuts.values[cut - 1] if cut else -np.inf
     if target.coverage is not None:
-        allowed = errors <= errors[decided >= target.coverage * cuts.total - slack].min()
+        fewest_errors = errors[decided >= target.coverage * cuts.total - slack].min()
+        allowed = errors <= fewest_errors
     elif target.costs is not None:
-        cost = (target.costs["error"] * errors + target.costs["abstain"] * cuts.rows) / (
-            max(target.costs.values()) or 1
-        )
+        scale = max(target.costs.values()) or 1
+        cost = (target.costs["error"] * errors + target.costs["abstain"] * cuts.rows) / scale
         allowed = cost <= cost.min() + slack
     else:
-        allowed = (
-            errors <= (target.risk if target.ppv is None else 1 - target.ppv) * decided + slack
-        )
+        risk = target.risk if target.ppv is None else 1 - target.ppv
+        allowed = errors <= risk * decided + slack
     cut = allowed.argmax(0, keepdims=True)
-    if cut in (0, len(cuts.values)):
-        return np.inf if cut else -np.inf
+    if cut == 0:
+        return -np.inf
+    if cut == len(cuts.values):
+        return np.inf
     point, fits = cuts.points(cut)  # midway, so that rounding moves no row across it
     return (point if fits else cuts.values[cut - 1]).item()

@@ -13,9 +13,12 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit, ndtri
 
 from torch_cutoff._calibration.logistic import fit_logistic
+from torch_cutoff._input.chunks import chunks
 from torch_cutoff._input.sample import Sample, outside, rounded
 
 STEP_COST = 2.0  # the log-likelihood that each step of an isotonic fit must earn
+# A pilot of more rows than this is laid out from so many quantiles: far more than a path has bands.
+MOST_ROWS, QUANTILES = 1 << 18, 1 << 16
 
 
 class Path(NamedTuple):
@@ -27,33 +30,56 @@ class Path(NamedTuple):
     risk: np.ndarray
 
 
-def draw_pilot(sample: Sample, share: float | None = None) -> np.ndarray:
-    """Which rows form the pilot, in whole groups. Single rows must come in a canonical order.
+class Draw:
+    """A random order of a sample's groups, or of its single rows. A pilot takes the first of them.
 
-    A fixed seed would pick fixed ranks, or with ties fixed labels. One hashed from how the
-    classes interleave is fresh for every sample, and the same for every order of one sample. Unlike
-    a hash of the scores, it survives the rounding that another batch size brings. A larger
-    ``share`` holds a smaller one.
+    Single rows must come in a canonical order, or with ``order``, the indices that put them in one.
+    """
+
+    def __init__(self, sample: Sample, order: np.ndarray | None = None) -> None:
+        self.groups, self.rows = sample.groups, len(sample.scores)
+        if sample.groups is not None:
+            order = _canonical_groups(sample, sample.groups)
+        self.units = self.rows if order is None else len(order)
+        self.places = np.random.default_rng(_seed(sample)).permutation(self.units)
+        if order is not None:
+            drawn, self.places = self.places, np.zeros(order.max() + 1, np.int64)
+            self.places[order] = drawn
+
+    def pilot(self, share: float = 0.0) -> np.ndarray:
+        """The mask of the pilot's rows. A larger ``share`` holds a smaller one."""
+        # By default n ** 0.75 rows, which balances a poor layout against fewer rows to test it on.
+        count = max(self.units * self.rows**-0.25, 2 * self.units**0.5, self.units * share)
+        is_drawn = self.places < min(round(count), self.units // 2)
+        return is_drawn if self.groups is None else is_drawn[self.groups]
+
+
+def _seed(sample: Sample) -> int:
+    """A hash of how the classes interleave.
+
+    A fixed seed would pick fixed ranks, or with ties fixed labels. This one is fresh for every
+    sample, and the same for every order of one sample. Unlike a hash of the scores, it survives the
+    rounding that another batch size brings.
     """
     positives, negatives = sample.sorted_classes
-    rows = len(sample.scores)
-    digest = hashlib.sha256(rows.to_bytes(8))
+    digest = hashlib.sha256(len(sample.scores).to_bytes(8))
     for side in ("left", "right"):
-        digest.update(negatives.searchsorted(positives, side).astype("<i8").data)
-    unit = np.arange(rows) if sample.groups is None else _ranked_groups(sample)
-    units = int(unit.max()) + 1
-    # By default n ** 0.75 rows, which balances a poor layout against fewer rows to test it on.
-    count = max(units * rows**-0.25, 2 * units**0.5, units * (share or 0))
-    order = np.random.default_rng(int.from_bytes(digest.digest())).permutation(units)
-    return order[unit] < min(round(count), units // 2)
+        for chunk in chunks(len(positives)):
+            digest.update(negatives.searchsorted(positives[chunk], side).astype("<i8").data)
+    return int.from_bytes(digest.digest())
 
 
-def _ranked_groups(sample: Sample) -> np.ndarray:
-    """Each row's group, numbered by what the groups hold rather than by their names."""
-    group = np.unique(np.asarray(sample.groups), return_inverse=True)[1]
-    rank = np.unique(sample.scores, return_inverse=True)[1]
-    sums = [np.bincount(group, part) for part in (rank * sample.labels, rank, sample.labels, None)]
-    return np.lexsort(sums).argsort()[group]
+def _canonical_groups(sample: Sample, groups: np.ndarray) -> np.ndarray:
+    """The groups that have rows, in an order set by what they hold rather than by their names."""
+    distinct = np.unique(sample.scores)
+    totals = np.zeros((4, groups.max() + 1), np.int64)
+    for chunk in chunks(len(groups), 1 << 20):
+        rows = chunk.start + sample.scores[chunk].argsort()  # many keys in order are found quickly
+        rank, positive = distinct.searchsorted(sample.scores[rows]), sample.labels[rows] * 1
+        for total, values in zip(totals, (rank * positive, rank, positive, 1), strict=True):
+            np.add.at(total, groups[rows], values)
+    present = np.flatnonzero(totals[-1])
+    return present[np.lexsort(totals[:, present])]
 
 
 def coverage_grid(rows: int) -> np.ndarray:
@@ -68,12 +94,7 @@ def lay_out(pilot: Sample, names: Iterable[str]) -> dict[str, Path]:
     The first are those of the paper's Theorem 1. The others keep one clean tail within reach when
     the pilot flatters the opposite one.
     """
-    values, place = np.unique(pilot.scores, return_inverse=True)
-    # Groups count alike, and their rows tell less than as many independent ones would.
-    weight = (
-        np.ones(len(place)) if pilot.weight is None else pilot.weight / np.sqrt(pilot.weight.mean())
-    )
-    counts, positives = np.bincount(place, weight), np.bincount(place, weight * pilot.labels)
+    values, counts, positives = _tally(pilot)
     logits = _fit_logits(values.astype(np.float64), counts, positives)
     coverage, (below, above) = coverage_grid(len(pilot.scores)), outside(values, pilot.dtype)
 
@@ -93,6 +114,20 @@ def lay_out(pilot: Sample, names: Iterable[str]) -> dict[str, Path]:
         return Path(rounded(lower, pilot.dtype), rounded(upper, pilot.dtype), coverage, risk)
 
     return {name: path(name) for name in names}
+
+
+def _tally(pilot: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct scores, and the weight of rows and of positives at each."""
+    values, size = np.sort(pilot.scores), len(pilot.scores)
+    if size > MOST_ROWS:
+        values = values[np.linspace(0, size - 1, QUANTILES).astype(int)]
+    values = np.unique(values)
+    place, weight = values.searchsorted(pilot.scores), np.ones(size)
+    if pilot.group_share is not None:
+        # Groups count alike, and their rows tell less than as many independent ones would.
+        weight = pilot.group_share[pilot.groups]
+        weight /= np.sqrt(weight.mean())
+    return values, np.bincount(place, weight), np.bincount(place, weight * pilot.labels)
 
 
 def _fit_logits(values: np.ndarray, counts: np.ndarray, positives: np.ndarray) -> np.ndarray:

@@ -6,12 +6,13 @@ fit clearly ranks better.
 """
 
 import itertools
+import math
 
 import numpy as np
 from scipy.special import expit
 
 from torch_cutoff._calibration.logistic import fit_logistic
-from torch_cutoff._decisions.confidence import FEATURES
+from torch_cutoff._logits.features import FEATURES
 
 FOLDS = 4
 LEAST_ERRORS = 50
@@ -21,12 +22,16 @@ STIFFNESS = 10.0  # of a stretch, against a shift
 EVIDENCE = 1.0  # standard errors by which the fit must beat the margin
 
 
+def thinned(rows: np.ndarray) -> np.ndarray:
+    """As many as are worth fitting on, evenly spaced."""
+    return rows[:: max(math.ceil(len(rows) / MOST_ROWS), 1)].copy()
+
+
 def fit_ranking(
     features: np.ndarray, top: np.ndarray, right: np.ndarray, classes: int
 ) -> np.ndarray | None:
     """``(classes, FEATURES + 1)`` weights, or None for the margin. Rows come in order of margin."""
-    step = -(-len(top) // MOST_ROWS)
-    features, top, right = features[::step].astype(np.float64), top[::step], right[::step]
+    features = features.astype(np.float64)
     if min(right.sum(), (~right).sum()) < LEAST_ERRORS:
         return None
     center, spread = features.mean(0), features.std(0) + 1e-6

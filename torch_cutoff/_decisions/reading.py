@@ -1,15 +1,15 @@
 """Read a decision and its labels as rows."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.dense import flatten
+from torch_cutoff._input.dense import flat_like, flat_scores, flatten
 
-AnyDecision = Decision | ClassDecision
+AnyDecision: TypeAlias = Decision | ClassDecision
 
 
 def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
@@ -33,31 +33,38 @@ def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
     )
 
 
+def flat_band_rows(
+    decision: Decision, labels: Values, weight: Values | None
+) -> tuple[Decision, Values, Values | None]:
+    """The decision, labels and weights with one row for each position."""
+    if not is_dense(decision):
+        return decision, labels, weight
+    score, dim = decision.score, _column_dim(decision.score, decision.band.lower)
+    if dim is not None and len(decision.band.lower) != score.shape[dim]:
+        dim = None  # one task's band, gathered from several replicas
+    label, accepted = (flat_like(score, part, "decision", dim) for part in decision[1:3])
+    band = Band(decision.band.lower.flatten(), decision.band.upper.flatten())
+    _, labels, weight = flatten(score, labels, weight, dim)
+    return Decision(flat_scores(score, dim), label, accepted, band), labels, weight
+
+
+def flat_class_rows(
+    decision: ClassDecision, labels: Values, weight: Values | None
+) -> tuple[ClassDecision, Values, Values | None]:
+    """The same for many classes."""
+    if not is_dense(decision):
+        return decision, labels, weight
+    dim = _column_dim(decision.score, decision.edge)
+    score, labels, weight = flatten(decision.score, labels, weight, dim)
+    return ClassDecision(score, *(part.flatten() for part in decision[1:])), labels, weight
+
+
 def is_dense(decision: AnyDecision) -> bool:
-    """Two dimensions are rows and tasks, unless a band of shape ``(1,)`` spans them both."""
+    """Two dimensions are rows and columns, unless a band of shape ``(1,)`` spans them both."""
     spans = isinstance(decision, Decision) and decision.band.lower.shape == (1,)
     return decision.score.ndim > (1 if spans else 2)
 
 
-def flat_rows(decision: AnyDecision, labels: Values, weight: Values | None) -> tuple[Any, Any, Any]:
-    """The decision, labels and weights with one row for each position."""
-    if not is_dense(decision):
-        return decision, labels, weight
-    # Edges broadcast against the scores, which tells where the classes or tasks lie.
-    edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
-    dim = decision.score.ndim - edge.ndim if edge.numel() > 1 and edge.ndim else None
-    if (
-        dim is not None
-        and isinstance(decision, Decision)
-        and len(edge) != decision.score.shape[dim]
-    ):
-        dim = None  # one task's band, gathered from several replicas
-    score, labels, weight = flatten(decision.score, labels, weight, dim)  # type: ignore[assignment]
-    if isinstance(decision, ClassDecision):
-        return ClassDecision(score, *(part.flatten() for part in decision[1:])), labels, weight
-    label, accepted = flatten(decision.score, decision.label, decision.accepted, dim)[1:]
-    return (
-        Decision._make([score, label, accepted, Band(*(e.flatten() for e in decision.band))]),
-        labels,
-        weight,
-    )
+def _column_dim(score: Tensor, edge: Tensor) -> int | None:
+    """Edges broadcast against the scores, which tells where the classes or tasks lie."""
+    return score.ndim - edge.ndim if edge.numel() > 1 else None

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._decisions.band import as_arrays, register_tuple
-from torch_cutoff._decisions.confidence import FEATURES, features, top_margin, weighed
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.dense import find_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._runtime.tracing import at_least_float32, register_result
+from torch_cutoff._logits.features import FEATURES, features, is_margin, weighed
+from torch_cutoff._logits.margins import top_margin
+from torch_cutoff._runtime.tracing import at_least_float32, is_on_host, register_result
 
 RankBy = Callable[[Tensor], Tensor]
 
@@ -66,20 +67,17 @@ class ClassRule(NamedTuple):
 
     def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's confidence and top class, with classes along the last dimension."""
-        if self.weights is None:
-            confidence, top = top_margin(logits)
-            return (
-                confidence
-                if self.rank_by is None
-                else own_confidence(self.rank_by, logits, confidence)
-            ), top
-        weights, (values, top) = self.weights.to(logits.device), features(logits)
-        confidence = weighed(values, top, weights)
+        weights, rank_by = self.weights, self.rank_by
+        if weights is None:
+            margin, top = top_margin(logits)
+            return margin if rank_by is None else own_confidence(rank_by, logits, margin), top
+        if is_on_host(weights) and not weights.requires_grad and is_margin(weights):
+            return top_margin(logits)  # the same, without the features that count for nothing
+        weights, (values, top) = weights.to(logits.device), features(logits)
+        fitted = weighed(values, top, weights)
         # Weights of 0 stand for the user's function. If that is missing here, abstain.
-        own = (
-            torch.nan if self.rank_by is None else own_confidence(self.rank_by, logits, confidence)
-        )
-        return confidence.where(weights.any(), own), top
+        own = torch.nan if rank_by is None else own_confidence(rank_by, logits, fitted)
+        return torch.where(weights.any(), fitted, own), top
 
 
 def read_rule(rule: ClassRule) -> ClassRule:
@@ -107,11 +105,17 @@ def read_rule(rule: ClassRule) -> ClassRule:
     return ClassRule(edge, weights, rule.rank_by)
 
 
-def decide_classes(logits: Tensor, rule: ClassRule, dim: int) -> ClassDecision:
-    """Decide checked logits, whose classes lie along ``dim``."""
-    confidence, label = rule.rank(logits.movedim(dim, -1))
+def decide_classes(
+    logits: Tensor, rule: ClassRule, dim: int, ranked: tuple[Tensor, Tensor] | None = None
+) -> ClassDecision:
+    """Decide checked logits, whose classes lie along ``dim``.
+
+    ``ranked`` is the result of ``rule.rank``, flat or not, for a caller that already has it.
+    """
+    rows = logits.movedim(dim, -1)
+    confidence, label = (part.view(rows.shape[:-1]) for part in ranked or rule.rank(rows))
     edge = rule.edge.to(logits.device)
-    accepted = confidence > edge.gather(0, label.flatten()).view_as(label)
+    accepted = confidence > edge.index_select(0, label.flatten()).view_as(label)
     edge = edge.view(-1, *[1] * (logits.ndim - 1 - dim))
     return ClassDecision(logits, label, accepted, confidence, edge)
 
@@ -121,11 +125,10 @@ def own_confidence(rank_by: RankBy, logits: Tensor, ours: Tensor) -> Tensor:
     rows = at_least_float32(logits).flatten(0, -2)
     confidence = rank_by(rows)
     if not isinstance(confidence, Tensor) or confidence.shape != rows.shape[:1]:
-        got = (
-            tuple(confidence.shape) if isinstance(confidence, Tensor) else type(confidence).__name__
-        )
+        is_tensor = isinstance(confidence, Tensor)
+        got = tuple(confidence.shape) if is_tensor else type(confidence).__name__
         raise ValueError(f"rank_by must map (n, classes) logits to an (n,) tensor, got {got}.")
-    return confidence.to(ours.dtype).view_as(ours) + 0 * ours
+    return confidence.to(ours.dtype).view_as(ours).masked_fill(ours.isnan(), torch.nan)
 
 
 register_tuple(ClassDecision)

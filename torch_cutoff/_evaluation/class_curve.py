@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.windows import Cuts
-from torch_cutoff._decisions.reading import flat_rows
+from torch_cutoff._decisions.reading import flat_class_rows
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
@@ -96,7 +96,7 @@ def _ranked(
     if isinstance(scores, ClassDecision):
         if class_dim is not None:
             warn_of_unused("class_dim", "a decision knows where its classes lie")
-        decision, labels, _ = flat_rows(scores, labels, None)
+        decision, labels, _ = flat_class_rows(scores, labels, None)
         if rule is not None:
             return _ranked(decision.score, labels, rule, None)
         logits, truth, weight = read_hard_classes(decision.score, labels)

@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows
+from torch_cutoff._decisions.reading import (
+    AnyDecision,
+    as_decision,
+    flat_band_rows,
+    flat_class_rows,
+)
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_hard_classes
@@ -18,16 +23,15 @@ def count_outcomes(
 
     One task has no last dimension. Counts are integers unless a weight is a fraction.
     """
-    decision, labels, given = flat_rows(as_decision(decision), labels, weight)
-    guess, accepted = decision.label, decision.accepted
+    decision = as_decision(decision)
     if isinstance(decision, ClassDecision):
-        classes = decision.score.shape[1]
-        _, truth, mass = read_hard_classes(decision.score, labels, given)
+        (logits, guess, accepted, _, _), labels, given = flat_class_rows(decision, labels, weight)
+        classes, (_, truth, mass) = logits.shape[1], read_hard_classes(logits, labels, given)
     else:
-        classes, (_, truth, mass) = 2, read_rows(decision.score, labels, given)
-        guess, accepted = (
-            part.reshape(len(part), *truth.shape[:-1]).movedim(0, -1) for part in (guess, accepted)
-        )
+        (scores, guess, accepted, _), labels, given = flat_band_rows(decision, labels, weight)
+        classes, (_, truth, mass) = 2, read_rows(scores, labels, given)
+        tasks = truth.shape[:-1]  # rows are read with their tasks first
+        guess, accepted = (p.reshape(len(p), *tasks).movedim(0, -1) for p in (guess, accepted))
     outcome = (truth.long() * classes + guess) * 2 + accepted
     mass = torch.ones_like(outcome) if mass is None else mass.detach()
     is_whole = given is None or not (mass % 1).any()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows, is_dense
+from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, require_same_order
@@ -173,7 +173,7 @@ def summarize(
     counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):
-        flat, labels, weight = flat_rows(decision, labels, weight)
+        flat, labels, weight = flat_band_rows(decision, labels, weight)
         remedy = "say which class is positive with pos_label="
         warn_if_reversed(read_rows(flat.score, labels, weight), deviations=3, remedy=remedy)
     elif rows > 0:

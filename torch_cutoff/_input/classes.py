@@ -13,7 +13,7 @@ from torch_cutoff._input.arrays import (
 from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones, read_class_dim
 from torch_cutoff._input.labels import check_classes, without_ignored
 from torch_cutoff._input.rows import read_weight
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
+from torch_cutoff._runtime.tracing import is_readable, widest_float
 
 
 def has_many_classes(scores: Values, labels: Values) -> bool:
@@ -35,7 +35,10 @@ def read_classes(
     check_values: bool = True,
     mask_dtype: torch.dtype | None = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """``(n, classes)`` logits, indices or rows of shares, and weights. Masked logits are 0."""
+    """``(n, classes)`` logits, indices or rows of shares, and weights.
+
+    A masked row gets a harmless label. Its logits stay as they are, and may hold anything.
+    """
     require_same_order(scores=logits, labels=labels, weight=weight)
     require_class_order(logits, "scores")
     score = as_floats(logits, "scores")
@@ -44,7 +47,6 @@ def read_classes(
     score, label, row_weight = flatten(
         score, labels, weight, find_class_dim(score.shape, classes, class_dim)
     )
-    assert label is not None
     if label.ndim == 1 and label.dtype == torch.bool and classes > 2:
         raise ValueError(
             f"labels tell two classes apart, but the logits have {classes}. Pass class indices, "
@@ -57,17 +59,15 @@ def read_classes(
         dtype = mask_dtype or widest_float(score.device)
         row_weight = without_ignored(label, row_weight, dtype, check_values)
     if row_weight is not None:
-        masked = (row_weight == 0).unsqueeze(-1)
-        score = score.masked_fill(masked, 0)
-        label = (
-            label.masked_fill(masked, 1 / classes)
-            if label.ndim == 2
-            else label.masked_fill(masked.squeeze(-1), 0)
-        )
+        masked = row_weight == 0
+        if label.ndim == 1:
+            label = label.masked_fill(masked, 0)
+        else:
+            label = label.masked_fill(masked.unsqueeze(-1), 1 / classes)
     if check_values and label.ndim == 1:
         check_classes(label, classes)
-    elif check_values and not ((label >= 0).all() and ((label.sum(-1) - 1).abs() < 0.02).all()):
-        raise ValueError("Soft labels must be shares of the classes that add up to 1 in each row.")
+    elif check_values:
+        _check_shares(label)
     return score, label, row_weight
 
 
@@ -78,24 +78,18 @@ def read_hard_classes(
     classes: int | None = None,
     class_dim: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The same for class indices only, and with the logits of masked rows at 0."""
     score, label, row_weight = read_classes(logits, labels, weight, classes, class_dim)
     if label.ndim == 2:
         raise ValueError("Soft labels can only train: pass each row's class index.")
-    return score, label.long(), row_weight
+    return without_masked(score, row_weight), label.long(), row_weight
 
 
-def read_class_batch(
-    logits: Values, labels: Values, weight: Values | None, classes: int, check_values: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A training batch, in float32 or wider. A bad index that is not read gets a NaN weight."""
-    score, label, row_weight = read_classes(
-        logits, labels, weight, classes, None, check_values, torch.float32
-    )
-    score = at_least_float32(score)
-    row_weight = score.new_ones(len(score)) if row_weight is None else row_weight.to(score.dtype)
-    if label.ndim == 2:
-        return score, label.to(score.dtype), row_weight
-    if check_values and is_readable(score):
-        return score, label.long(), row_weight
-    index = label.long().clamp(0, classes - 1)
-    return score, index, row_weight.where(index == label, torch.nan)
+def without_masked(logits: Tensor, weight: Tensor | None) -> Tensor:
+    return logits if weight is None else logits.masked_fill((weight == 0).unsqueeze(-1), 0)
+
+
+def _check_shares(labels: Tensor) -> None:
+    adds_up = (labels.sum(-1) - 1).abs() < 0.02  # half precision is no closer
+    if not ((labels >= 0).all() and adds_up.all()):
+        raise ValueError("Soft labels must be shares of the classes that add up to 1 in each row.")

@@ -50,35 +50,39 @@ def is_dense(scores: Tensor, dim: int | None) -> bool:
 
 def as_rows(scores: Tensor, labels: Any, weight: Any, dim: int | None) -> tuple[Tensor, Any, Any]:
     """Flatten a dense batch. Any other keeps its types, such as a pandas index."""
-    return (
-        flatten(scores, labels, weight, dim) if is_dense(scores, dim) else (scores, labels, weight)
-    )
+    if labels is None or not is_dense(scores, dim):
+        return scores, labels, weight
+    return flatten(scores, labels, weight, dim)
 
 
 def flatten(
-    scores: Tensor, labels: Values | None, weight: Values | None, dim: int | None
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    scores: Tensor, labels: Values, weight: Values | None, dim: int | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """One row for each position. ``dim`` holds the classes or tasks, if there are any."""
+    flat_labels = flat_like(scores, labels, "labels", dim)
+    flat_weight = None if weight is None else flat_like(scores, weight, "weight", dim)
+    return flat_scores(scores, dim), flat_labels, flat_weight
+
+
+def flat_scores(scores: Tensor, dim: int | None) -> Tensor:
+    return scores.flatten() if dim is None else scores.movedim(dim, -1).flatten(0, -2)
+
+
+def flat_like(scores: Tensor, values: Values, name: str, dim: int | None) -> Tensor:
+    """Values for each score or each position, in the order of the flat scores."""
+    tensor = as_tensor(values, name, scores.device)
     positions = [size for place, size in enumerate(scores.shape) if place != dim]
-
-    def flat_like_scores(values: Any, name: str) -> Any:
-        if values is None:
-            return None
-        tensor = as_tensor(values, name, scores.device)
-        if dim is not None and tensor.shape == scores.shape:
-            return tensor.movedim(dim, -1).flatten(0, -2)
-        if name == "weight" and tensor.shape == scores.shape[:1]:
-            return tensor.view(-1, *[1] * (len(positions) - 1)).expand(positions).flatten()
-        if not is_same_but_for_ones(tensor.shape, positions):
-            remedy = LAST_DIMENSION_REMEDY if dim == 1 and tensor.shape == scores.shape[:-1] else ""
-            raise ValueError(
-                f"{name} must have shape {tuple(positions)}, one for each position of scores of "
-                f"shape {tuple(scores.shape)}, got {tuple(tensor.shape)}.{remedy}"
-            )
-        return tensor.flatten()
-
-    flat = scores.flatten() if dim is None else scores.movedim(dim, -1).flatten(0, -2)
-    return flat, flat_like_scores(labels, "labels"), flat_like_scores(weight, "weight")
+    if dim is not None and tensor.shape == scores.shape:
+        return flat_scores(tensor, dim)
+    if name == "weight" and tensor.shape == scores.shape[:1]:  # one for each image or sequence
+        return tensor.view(-1, *[1] * (len(positions) - 1)).expand(positions).flatten()
+    if not is_same_but_for_ones(tensor.shape, positions):
+        remedy = LAST_DIMENSION_REMEDY if dim == 1 and tensor.shape == scores.shape[:-1] else ""
+        raise ValueError(
+            f"{name} must have shape {tuple(positions)}, one for each position of scores of "
+            f"shape {tuple(scores.shape)}, got {tuple(tensor.shape)}.{remedy}"
+        )
+    return tensor.flatten()
 
 
 def is_same_but_for_ones(shape: Sequence[int], other: Sequence[int]) -> bool:

@@ -48,7 +48,7 @@ def are_valid(labels: Tensor) -> Tensor:
 
 
 def check_classes(labels: Tensor, classes: int) -> None:
-    bad = (labels < 0) | (labels.long() >= classes) | (labels != labels.long())
+    bad = labels.long().clamp(0, classes - 1) != labels
     if bad.any():
         raise ValueError(
             f"labels must be class indices from 0 to {classes - 1}, or {IGNORE} to ignore a row, "

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._input.classes import read_classes
-from torch_cutoff._input.dense import as_rows, is_same_but_for_ones
-from torch_cutoff._input.rows import read_rows
+from torch_cutoff._input.dense import is_same_but_for_ones
 
 KEYWORD_REMEDY = (
     "A model takes (inputs, labels, weight). Pass another input of the scorer by keyword, as in "
@@ -16,31 +14,8 @@ KEYWORD_REMEDY = (
 )
 
 
-def require_fitting_shapes(
-    scores: Tensor, dim: int | None, has_classes: bool, labels: Any, weight: Any
-) -> None:
-    """``dim`` holds the classes or the tasks, if there are any."""
-    whole = tuple(scores.shape)
-    positions = tuple(size for place, size in enumerate(whole) if place != dim)
-    _require_shape("labels", labels, [positions, whole] if has_classes else [whole])
-    _require_shape("weight", weight, [positions, whole, whole[:1]])
-
-
-def require_fitting_values(
-    scores: Tensor, dim: int | None, classes: int | None, labels: Any, weight: Any
-) -> None:
-    """Read the labels as training would. It waits for the device."""
-    try:
-        rows = as_rows(scores.detach(), labels, weight, dim)
-        if classes is None:
-            read_rows(*rows, soft=True)
-        else:
-            read_classes(*rows, classes, None)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{error} {KEYWORD_REMEDY}") from error
-
-
-def _require_shape(name: str, values: Any, shapes: Sequence[tuple[int, ...]]) -> None:
+def require_shape(name: str, values: Any, shapes: Sequence[tuple[int, ...]]) -> None:
+    """Dimensions of size 1 do not count."""
     if values is None:
         return
     found = tuple(values.shape if isinstance(values, Tensor) else np.shape(values))

@@ -51,7 +51,7 @@ def read_rows(
     score = as_floats(scores, "scores")
     label = as_tensor(labels, "labels", score.device)
     if score.ndim > 2 and label.ndim > 1:
-        score, label, weight = flatten(score, label, weight, None)  # type: ignore[assignment]
+        score, label, weight = flatten(score, label, weight, None)
     score, label = as_columns(score, "scores"), as_columns(label, "labels")
     if score.shape != label.shape:
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.groups import group_sizes
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import at_least_float32, widest_float
@@ -18,7 +19,7 @@ from torch_cutoff._runtime.tracing import at_least_float32, widest_float
 class Sample:
     """The unmasked rows of one task. ``dtype`` is the one that a band's edges must fit.
 
-    With ``groups``, a row's weight is its share of its group.
+    With ``groups``, ``group_share`` is the weight of one row of each group: one over its size.
     """
 
     scores: np.ndarray
@@ -26,12 +27,13 @@ class Sample:
     weight: np.ndarray | None
     dtype: torch.dtype
     groups: np.ndarray | None = None
+    group_share: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Sample":
-        weight, groups = (
-            None if part is None else part[rows] for part in (self.weight, self.groups)
-        )
-        return Sample(self.scores[rows], self.labels[rows], weight, self.dtype, groups)
+        weight = None if self.weight is None else self.weight[rows]
+        groups = None if self.groups is None else self.groups[rows]
+        scores, labels = self.scores[rows], self.labels[rows]
+        return replace(self, scores=scores, labels=labels, weight=weight, groups=groups)
 
     def by_class(self) -> "Sample":
         """Rows that count once, in an order that does not depend on the one they came in."""
@@ -78,22 +80,21 @@ def samples(
         if rows.weight is not None:
             weight = rows.weight[task].numpy(force=True).astype(np.float64)
             sample = replace(sample, weight=weight).take(weight > 0)
-        yield (
-            replace(sample, groups=None)
-            if target is None or target.confidence is None
-            else _as_units(sample)
-        )
+        yield as_units(sample, target)
 
 
-def _as_units(sample: Sample) -> Sample:
+def as_units(sample: Sample, target: Target | None) -> Sample:
+    """For a target with a confidence, independent rows or groups. For any other, just rows."""
+    if target is None or target.confidence is None:
+        return replace(sample, groups=None)
     if sample.weight is not None and (sample.weight != 1).any():
         raise ValueError(
             "confidence needs rows that count once each, got a weight other than 0 or 1. "
             "Leave out confidence, or the weight, which in a batch is its third item."
         )
-    if sample.groups is None or (sizes := np.bincount(sample.groups)).max() == 1:
+    if sample.groups is None or (sizes := group_sizes(sample.groups)).max() == 1:
         return replace(sample, weight=None, groups=None)
-    return replace(sample, weight=1 / sizes[sample.groups])
+    return replace(sample, weight=None, group_share=1 / sizes.clip(min=1))
 
 
 def like_scores(values: Any, scores: Tensor) -> Tensor:

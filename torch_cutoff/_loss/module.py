@@ -1,16 +1,24 @@
 """The loss as a module."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_rows
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.reading import (
+    AnyDecision,
+    as_decision,
+    flat_band_rows,
+    flat_class_rows,
+)
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
-from torch_cutoff._input.classes import read_class_batch
 from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
+from torch_cutoff._logits.batch import read_class_batch
+from torch_cutoff._logits.sharing import shared_batch
 from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
 from torch_cutoff._loss.options import Entropy
 from torch_cutoff._loss.two_classes import two_class_loss
@@ -73,46 +81,65 @@ class CutoffLoss(nn.Module):
         is_training = self.training and torch.is_grad_enabled()
         decision = as_decision(decision, trains_band=is_training)
         # A band that was not solved on the batch has no gradient, and its term would only harm.
-        edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
-        is_training = is_training and has_gradient(edge)
-        return self._loss(decision, labels, weight, with_entropy=True, with_band=is_training)
+        if isinstance(decision, ClassDecision):
+            with_band = is_training and has_gradient(decision.edge)
+            return self._many_classes(
+                decision, labels, weight, with_entropy=True, with_band=with_band
+            )
+        with_band = is_training and has_gradient(decision.band.lower)
+        return self._two_classes(decision, labels, weight, with_entropy=True, with_band=with_band)
+
+    if TYPE_CHECKING:  # to a type checker, calling a module returns Any
+        __call__ = forward
 
     def band_term(
         self, decision: AnyDecision, labels: Values, weight: Values | None = None
     ) -> Tensor:
         """The band's term alone, to add to a loss of your own in training."""
-        return self._loss(decision, labels, weight, with_entropy=False, with_band=True)
+        decision = as_decision(decision, trains_band=True)
+        if isinstance(decision, ClassDecision):
+            return self._many_classes(decision, labels, weight, with_entropy=False, with_band=True)
+        return self._two_classes(decision, labels, weight, with_entropy=False, with_band=True)
 
-    def _loss(
+    def _two_classes(
         self,
-        given: AnyDecision,
+        decision: Decision,
         labels: Values,
         weight: Values | None,
         with_entropy: bool,
         with_band: bool,
     ) -> Tensor:
-        decision, labels, weight = flat_rows(as_decision(given, with_band), labels, weight)
-        score, check, sync = decision.score, self.validate_args, self.sync
-        if isinstance(decision, ClassDecision):
-            with distributed.failing_together(score.device, sync):
-                logits, labels, weight = read_class_batch(
-                    score, labels, weight, score.shape[1], check
-                )
-            if not distributed.is_shared(sync):
-                require_rows(weight)
-            entropy = self._entropy(score.shape[1], logits, SMOOTHING * with_band)
-            edge = _one_set(decision.edge, logits.T) if with_band else None
-            return many_class_loss(
-                logits, labels, weight, entropy if with_entropy else None, edge, sync
-            )
-
-        with distributed.failing_together(score.device, sync):
-            rows = read_rows(score, labels, weight, check_values=check, soft=True, poison=True)
-        rows = gather_rows(rows, sync).widened()
+        with distributed.failing_together(decision.score.device, self.sync):
+            (scores, _, _, edges), labels, weight = flat_band_rows(decision, labels, weight)
+            check = self.validate_args
+            rows = read_rows(scores, labels, weight, check_values=check, soft=True, poison=True)
+        rows = gather_rows(rows, self.sync).widened()
         require_rows(rows.scores)
-        entropy = self._entropy(2, rows.scores, 0.0)
-        band = Band(*(_one_set(edge, rows.scores) for edge in decision.band)) if with_band else None
-        return two_class_loss(rows, entropy if with_entropy else None, band)
+        entropy = self._entropy(2, rows.scores, default_smoothing=0.0) if with_entropy else None
+        tasks, dtype = rows.scores.shape[:-1], rows.scores.dtype
+        band = Band(*(_one_set(edge, tasks).to(dtype) for edge in edges)) if with_band else None
+        return two_class_loss(rows, entropy, band)
+
+    def _many_classes(
+        self,
+        decision: ClassDecision,
+        labels: Values,
+        weight: Values | None,
+        with_entropy: bool,
+        with_band: bool,
+    ) -> Tensor:
+        check = self.validate_args
+        with distributed.failing_together(decision.score.device, self.sync):
+            batch = shared_batch(decision.edge, (decision.score, labels, weight), check)
+            if batch is None:
+                flat, labels, weight = flat_class_rows(decision, labels, weight)
+                batch = read_class_batch(flat.score, labels, weight, flat.score.shape[1], check)
+        if not distributed.is_shared(self.sync):
+            require_rows(batch.weight)
+        logits, smoothing = batch.logits, SMOOTHING if with_band else 0.0
+        entropy = self._entropy(logits.shape[1], logits, smoothing) if with_entropy else None
+        edge = _one_set(decision.edge, logits.shape[1:]).to(logits.dtype) if with_band else None
+        return many_class_loss(batch, entropy, edge, self.sync)
 
     def _entropy(self, classes: int, like: Tensor, default_smoothing: float) -> Entropy:
         weights = getattr(self, "class_weight", None)  # a version 1 pickle has none
@@ -122,10 +149,10 @@ class CutoffLoss(nn.Module):
         return Entropy(smoothing, None if weights is None else weights.to(like))
 
 
-def _one_set(edge: Tensor, scores: Tensor) -> Tensor:
+def _one_set(edge: Tensor, shape: torch.Size) -> Tensor:
     """An edge for each task or class: the mean of DataParallel's replicas, and 0 for no band."""
-    shape = scores.shape[:-1]
-    if edge.shape != shape:
-        is_shared = edge.numel() == 1
-        edge = edge.reshape(()).expand(shape) if is_shared else edge.reshape(-1, *shape).mean(0)
-    return (edge if edge.requires_grad else edge.nan_to_num(0.0, 1e4, -1e4)).to(scores.dtype)
+    if edge.shape != shape and edge.numel() == 1:
+        edge = edge.reshape(()).expand(shape)
+    elif edge.shape != shape:
+        edge = edge.reshape(-1, *shape).mean(0)
+    return edge if has_gradient(edge) else edge.nan_to_num(0.0, 1e4, -1e4)

@@ -1,51 +1,42 @@
 """A scorer and its band as one model."""
 
-import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, cast, overload
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset
 
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.fingerprint import Deployment, find_change
-from torch_cutoff._decisions.band import Band, decide
-from torch_cutoff._decisions.rule import ClassRule, RankBy, decide_classes
-from torch_cutoff._input import loaders
-from torch_cutoff._input.arrays import Values, as_floats, as_tensor
-from torch_cutoff._input.dense import as_rows, is_dense
-from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
+from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
-from torch_cutoff._input.positional import (
-    KEYWORD_REMEDY,
-    require_fitting_shapes,
-    require_fitting_values,
-)
+from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
 from torch_cutoff._input.scoring import (
-    DATASET_REMEDY,
-    as_batch,
     evaluating,
     may_depend_on_mode,
     only_device,
-    to_device,
 )
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
 from torch_cutoff._input.targets import Targets, spell_out_targets
-from torch_cutoff._modules.calibration import Scored, calibrate_layer
+from torch_cutoff._modules.calibration import Request, calibrate_layer
+from torch_cutoff._modules.kind import Batch, Rule
 from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.progress import with_progress
 from torch_cutoff._runtime.tracing import is_readable
 from torch_cutoff._storage.stored_band import read_record
 
+Output = TypeVar("Output", Decision, ClassDecision)
 TWO_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.04, "temperature": 0.4, "relative": True}
 MANY_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.02, "temperature": 0.4, "relative": True}
 
 
-class SelectiveClassifier(nn.Module):
+class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     """A classifier that abstains on a band of its scorer's logits.
 
     Args:
@@ -60,13 +51,35 @@ class SelectiveClassifier(nn.Module):
     """
 
     class_dim: int | None = None
-    _scored: list[Any] | None = None  # while calibrating, ``forward`` leaves its scores here
+    cutoff: CutoffLayer[Rule]
     _has_warned_of_mode = False
+
+    @overload
+    def __init__(
+        self: "SelectiveClassifier[Band, Decision]",
+        scorer: nn.Module,
+        cutoff: CutoffLayer[Band] | None = ...,
+        *,
+        num_classes: None = ...,
+        num_tasks: int | None = ...,
+        class_dim: int | None = ...,
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "SelectiveClassifier[ClassRule, ClassDecision]",
+        scorer: nn.Module,
+        cutoff: CutoffLayer[ClassRule] | None = ...,
+        *,
+        num_classes: int | None = ...,
+        rank_by: RankBy | None = ...,
+        class_dim: int | None = ...,
+    ) -> None: ...
 
     def __init__(
         self,
         scorer: nn.Module,
-        cutoff: CutoffLayer | None = None,
+        cutoff: CutoffLayer[Any] | None = None,
         *,
         num_classes: int | None = None,
         num_tasks: int | None = None,
@@ -83,10 +96,9 @@ class SelectiveClassifier(nn.Module):
         }
         options = {name: value for name, value in given.items() if value is not None}
         if cutoff is None:
+            defaults = TWO_CLASS_LAYER if num_classes is None else MANY_CLASS_LAYER
             with only_device(scorer) or torch.get_default_device():
-                cutoff = CutoffLayer(
-                    **(MANY_CLASS_LAYER if num_classes else TWO_CLASS_LAYER), **options
-                )
+                cutoff = CutoffLayer(**defaults, **options)
         elif not isinstance(cutoff, CutoffLayer):
             raise TypeError(f"cutoff must be a CutoffLayer, got {type(cutoff).__name__}.")
         elif others := [name for name, value in options.items() if getattr(cutoff, name) != value]:
@@ -108,7 +120,7 @@ class SelectiveClassifier(nn.Module):
         labels: Values | None = None,
         weight: Values | None = None,
         **inputs: Any,
-    ) -> Any:
+    ) -> Output:
         """Decide with the batch's own band in training mode, and the stored one in eval mode.
 
         ``x`` and other keywords go to the scorer. A label of -100, or a weight of 0, masks a row.
@@ -117,29 +129,24 @@ class SelectiveClassifier(nn.Module):
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
         with distributed.failing_together(self._device(), True) if is_shared else nullcontext():
-            scores, dim = self._score(args, inputs, labels)
-            self._check_labels(scores, dim, labels, weight)
+            batch = Batch(*self._score(args, inputs, labels), labels, weight)
+            self._check_labels(batch)
         self._warn_if_not_in_eval_mode()
-        if self._scored is not None:  # and abstains on all, so that hooks still see a decision
-            self._scored += scores, dim
-            nothing = scores.new_full((cutoff.num_classes or 2,), torch.nan)
-            if cutoff.num_classes is None:
-                return Band(*nothing).decide(scores)
-            return ClassRule(nothing).decide(scores, class_dim=dim)
+        try:
+            return cast("Output", cutoff._kind().decide(batch))
+        except ValueError:
+            self._check_label_values(batch)  # if they are the cause, it gives the remedy
+            raise
 
-        batch = scores, labels, weight
-        band = cutoff(*(as_rows(*batch, dim) if cutoff.training else batch))
-        is_solved = cutoff.training and labels is not None
-        if cutoff.num_classes is not None:
-            assert dim is not None
-            if not is_solved:  # or the layer has looked
-                warn_if_probabilities(scores, dim)
-            return decide_classes(as_floats(scores, "logits"), band, dim)
-        if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
-            # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
-            shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
-            band = Band(band.lower.view(shape), band.upper.view(shape))
-        return decide(scores, band, is_solved or cutoff.is_bounded)
+    if TYPE_CHECKING:  # to a type checker, calling a module returns Any
+
+        def __call__(
+            self,
+            x: Any = None,
+            labels: Values | None = None,
+            weight: Values | None = None,
+            **inputs: Any,
+        ) -> Output: ...
 
     @spell_out_targets
     def calibrate(
@@ -150,7 +157,7 @@ class SelectiveClassifier(nn.Module):
         rank_by: Literal["fitted", "softmax"] | None = None,
         progress: bool = True,
         **target: Unpack[Targets],
-    ) -> Any:
+    ) -> Rule:
         """Store and return the band for held-out batches, and record its ``certificate``.
 
         The targets are those of ``calibrate``. Inputs are moved to the scorer's device, and only a
@@ -165,25 +172,11 @@ class SelectiveClassifier(nn.Module):
                 is a group. False makes every row independent.
             rank_by: With many classes: by default the model's own function, or else ``"fitted"``.
         """
-        has_identifiers = groups is not None and groups is not False
-        with distributed.failing_together(self._device(), self.cutoff.sync):
-            if has_identifiers:
-                loaders.require_fixed_order(batches)
-            if target.get("confidence") is not None:
-                loaders.require_no_repeats(batches)
-        needs_groups = groups is None and target.get("confidence") is not None
-        scored = self._score_batches(batches, needs_groups, progress)
+        is_certifying = target.get("confidence") is not None
+        scored = score_batches(self, batches, groups, is_certifying, progress)
+        request, device = Request(target, groups, rank_by), self._device()
         with evaluating(self):
-            calibrate_layer(
-                self.cutoff,
-                self.scorer,
-                self.class_dim,
-                scored,
-                target,
-                groups,
-                rank_by,
-                self._device(),
-            )
+            calibrate_layer(self.cutoff, self.scorer, self.class_dim, scored, request, device)
         self._has_warned_of_mode = False
         return self.cutoff.band
 
@@ -193,16 +186,28 @@ class SelectiveClassifier(nn.Module):
 
     _fingerprint = _find_change  # the name that certificates were pickled with
 
-    def _check_labels(self, scores: Tensor, dim: int | None, labels: Any, weight: Any) -> None:
+    def _check_labels(self, batch: Batch) -> None:
         """Refuse an input of the scorer that was passed in the place of labels or weights."""
-        cutoff = self.cutoff
-        require_fitting_shapes(scores, dim, cutoff.num_classes is not None, labels, weight)
-        if labels is None:
+        cutoff, (scores, dim, labels, weight) = self.cutoff, batch
+        whole = tuple(scores.shape)
+        positions = tuple(size for place, size in enumerate(whole) if place != dim)
+        require_shape("labels", labels, cutoff._kind().label_shapes(whole, positions))
+        require_shape("weight", weight, [positions, whole, whole[:1]])
+        if labels is None or cutoff.training:  # where the layer reads them
             return
-        if torch.compiler.is_exporting() and not cutoff.training:
+        if torch.compiler.is_exporting():
             warn(f"The exported program will ignore its labels: leave them out. {KEYWORD_REMEDY}")
-        if cutoff.validate_args and is_readable(scores) and takes_several_inputs(self.scorer):
-            require_fitting_values(scores, dim, cutoff.num_classes, labels, weight)
+        self._check_label_values(batch)
+
+    def _check_label_values(self, batch: Batch) -> None:
+        """That waits for the device, so it is done only where the scorer has a second input."""
+        scores, dim, labels, weight = batch
+        may_read = labels is not None and self.cutoff.validate_args and is_readable(scores)
+        if may_read and takes_several_inputs(self.scorer):
+            try:
+                self.cutoff._kind().check_labels(*as_rows(scores.detach(), labels, weight, dim))
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{error} {KEYWORD_REMEDY}") from None
 
     def _warn_if_not_in_eval_mode(self) -> None:
         if self._has_warned_of_mode or not (self.scorer.training and self.cutoff._is_certified):
@@ -224,63 +229,11 @@ class SelectiveClassifier(nn.Module):
     def _score(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any
     ) -> tuple[Tensor, int | None]:
-        columns = self.cutoff.num_classes or self.cutoff.num_tasks
+        columns = self.cutoff._kind().columns
         if not torch.compiler.is_compiling():
             args, inputs = bind_inputs(self.scorer, args, inputs)
         first = next(iter((*args, *inputs.values())))
         logits = with_batch_dimension(as_logits(self.scorer(*args, **inputs)), first, columns)
-        shape = (
-            as_tensor(labels, "labels").shape if logits.ndim > 2 and labels is not None else None
-        )
+        is_needed = logits.ndim > 2 and labels is not None  # to tell what dense logits mean
+        shape = as_tensor(labels, "labels").shape if is_needed else None
         return as_scores(logits, columns, self.class_dim, shape)
-
-    def _score_batches(
-        self, batches: Iterable[Any], needs_groups: bool, progress: bool
-    ) -> Iterator[Scored]:
-        device = only_device(self.scorer)
-        for index, item in enumerate(with_progress(batches, "calibrating", progress)):
-            args, keywords, labels, weight = as_batch(item)
-            groups = keywords.pop("groups", None)
-            if index == 0 and needs_groups and groups is None and not args:
-                loaders.require_no_lost_groups(batches)
-            args, keywords = to_device((args, keywords), device)
-            try:
-                scores, dim = self._score_as_deployed(args, keywords, labels)
-            except ValueError as error:
-                if isinstance(batches, Dataset):
-                    raise ValueError(
-                        f"{DATASET_REMEDY} As a batch, an item gave: {error}"
-                    ) from error
-                raise
-            yield Scored(len(scores), groups, *as_rows(scores, labels, weight, dim))
-
-    def _score_as_deployed(
-        self, args: tuple[Any, ...], keywords: dict[str, Any], labels: Any
-    ) -> tuple[Tensor, int | None]:
-        """Through ``self(...)``, since hooks or a subclass may gather shards or prepare inputs."""
-        self._scored = []
-        try:
-            for given in ({"labels": labels}, {}):
-                if _accepts(type(self).forward, self, *args, **keywords, **given):
-                    self(*args, **keywords, **given)
-                    break
-            scored = self._scored
-        finally:
-            del self._scored
-        if len(scored) == 2:
-            return scored[0], scored[1]
-        if not type(self).forward.__module__.startswith("torch_cutoff."):
-            warn(
-                f"{type(self).__name__}.forward does not pass these batches to "
-                "SelectiveClassifier.forward once, so the scorer is calibrated on them as they "
-                "are. If it changes the inputs or the logits, move that into the scorer."
-            )
-        return self._score(args, keywords, labels)
-
-
-def _accepts(function: Any, /, *args: Any, **keywords: Any) -> bool:
-    try:
-        inspect.signature(function).bind(*args, **keywords)
-    except TypeError:
-        return False
-    return True

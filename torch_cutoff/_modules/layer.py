@@ -1,19 +1,16 @@
 """The paper's linear program as a layer."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Unpack
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, cast, overload
 
 import torch
 from torch import Tensor
 
 from torch_cutoff._decisions.band import Band, moved_edges
-from torch_cutoff._decisions.rule import ClassRule, RankBy, read_rule
+from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.classes import read_class_batch
-from torch_cutoff._input.gathering import gather_rows
-from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.numbers import read_count, read_share
-from torch_cutoff._input.rows import Rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
     LINEAR,
     LinearTargets,
@@ -22,20 +19,20 @@ from torch_cutoff._input.targets import (
     read_temperature,
     spell_out_targets,
 )
-from torch_cutoff._runtime import distributed
+from torch_cutoff._modules.kind import Kind, Rule
+from torch_cutoff._modules.many_classes import ManyClasses
+from torch_cutoff._modules.two_classes import TwoClasses
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_real, is_transformed, widest_float
-from torch_cutoff._solvers.choice import check_solver, solve_band, solve_classes
-from torch_cutoff._solvers.exact.classes import find_rivals
-from torch_cutoff._solvers.heat import Temperature
-from torch_cutoff._solvers.rivals import pose_rivals
-from torch_cutoff._storage.layout import stored_weights
-from torch_cutoff._storage.stored_band import StoredBand, store
+from torch_cutoff._runtime.tracing import is_real, is_transformed
+from torch_cutoff._solvers.choice import check_solver
+from torch_cutoff._storage.stored_band import StoredBand
 
+Solver = Literal["exact", "cvxpylayers"]
+Constraints = Callable[[Any], Sequence[Any]]
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 
 
-class CutoffLayer(StoredBand):
+class CutoffLayer(StoredBand, Generic[Rule]):
     """Solve for the band on each training batch, and keep a running band, like BatchNorm.
 
     The target, ``temperature`` and ``validate_args`` are those of ``cutoff_interval``. In eval
@@ -68,14 +65,47 @@ class CutoffLayer(StoredBand):
 
     _has_warned = False
 
+    @overload
+    def __init__(
+        self: "CutoffLayer[Band]",
+        *,
+        temperature: float = ...,
+        relative: bool = ...,
+        solver: Solver = ...,
+        constraints: Constraints | None = ...,
+        num_tasks: int = ...,
+        num_classes: None = ...,
+        momentum: float = ...,
+        sync: bool = ...,
+        validate_args: bool = ...,
+        **target: Unpack[LinearTargets],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "CutoffLayer[ClassRule]",
+        *,
+        temperature: float = ...,
+        relative: bool = ...,
+        solver: Solver = ...,
+        constraints: Constraints | None = ...,
+        num_classes: int,
+        per_class: bool = ...,
+        rank_by: RankBy | None = ...,
+        momentum: float = ...,
+        sync: bool = ...,
+        validate_args: bool = ...,
+        **target: Unpack[LinearTargets],
+    ) -> None: ...
+
     @spell_out_targets
     def __init__(
         self,
         *,
         temperature: float = 0.0,
         relative: bool = False,
-        solver: Literal["exact", "cvxpylayers"] = "exact",
-        constraints: Callable[[Any], Sequence[Any]] | None = None,
+        solver: Solver = "exact",
+        constraints: Constraints | None = None,
         num_tasks: int = 1,
         num_classes: int | None = None,
         per_class: bool = False,
@@ -111,14 +141,14 @@ class CutoffLayer(StoredBand):
         self.sync, self.validate_args = sync, validate_args
 
     @property
-    def band(self) -> Any:
+    def band(self) -> Rule:
         """A copy of the stored ``Band`` or ``ClassRule``, NaN if there is none. Assignable."""
         self._refresh()
-        return self._stored(self.lower.dtype)
+        return self._kind().stored(self._band_for(self.lower.dtype))
 
     @band.setter
     def band(self, band: Band | ClassRule) -> None:
-        deploy(self, band)
+        self._kind().deploy(band, record=None)
 
     @property
     def is_bounded(self) -> bool:
@@ -138,30 +168,37 @@ class CutoffLayer(StoredBand):
 
     def forward(
         self, scores: Values, labels: Values | None = None, weight: Values | None = None
-    ) -> Any:
+    ) -> Rule:
         """The batch's own band in training mode, and the stored one in eval mode."""
         # Without labels or gradients nothing can train, as in ``update_bn``.
         if not self.training or (labels is None and not torch.is_grad_enabled()):
             return self._deployed(scores)
-        if is_real(self.lower) and self._has_band is None:
+        if is_real(self.lower) and self._has_band is None:  # compiled code must not guard on it
             self._refresh()
-        device = scores.device if isinstance(scores, Tensor) else self.lower.device
-        with distributed.failing_together(device, self.sync):
-            rows = self._read_batch(scores, labels, weight)
-        rows = gather_rows(rows, self.sync)
-        require_rows(rows.scores)
-        dtype, rows = rows.scores.dtype, rows.widened()
-        is_traced = torch.compiler.is_compiling() and self._is_smooth
-        temperature = Temperature(self._heat if is_traced else self.temperature, self.relative)
-        if self.num_classes is None:
-            edges, has_band = solve_band(self, rows, self._target(), temperature)
-            return Band(*self._checked(edges, rows.scores, has_band).to(dtype).unbind())
-        total = rows.weight.sum(dtype=widest_float(rows.scores.device))  # type: ignore[union-attr]
-        rivals = pose_rivals(rows, total, self._target(), self.num_classes, self.per_class)
-        edges = solve_classes(self, rivals, temperature).expand(2, self.num_classes)
-        return ClassRule(self._checked(edges, rows.scores, total > 0).select(0, 1))
+        return self._kind().solve(scores, labels, weight)
 
-    def _checked(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
+    if TYPE_CHECKING:  # to a type checker, calling a module returns Any
+
+        def __call__(
+            self, scores: Values, labels: Values | None = None, weight: Values | None = None
+        ) -> Rule: ...
+
+    def _kind(self) -> Kind[Rule]:
+        return cast(
+            "Kind[Rule]", TwoClasses(self) if self.num_classes is None else ManyClasses(self)
+        )
+
+    def _require_trainable(self, labels: Values | None) -> Values:
+        if labels is None:
+            raise ValueError(
+                "Training mode solves for the band on the batch and needs labels, got None. "
+                "Pass labels, or call .eval() to use the stored band."
+            )
+        if isinstance(self.gamma, Tensor):  # it may have been learned out of range
+            read_target({"gamma": self.gamma}, check_values=self.validate_args)
+        return labels
+
+    def _settle(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
         """Track a batch's edges, and replace those that it does not define. It reads no device."""
         is_finite = scores.detach().abs().amax() < torch.inf
         stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
@@ -172,14 +209,8 @@ class CutoffLayer(StoredBand):
         return torch.where(has_band, edges, stored) * overflow
 
     def extra_repr(self) -> str:
-        names = (
-            "temperature",
-            "relative",
-            "solver",
-            *(("num_classes", "per_class") if self.num_classes else ("num_tasks",)),
-            "sync",
-        )
-        options = self._target().keywords | {name: getattr(self, name) for name in names}
+        common = {name: getattr(self, name) for name in ("temperature", "relative", "solver")}
+        options = self._target().keywords | common | self._kind().options | {"sync": self.sync}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -191,68 +222,33 @@ class CutoffLayer(StoredBand):
     def _target(self) -> Target:
         return Target(**dict(zip(LINEAR, (self.gamma, *self._rates), strict=True)))
 
-    def _deployed(self, scores: Values) -> Band | ClassRule:
-        if is_real(self.lower) and (
-            self._has_band is None or (self.validate_args and not self._has_band)
-        ):
-            self._refresh()
+    def _deployed(self, scores: Values) -> Rule:
+        if is_real(self.lower):
+            may_look_again = self.validate_args and not self._has_band
+            if self._has_band is None or may_look_again:
+                self._refresh()
         if (torch.compiler.is_exporting() or torch.jit.is_tracing()) and self._has_band is False:
             raise RuntimeError(f"A model cannot be exported while it has no band. {NO_BAND_REMEDY}")
         if is_real(self.lower) and not (self.training or self._has_band or self._has_warned):
             self._has_warned = True
             warn(f"The layer has no band yet, so it abstains on every row. {NO_BAND_REMEDY}")
-        if isinstance(scores, Tensor):
-            return self._stored(scores.dtype, scores.device)
-        return self._stored(self.lower.dtype)
+        like = scores if isinstance(scores, Tensor) else self.lower
+        edges = self._band_for(like.dtype)
+        if like.device != edges.lower.device:
+            edges = Band(*moved_edges(torch.stack(edges), like.device).unbind())
+        return self._kind().deployed(edges)
 
-    def _stored(self, dtype: torch.dtype, device: torch.device | None = None) -> Band | ClassRule:
-        band = self._band_for(dtype)
-        if device is not None and device != band.lower.device:
-            band = Band(*moved_edges(torch.stack(band), device).unbind())
-        return (
-            band
-            if self.num_classes is None
-            else ClassRule(band.upper, self.ranking.clone(), self.rank_by)
-        )
+    @contextlib.contextmanager
+    def _watching(self) -> Iterator[list[Tensor]]:
+        """For calibration: a list of the scores that reach the layer, which needs no band yet."""
+        seen: list[Tensor] = []
 
-    def _read_batch(self, scores: Values, labels: Values | None, weight: Values | None) -> Rows:
-        if labels is None:
-            raise ValueError(
-                "Training mode solves for the band on the batch and needs labels, got None. "
-                "Pass labels, or call .eval() to use the stored band."
-            )
-        if isinstance(self.gamma, Tensor):  # it may have been learned out of range
-            read_target({"gamma": self.gamma}, check_values=self.validate_args)
-        if self.num_classes is not None:
-            batch = read_class_batch(scores, labels, weight, self.num_classes, self.validate_args)
-            warn_if_probabilities(batch[0], 1)
-            return find_rivals(*batch)
-        rows = read_rows(scores, labels, weight, check_values=self.validate_args, soft=True)
-        tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1
-        if tasks != self.num_tasks:
-            raise ValueError(
-                f"scores has {tasks} column(s), but the layer has num_tasks={self.num_tasks}. "
-                "Pass one score for each task, or build the CutoffLayer with that num_tasks."
-            )
-        return rows
+        def note(_: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+            seen.append(args[0] if args else keywords["scores"])
 
-
-def deploy(
-    layer: CutoffLayer, band: Band | ClassRule, record: dict[str, Any] | None = None
-) -> None:
-    if isinstance(band, ClassRule) != (layer.num_classes is not None):
-        raise TypeError("A layer with num_classes takes a ClassRule, and any other a Band.")
-    if not isinstance(band, ClassRule):
-        return store(layer, band, record)
-    band = read_rule(band)
-    if band.rank_by not in (None, layer.rank_by):
-        raise ValueError(
-            "A checkpoint cannot hold a function: build the model with the rule's rank_by."
-        )
-    weights = stored_weights(band)
-    if weights.shape != layer.ranking.shape:
-        raise ValueError(
-            f"The rule has {len(weights)} classes, but the layer has {layer.num_classes}."
-        )
-    store(layer, Band(band.edge, band.edge), record)
-    layer.ranking.copy_(weights)
+        had_warned, self._has_warned = self._has_warned, True
+        try:
+            with self.register_forward_pre_hook(note, with_kwargs=True):
+                yield seen
+        finally:
+            self._has_warned = had_warned

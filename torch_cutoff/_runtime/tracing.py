@@ -68,3 +68,8 @@ def run_while_tracing(function: Function) -> Function:
     """``torch.compiler.assume_constant_result``, without its seconds of importing the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def version_of(value: Any) -> int | None:
+    """A number that changes whenever a tensor is written to. None for anything that has none."""
+    return value._version if isinstance(value, Tensor) and not value.is_inference() else None

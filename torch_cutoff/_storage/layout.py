@@ -20,8 +20,8 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._decisions.band import round_outwards
-from torch_cutoff._decisions.confidence import margin_weights
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._logits.features import margin_weights
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 from torch_cutoff._storage import records
 

@@ -1,16 +1,16 @@
 """The band that a layer keeps, through whatever frameworks do to buffers."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_cutoff._decisions.band import Band, read_band
-from torch_cutoff._decisions.confidence import margin_weights
 from torch_cutoff._decisions.rule import RankBy
+from torch_cutoff._logits.features import is_margin, margin_weights
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_real
+from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._storage import layout, records
 
 
@@ -30,6 +30,9 @@ class StoredBand(nn.Module):
     _is_certified: bool
     _is_float64: bool
     _is_pinned: bool
+    # What ``ranking`` held when it was last read, and that tensor with its version at the time.
+    _ranking_kind: Literal["margin", "own", "fitted"] | None = None
+    _ranking_read: tuple[Tensor | None, int | None] = (None, None)
 
     def __init__(self, edges: int, ranked: bool) -> None:
         super().__init__()
@@ -49,6 +52,24 @@ class StoredBand(nn.Module):
             edges = layout.precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
         return Band(self.lower / self.filled, self.upper / self.filled)
+
+    def _known_ranking(self) -> str | None:
+        """What kind of confidence is stored. None if telling would wait for a device."""
+        if torch.compiler.is_compiling():
+            return self._ranking_kind
+        tensor, version = self._ranking_read
+        if tensor is not self.ranking or version != version_of(tensor):
+            if not is_on_host(self.ranking):
+                return None
+            self._read_ranking()
+        return self._ranking_kind
+
+    def _read_ranking(self) -> None:
+        if is_margin(self.ranking):
+            self._ranking_kind = "margin"
+        else:
+            self._ranking_kind = "fitted" if self.ranking.any() else "own"
+        self._ranking_read = self.ranking, version_of(self.ranking)
 
     def _track(self, edges: Tensor, momentum: float, usable: Tensor) -> None:
         """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
@@ -92,6 +113,7 @@ class StoredBand(nn.Module):
             plain = margin_weights(len(self.lower), self.lower.device)
             restarts = restarts | (self.ranking != plain).any()
             self.ranking.copy_(plain)
+            self._ranking_kind = "margin"
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
 
@@ -103,7 +125,7 @@ class StoredBand(nn.Module):
             self.register_buffer(name, buffer)
         self._has_band: bool | None = None  # not known while the buffers have no values
         self._is_float64 = self._is_pinned = self._is_certified = False
-        self._is_bounded = True
+        self._is_bounded, self._ranking_kind = True, None
         self._refresh()
 
     def _refresh(self) -> None:
@@ -118,6 +140,8 @@ class StoredBand(nn.Module):
         self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
         self._is_bounded = self._has_band and bool((self.upper - self.lower).isfinite().all())
         self._is_certified = self._is_pinned and records.decode(self.record) is not None
+        if hasattr(self, "ranking"):
+            self._read_ranking()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
@@ -162,7 +186,7 @@ class StoredBand(nn.Module):
             given = layout.converted(given, given["lower"] if takes_its_place else self.lower)
         state_dict.update({prefix + name: value for name, value in given.items()})
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        self._has_band = None
+        self._has_band = self._ranking_kind = None
         if is_whole:
             self._refresh()
 
@@ -172,7 +196,9 @@ class StoredBand(nn.Module):
             self._adopt(layout.from_edges(self.lower, self.upper))
 
 
-def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -> None:
+def store(
+    layer: StoredBand, band: Band, record: dict[str, Any] | None, ranking: Tensor | None = None
+) -> None:
     """Deploy a band that only training may move, with the record of its calibration."""
     layer._refresh()
     given = torch.stack(read_band(band, layer.lower))
@@ -187,6 +213,8 @@ def store(layer: StoredBand, band: Band, record: dict[str, Any] | None = None) -
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
     layer._write(edges, given.dtype == torch.float64)
+    if ranking is not None:
+        layer.ranking.copy_(ranking.detach())
     layer.record.copy_(encoded)
     layer.filled.fill_(1)
     layer.pinned.fill_(1)

@@ -3,27 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.confidence import class_margins, margin_of
-from torch_cutoff._input.rows import Rows
 from torch_cutoff._solvers.exact.hard import Select
 from torch_cutoff._solvers.exact.soft_quantile import soft_quantile
 from torch_cutoff._solvers.heat import Temperature, find_heat
 from torch_cutoff._solvers.rivals import Rivals
-
-
-def find_rivals(logits: Tensor, labels: Tensor, weight: Tensor) -> Rows:
-    """Each row's best wrong class: its margin, the class and the row's weight.
-
-    With soft labels the top two classes count, the second as far as the first is right.
-    """
-    if labels.ndim == 1:
-        ranked = logits.detach().clamp(min=torch.finfo(logits.dtype).min)
-        rival = ranked.scatter(-1, labels.unsqueeze(-1), -torch.inf).argmax(-1)
-        return Rows(margin_of(logits, rival.unsqueeze(-1)).squeeze(-1), rival, weight)
-    margins, classes = class_margins(logits).topk(2)
-    right = labels.gather(-1, classes.narrow(-1, 0, 1))
-    mass = torch.cat([1 - right, right], -1) * weight.unsqueeze(-1)
-    return Rows(margins.flatten(), classes.flatten(), mass.flatten())
 
 
 def class_edges(rivals: Rivals, temperature: Temperature) -> Tensor:

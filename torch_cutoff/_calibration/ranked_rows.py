@@ -1,0 +1,135 @@
+"""All that many-class calibration keeps of its rows, on the CPU. There may be tens of millions."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._decisions.rule import RankBy, own_confidence
+from torch_cutoff._input.chunks import chunks, count_values
+from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._logits.features import FEATURES, features, weighed
+from torch_cutoff._logits.margins import top_margin
+
+Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
+CACHED_LOGITS = 1 << 19  # a CPU describes so many at a time, so that they stay in its cache
+TIE_BREAKERS = (2, 1)  # columns of ``extras``: the lead, and then the warm margin
+
+
+class RankedRows:
+    """The unmasked rows' confidences, top classes, labels and weights.
+
+    Attributes:
+        confidence: The margin or the user's own, until ``refit_confidence``.
+        extras: The features after the margin, if a confidence is to be fitted.
+        weight: None while every row counts once.
+        counted: For all the rows that were added, which were not masked.
+    """
+
+    def __init__(self, classes: int) -> None:
+        self.classes = classes
+        self.confidence = np.empty(0, np.float32)
+        self.extras = np.empty((0, FEATURES - 1), np.float32)
+        self.top = np.empty(0, np.min_scalar_type(classes))
+        self.labels = np.empty_like(self.top)
+        self.weight: np.ndarray | None = None
+        self.counted = np.empty(0, bool)
+
+    @torch.no_grad()
+    def add(self, logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ranking) -> None:
+        if not callable(rank_by) and rank_by not in ("fitted", "softmax"):
+            raise ValueError(
+                f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
+            )
+        warn_if_probabilities(logits, 1, may_wait=True)
+        values, top = (part.numpy(force=True) for part in _describe(logits, rank_by))
+        batch = RankedRows(self.classes)
+        batch.counted = np.ones(len(top), bool) if weight is None else (weight > 0).cpu().numpy()
+        kept = slice(None) if weight is None else batch.counted
+        batch.confidence, batch.top = values[0, kept], top[kept].astype(self.top.dtype)
+        batch.labels = labels.numpy(force=True)[kept].astype(self.top.dtype)
+        if rank_by == "fitted":
+            batch.extras = values[1:, kept].T
+        if weight is not None and (weight[weight > 0] != 1).any():
+            batch.weight = weight.numpy(force=True)[kept].astype(np.float64)
+        if bad := np.count_nonzero(~np.isfinite(values[:, kept]).all(0)):
+            raise ValueError(
+                "logits must be finite or minus infinity, with a finite confidence, got "
+                f"{bad} rows that are not. Repair or drop them."
+            )
+        self.extend(batch)
+
+    def extend(self, other: "RankedRows") -> None:
+        if self.weight is not None or other.weight is not None:
+            self.weight = _appended(self._weight_or_ones(), other._weight_or_ones())
+        for name in ("confidence", "extras", "top", "labels", "counted"):
+            setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
+
+    def class_counts(self) -> np.ndarray:
+        return count_values(self.labels, self.classes)
+
+    def features_of(self, rows: np.ndarray | slice) -> np.ndarray:
+        return np.column_stack([self.confidence[rows], self.extras[rows]])
+
+    def in_canonical_order(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """The indices of all rows, or of a mask's, by rising confidence.
+
+        Ties go by the rows' other values, so that the order they came in plays no part.
+        """
+        if chosen is None:
+            order = self.confidence.argsort()
+        else:
+            order = np.flatnonzero(chosen)[self.confidence[chosen].argsort()]
+        ascending = self.confidence[order]
+        start = 0
+        for chunk in chunks(len(order)):  # each grows to the end of its last tie
+            stop = int(ascending.searchsorted(ascending[chunk.stop - 1], "right"))
+            self._break_ties(order[start:stop], ascending[start:stop])
+            start = stop
+        return order
+
+    def refit_confidence(self, weights: Tensor | None) -> None:
+        """Rank by these weights from now on, or with None as before, and let go of the features."""
+        if weights is not None:
+            for chunk in chunks(len(self.top)):
+                values, top = self.features_of(chunk).T, self.top[chunk].astype(np.int64)
+                fitted = weighed(torch.from_numpy(values), torch.from_numpy(top), weights)
+                self.confidence[chunk] = fitted.numpy()
+        self.extras = self.extras[:0].copy()
+
+    def _break_ties(self, order: np.ndarray, ascending: np.ndarray) -> None:
+        equals_next = ascending[1:] == ascending[:-1]
+        is_tied = np.r_[equals_next, False] | np.r_[False, equals_next]
+        if not is_tied.any():
+            return
+        rows = order[is_tied]
+        keys = [ascending[is_tied], self.top[rows], self.labels[rows]]
+        if len(self.extras):
+            keys += [self.extras[rows, column] for column in TIE_BREAKERS]
+        order[is_tied] = rows[np.lexsort(keys[::-1])]
+
+    def _weight_or_ones(self) -> np.ndarray:
+        return np.ones(len(self.top)) if self.weight is None else self.weight
+
+
+def _describe(logits: Tensor, rank_by: Ranking) -> tuple[Tensor, Tensor]:
+    """``(values, n)`` with the confidence first, and the top classes."""
+    rows_at_once = CACHED_LOGITS // logits.shape[1] if logits.is_cpu else len(logits)
+    describe = features if rank_by == "fitted" else top_margin
+    parts = [describe(part) for part in logits.split(max(rows_at_once, 1))]
+    values, top = (torch.cat(column, -1) for column in zip(*parts, strict=True))
+    if callable(rank_by):
+        values = own_confidence(rank_by, logits, values)
+    return torch.atleast_2d(values), top
+
+
+def _appended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """It grows in place. Joining a list of batches at the end would need twice the memory."""
+    array = array.astype(np.promote_types(array.dtype, more.dtype), copy=False)
+    if not array.flags.owndata:
+        array = array.copy()
+    size = len(array)
+    array.resize((size + len(more), *array.shape[1:]), refcheck=False)
+    array[size:] = more
+    return array

@@ -1,0 +1,155 @@
+"""A layer's and a model's steps for many classes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._calibration.classes import calibrate_classes
+from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule, decide_classes, read_rule
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.classes import read_classes, read_hard_classes
+from torch_cutoff._input.dense import as_rows
+from torch_cutoff._input.gathering import gather_rows
+from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._input.rows import Rows, require_rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._logits.batch import read_class_batch
+from torch_cutoff._logits.features import is_margin
+from torch_cutoff._logits.sharing import share_batch, shared_batch
+from torch_cutoff._modules.kind import Batch, Calibrated, Kind
+from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.notices import warn_of_unused
+from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._solvers.choice import solve_classes
+from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.rivals import pose_rivals
+from torch_cutoff._storage.layout import stored_weights
+from torch_cutoff._storage.stored_band import store
+
+
+class ManyClasses(Kind[ClassRule]):
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"num_classes": self.columns, "per_class": self.layer.per_class}
+
+    @property
+    def columns(self) -> int:
+        assert self.layer.num_classes is not None
+        return self.layer.num_classes
+
+    def label_shapes(self, whole: tuple[int, ...], positions: tuple[int, ...]) -> list[Any]:
+        return [positions, whole]  # indices, or soft labels
+
+    def check_labels(self, scores: Tensor, labels: Any, weight: Any) -> None:
+        read_classes(scores, labels, weight, self.columns, None)
+
+    def solve(self, scores: Values, labels: Values | None, weight: Values | None) -> ClassRule:
+        layer, classes = self.layer, self.columns
+        with distributed.failing_together(self.device_of(scores), layer.sync):
+            labels = layer._require_trainable(labels)
+            batch = read_class_batch(scores, labels, weight, classes, layer.validate_args)
+        warn_if_probabilities(batch.logits, 1)
+        rows = gather_rows(batch.rivals(), layer.sync)
+        require_rows(rows.scores)
+        assert rows.weight is not None
+        total = rows.weight.sum(dtype=widest_float(rows.scores.device))
+        rivals = pose_rivals(rows, total, layer._target(), classes, layer.per_class)
+        # It is stored as a band whose two edges are equal.
+        edges = solve_classes(layer, rivals, self.temperature()).expand(2, classes)
+        edge = layer._settle(edges, rows.scores, has_band=total > 0).select(0, 1)
+        share_batch(edge, batch, (scores, labels, weight), layer.validate_args)
+        return ClassRule(edge)
+
+    def stored(self, edges: Band) -> ClassRule:
+        return ClassRule(edges.upper, self.layer.ranking.clone(), self.layer.rank_by)
+
+    def deployed(self, edges: Band) -> ClassRule:
+        """Without weights where they hold no fit, so that its features are not computed."""
+        layer, ranking = self.layer, self.layer._known_ranking()
+        if ranking == "margin":
+            rank_by, still_holds = None, is_margin(layer.ranking)
+        elif ranking == "own" and layer.rank_by is not None:
+            rank_by, still_holds = layer.rank_by, (layer.ranking == 0).all()
+        else:
+            return self.stored(edges)
+        # Compiled code cannot notice a write to the buffer. It then abstains, and never misranks.
+        edge = torch.where(still_holds.to(edges.upper.device), edges.upper, torch.nan)
+        return ClassRule(edge, None, rank_by)
+
+    def deploy(self, band: Band | ClassRule, record: dict[str, Any] | None) -> None:
+        layer = self.layer
+        if not isinstance(band, ClassRule):
+            raise TypeError("A layer with num_classes takes a ClassRule, got a Band.")
+        rule = read_rule(band)
+        if rule.rank_by not in (None, layer.rank_by):
+            raise ValueError(
+                "A checkpoint cannot hold a function: build the model with the rule's rank_by."
+            )
+        if len(rule.edge) != self.columns:
+            raise ValueError(
+                f"The rule has {len(rule.edge)} classes, but the layer has {self.columns}."
+            )
+        store(layer, Band(rule.edge, rule.edge), record, stored_weights(rule))
+
+    def decide(self, batch: Batch) -> ClassDecision:
+        layer, (scores, dim, labels, weight) = self.layer, batch
+        assert dim is not None
+        logits = as_floats(scores, "logits")
+        if not layer.training or labels is None:
+            warn_if_probabilities(logits, dim)
+            return decide_classes(logits, layer(scores, labels, weight), dim)
+
+        rows = as_rows(scores, labels, weight, dim)
+        rule = layer(*rows)
+        shared = shared_batch(rule.edge, rows, needs_check=False)
+        if shared is None:
+            return decide_classes(logits, rule, dim)
+        decision = decide_classes(logits, rule, dim, shared.top_margin())
+        share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
+        return decision
+
+    def keep(self, batches: Iterable[Batch], target: Target, rank_by: Any) -> RankedRows:
+        target.require_many_classes()
+        if rank_by not in (None, "fitted", "softmax"):
+            raise ValueError(
+                f'rank_by here is "fitted" or "softmax", got {rank_by!r}. A checkpoint cannot hold '
+                "a function: give yours to the model's constructor."
+            )
+        if self.layer.constraints and rank_by == "fitted":
+            warn_of_unused("rank_by", "a layer's constraints are on the softmax's margins")
+        rows = RankedRows(self.columns)
+        for scores, _, labels, weight in batches:
+            rows.add(*read_hard_classes(scores, labels, weight), self._ranking(rank_by))
+        return rows
+
+    def calibrate(
+        self, kept: list[RankedRows], target: Target, groups: np.ndarray | None, rank_by: Any
+    ) -> Calibrated:
+        layer, (rows, *others) = self.layer, kept
+        for other in others:
+            rows.extend(other)
+        rule = calibrate_classes(rows, target, groups, self._ranking(rank_by), layer.per_class)
+        if layer.constraints:
+            rule = self._constrained(rows, target)
+        classes = torch.from_numpy(rows.class_counts())
+        return Calibrated(rule, rows.counted, classes, is_weighted=rows.weight is not None)
+
+    def _ranking(self, rank_by: Any) -> Ranking:
+        if self.layer.constraints:
+            return "softmax"
+        return rank_by or self.layer.rank_by or "fitted"
+
+    def _constrained(self, rows: RankedRows, target: Target) -> ClassRule:
+        """Only a top class that is wrong can be decided wrongly, so it is the row's rival."""
+        weight = np.ones(len(rows.top)) if rows.weight is None else rows.weight
+        columns = rows.confidence, rows.top.astype(np.int64), weight * (rows.top != rows.labels)
+        total = torch.from_numpy(weight).sum()
+        rivals = pose_rivals(
+            Rows(*map(torch.from_numpy, columns)), total, target, self.columns, self.layer.per_class
+        )
+        return ClassRule(solve_classes(self.layer, rivals, Temperature()).expand(self.columns))

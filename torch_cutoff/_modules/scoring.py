@@ -1,0 +1,86 @@
+"""Score a model's calibration batches as it will score them in use."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torch_cutoff._decisions.reading import AnyDecision
+from torch_cutoff._input import loaders
+from torch_cutoff._input.dense import read_class_dim
+from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
+from torch_cutoff._modules.kind import Batch
+from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.progress import with_progress
+
+if TYPE_CHECKING:
+    from torch_cutoff._modules.classifier import SelectiveClassifier
+
+
+def score_batches(
+    model: "SelectiveClassifier[Any, Any]",
+    batches: Iterable[Any],
+    groups: Any,
+    is_certifying: bool,
+    progress: bool,
+) -> Iterator[tuple[Batch, Any]]:
+    """Each batch, and the groups that it brought, if any."""
+    if groups is not None and groups is not False:
+        loaders.require_fixed_order(batches)
+    if is_certifying:
+        loaders.require_no_repeats(batches)
+    device, has_columns = only_device(model.scorer), model.cutoff._kind().columns > 1
+    for index, item in enumerate(with_progress(batches, "calibrating", progress)):
+        args, keywords, labels, weight = as_batch(item)
+        own_groups = keywords.pop("groups", None)
+        is_first_dict = index == 0 and not args
+        if is_first_dict and is_certifying and groups is None and own_groups is None:
+            loaders.require_no_lost_groups(batches)
+        args, keywords = to_device((args, keywords), device)
+        try:
+            scores = _scores_of(model, args, keywords, labels)
+        except ValueError as error:
+            if isinstance(batches, Dataset):
+                raise ValueError(f"{DATASET_REMEDY} As a batch, an item gave: {error}") from error
+            raise
+        dim = read_class_dim(model.class_dim, scores.ndim) if has_columns else None
+        yield Batch(scores, dim, labels, weight), own_groups
+
+
+def _scores_of(
+    model: "SelectiveClassifier[Any, Any]",
+    args: tuple[Any, ...],
+    keywords: dict[str, Any],
+    labels: Any,
+) -> Tensor:
+    """Through ``model(...)``, since hooks or a subclass may gather shards or prepare the inputs.
+
+    A subclass may return anything, so the scores are taken where they reach the layer.
+    """
+    output = None
+    with model.cutoff._watching() as seen:
+        for given in (keywords | {"labels": labels}, keywords):
+            if _accepts(model, *args, **given):
+                output = model(*args, **given)
+                break
+    if len(seen) == 1:
+        return seen[0]
+    if isinstance(output, AnyDecision):  # compiled code may skip a hook that is new to it
+        return output.score
+    if not type(model).forward.__module__.startswith("torch_cutoff."):
+        warn(
+            f"{type(model).__name__}.forward does not pass these batches' scores to the layer "
+            "once, so the scorer is calibrated on the batches as they are. If it changes the "
+            "inputs or the logits, move that into the scorer."
+        )
+    return model._score(args, keywords, labels)[0]
+
+
+def _accepts(model: Any, /, *args: Any, **keywords: Any) -> bool:
+    try:
+        inspect.signature(type(model).forward).bind(model, *args, **keywords)
+    except TypeError:
+        return False
+    return True
