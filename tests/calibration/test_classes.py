@@ -6,7 +6,9 @@ import torch
 from scipy.stats import binom
 
 from tests.catalogue import class_rows
-from torch_cutoff import aurc, calibrate
+from torch_cutoff import SelectiveClassifier, aurc, calibrate
+from torch_cutoff._calibration import pilot
+from torch_cutoff._input import chunks
 
 LOGITS, LABELS = class_rows(4000, 5, flaw=3.0)
 
@@ -142,3 +144,27 @@ def test_a_row_of_nan_is_never_accepted():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         calibrate(**{"scores": LOGITS, "labels": LABELS, "coverage": 0.8, **changes})
+
+
+@pytest.mark.parametrize("groups", [None, torch.arange(4000) // 5])
+def test_chunks_batches_and_the_order_of_tied_rows_play_no_part(groups, monkeypatch):
+    logits, labels = LOGITS.round(), LABELS.masked_fill(torch.arange(4000) % 9 == 0, -100)
+    target, order = {"risk": 0.25, "confidence": 0.9}, torch.randperm(4000)
+    expected = calibrate(logits, labels, groups=groups, **target)
+    assert expected.weights is not None
+    monkeypatch.setattr(chunks, "CHUNK", 37)
+    batches = zip(logits[order].split(333), labels[order].split(333), strict=True)
+    model = SelectiveClassifier(torch.nn.Identity(), num_classes=5)
+    found = model.calibrate(batches, groups=None if groups is None else groups[order], **target)
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_large_pilot_is_laid_out_from_quantiles_at_little_cost(monkeypatch):
+    def coverage():
+        rule = calibrate(LOGITS, LABELS, risk=0.15, confidence=0.9)
+        return rule.decide(LOGITS).accepted.float().mean().item()
+
+    whole = coverage()
+    monkeypatch.setattr(pilot, "MOST_ROWS", 500)
+    monkeypatch.setattr(pilot, "QUANTILES", 400)
+    assert 0 < abs(coverage() - whole) < 0.01
