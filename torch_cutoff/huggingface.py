@@ -37,7 +37,7 @@ class _WithScorersSignature:
         return types.MethodType(forward, model)
 
 
-class WithLoss(SelectiveClassifier):
+class WithLoss(SelectiveClassifier[Any, Any]):
     """The same model, returning ``loss``, ``logits``, ``label`` and ``accepted`` as a dict.
 
     It shares the model's scorer and layer, and has the same ``state_dict``. A ``groups`` column
@@ -66,8 +66,6 @@ class WithLoss(SelectiveClassifier):
             del inputs["groups"]
         decision = super().forward(labels=labels, weight=weight, **inputs)
         outputs = {"logits": decision.score, "label": decision.label, "accepted": decision.accepted}
-        return (
-            outputs
-            if labels is None
-            else {"loss": self.criterion(decision, labels, weight), **outputs}
-        )
+        if labels is None:
+            return outputs
+        return {"loss": self.criterion(decision, labels, weight), **outputs}

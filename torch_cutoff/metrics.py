@@ -100,7 +100,7 @@ class SelectiveMetrics(Metric):
         if counts.is_floating_point():
             self.fractions = self.fractions + (counts.frac() * FRACTION_STEPS).round().long()
 
-    def compute(self) -> Any:
+    def compute(self) -> Tensor | dict[str, Tensor]:
         counts = self.counts.to(widest_float(self.counts.device))
         shares = measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
         if self.measure is None:

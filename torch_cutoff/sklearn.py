@@ -6,7 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule
 from torch_cutoff._input.arrays import require_same_order
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
@@ -61,6 +62,7 @@ def _fit_rule_to_repeats(
     """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
+    assert isinstance(ranking, ClassRule)
     rule = calibrate(logits, labels, rank_by=lambda z: ranking.rank(z)[0], **options)
     return ClassRule(rule.edge, ranking.weights)
 
@@ -96,6 +98,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     # Under metadata routing it asks for these by default, since calibration always uses them.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     _columns: np.ndarray | None = None
+    band_: Band | ClassRule
 
     def __init__(
         self,
@@ -168,7 +171,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             self.n_features_in_ = len(y)
         return self
 
-    def decide(self, X: Any) -> Any:
+    def decide(self, X: Any) -> Decision | ClassDecision:
         """The ``Decision``. Its labels index ``classes_``, or with two classes say "positive".
 
         So give ``summarize`` the same ``pos_label``.
@@ -197,7 +200,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         final = self._final()
         return self._in_sorted_order(final.estimator.decision_function(final.inputs(X)))
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRouter:
         """Ask for what calibration uses, and for what the estimator's ``fit`` asks for."""
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         mapping = MethodMapping().add(caller="fit", callee="fit")

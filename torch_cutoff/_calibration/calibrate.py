@@ -1,9 +1,10 @@
 """One entry for every target."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_cutoff._calibration.classes import calibrate_classes
 from torch_cutoff._calibration.edges import (
@@ -15,6 +16,7 @@ from torch_cutoff._calibration.edges import (
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
 from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
@@ -22,10 +24,57 @@ from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_sample
 from torch_cutoff._input.sample import Sample, like_scores, samples
-from torch_cutoff._input.targets import Target, Targets, read_target, spell_out_targets
+from torch_cutoff._input.targets import (
+    SharedTargets,
+    Target,
+    Targets,
+    read_target,
+    spell_out_targets,
+)
 from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact.band import exact_band
+
+
+@overload
+def calibrate(
+    scores: Values,
+    labels: Values,
+    *,
+    weight: Values | None = ...,
+    groups: Any = ...,
+    pos_label: Any = ...,
+    rank_by: Literal["softmax"] | RankBy,
+    per_class: bool = ...,
+    class_dim: int | None = ...,
+    **target: Unpack[SharedTargets],
+) -> ClassRule: ...
+
+
+@overload
+def calibrate(
+    scores: Values,
+    labels: Values,
+    *,
+    weight: Values | None = ...,
+    groups: Any = ...,
+    rank_by: Ranking = ...,
+    per_class: bool = ...,
+    class_dim: int | None = ...,
+    **target: Unpack[SharedTargets],
+) -> Band | ClassRule: ...
+
+
+@overload
+def calibrate(
+    scores: Values,
+    labels: Values,
+    *,
+    weight: Values | None = ...,
+    groups: Any = ...,
+    pos_label: Any = ...,
+    **target: Unpack[Targets],
+) -> Band: ...
 
 
 @spell_out_targets
@@ -40,12 +89,12 @@ def calibrate(
     per_class: bool = False,
     class_dim: int | None = None,
     **target: Unpack[Targets],
-) -> Any:
-    """The band to deploy, from rows that the scorer was not trained on. Pass one target.
+) -> Band | ClassRule:
+    """Choose which rows to abstain on, from the scores and labels of held-out rows.
 
-    Scores shaped like the labels give a ``Band``. ``(n, classes)`` logits with ``(n,)`` labels give
-    a ``ClassRule``. Both have ``decide``. The inputs and the LP's targets are those of
-    ``cutoff_interval``. No gradient flows.
+    Pass one target. Scores shaped like the labels give a ``Band``. ``(n, classes)`` logits with
+    ``(n,)`` labels give a ``ClassRule``. Both have ``decide``. The inputs and the LP's targets are
+    those of ``cutoff_interval``. No gradient flows.
 
     Args:
         weight: How many rows each row counts for. 0 masks a row, as does the label -100.
@@ -84,18 +133,7 @@ def calibrate(
     warn_if_groups_unused(groups, goal)
     if has_many_classes(score, labels):
         require_class_order(scores, "scores")
-        if per_class and not (goal.is_linear or goal.ppv is not None):
-            raise ValueError(
-                f"per_class works with gamma, error_rate or ppv, got {goal.keywords}. Leave it "
-                "out for one shared edge, or pass ppv= for a promise about each class."
-            )
-        logits, label, row_weight = read_hard_classes(score, labels, weight, None, class_dim)
-        codes = groups_of_rows(groups, [(len(score), len(label))])
-        ranked = RankedRows(logits.shape[1])
-        ranked.add(logits, label, row_weight, rank_by)
-        rule = calibrate_classes(ranked, goal, codes, rank_by, per_class)
-        weights = None if rule.weights is None else rule.weights.to(score.device)
-        return rule._replace(edge=rule.edge.to(score.device), weights=weights)
+        return _calibrate_logits(score, labels, weight, groups, goal, rank_by, per_class, class_dim)
     if per_class or rank_by != "fitted":
         raise ValueError(
             "rank_by and per_class need (n, classes) logits, got one score for each label."
@@ -109,6 +147,30 @@ def calibrate(
     return band
 
 
+def _calibrate_logits(
+    scores: Tensor,
+    labels: Values,
+    weight: Values | None,
+    groups: Any,
+    target: Target,
+    rank_by: Ranking,
+    per_class: bool,
+    class_dim: int | None,
+) -> ClassRule:
+    if per_class and not (target.is_linear or target.ppv is not None):
+        raise ValueError(
+            f"per_class works with gamma, error_rate or ppv, got {target.keywords}. Leave it out "
+            "for one shared edge, or pass ppv= for a promise about each class."
+        )
+    logits, label, row_weight = read_hard_classes(scores, labels, weight, None, class_dim)
+    codes = groups_of_rows(groups, [(len(scores), len(label))])
+    rows = RankedRows(logits.shape[1])
+    rows.add(logits, label, row_weight, rank_by)
+    rule = calibrate_classes(rows, target, codes, rank_by, per_class)
+    weights = None if rule.weights is None else rule.weights.to(scores.device)
+    return rule._replace(edge=rule.edge.to(scores.device), weights=weights)
+
+
 @torch.no_grad()
 def calibrate_rows(rows: Rows, target: Target, groups: np.ndarray | None = None) -> Band:
     target.require_two_classes()
@@ -119,10 +181,9 @@ def calibrate_rows(rows: Rows, target: Target, groups: np.ndarray | None = None)
         return exact_band(rows, target)
     if len(target.edges) == 1:  # half precision has no numbers between its scores
         rows = rows.widened()
-    edges = np.array(
-        [_edges(sample, target) for sample in samples(rows, groups, target)], np.float64
-    )
-    return Band(*like_scores(edges.T.reshape(2, *rows.scores.shape[:-1]), rows.scores))
+    by_task = [_edges(sample, target) for sample in samples(rows, groups, target)]
+    edges = np.array(by_task, np.float64).T.reshape(2, *rows.scores.shape[:-1])
+    return Band(*like_scores(edges, rows.scores))
 
 
 def at_prevalence(rows: Rows, prevalence: float) -> Rows:
@@ -130,15 +191,15 @@ def at_prevalence(rows: Rows, prevalence: float) -> Rows:
     weight = torch.ones_like(rows.scores) if rows.weight is None else rows.weight
     weight = weight.to(widest_float(weight.device))
     share = (weight * rows.labels).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
-    return rows._replace(
-        weight=weight * torch.where(rows.labels, prevalence / share, (1 - prevalence) / (1 - share))
-    )
+    factor = torch.where(rows.labels, prevalence / share, (1 - prevalence) / (1 - share))
+    return rows._replace(weight=weight * factor)
 
 
 def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
     lowest = highest = rows.scores.detach()
     if rows.weight is not None:
-        lowest, highest = (lowest.masked_fill(rows.weight == 0, far) for far in (np.inf, -np.inf))
+        lowest = lowest.masked_fill(rows.weight == 0, np.inf)
+        highest = highest.masked_fill(rows.weight == 0, -np.inf)
     if not ((lowest.amin(-1) < band.lower) | (highest.amax(-1) > band.upper)).all():
         warn(
             f"The band for {target.keywords} decides none of these rows: it abstains on all of "

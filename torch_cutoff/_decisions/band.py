@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._runtime.tracing import is_readable, register_result, widest_float
+
+# The library's edges are tensors. Any lets a user type plain numbers too, as in ``Band(0, 1)``.
+Edge: TypeAlias = Tensor | Any
 
 
 class Band(NamedTuple):
@@ -21,8 +24,8 @@ class Band(NamedTuple):
         tensor([-1,  0,  0,  1])
     """
 
-    lower: Tensor
-    upper: Tensor
+    lower: Edge
+    upper: Edge
 
     @property
     def center(self) -> Tensor:
@@ -93,6 +96,7 @@ def decide(score: Tensor, band: Band, is_bounded: bool) -> Decision:
     accepted = (compared < lower) | (compared > upper)
     center = lower.lerp(upper, 0.5)
     if not is_bounded:
+        # An infinite or missing edge has no middle, so guess by the band's point nearest to 0.
         nearest_zero = midpoint(lower, upper).nan_to_num(0, 0, 0).fmax(lower).fmin(upper)
         center = center.where((upper - lower).isfinite(), nearest_zero)
     return Decision(score, compared > center, accepted, band)
@@ -107,19 +111,14 @@ def round_outwards(edges: Tensor) -> Tensor:
 
 
 def moved_edges(edges: Tensor, device: torch.device) -> Tensor:
-    too_wide = edges.dtype == torch.float64 != widest_float(device)
+    too_wide = edges.dtype == torch.float64 and widest_float(device) != torch.float64
     return (round_outwards(edges) if too_wide else edges).to(device)
 
 
 def read_band(band: Band, like: Tensor) -> Band:
     """The band as tensors on ``like``'s device. Edges that are plain numbers take its dtype."""
     dtype = like.dtype if like.dtype == torch.float32 else torch.float64
-    lower, upper = (
-        torch.tensor(edge, dtype=dtype, device="cpu")
-        if type(edge) in (int, float)
-        else as_floats(edge, "band")
-        for edge in band
-    )
+    lower, upper = (_read_edge(edge, dtype) for edge in band)
     if lower.shape != upper.shape or lower.ndim > 1:
         raise ValueError(
             f"band must have two scalar edges, or two of shape (tasks,), got shapes "
@@ -137,8 +136,16 @@ def read_band(band: Band, like: Tensor) -> Band:
     return Band(*moved_edges(edges, like.device).unbind())
 
 
+def _read_edge(edge: Edge, plain_dtype: torch.dtype) -> Tensor:
+    if type(edge) in (int, float):
+        return torch.tensor(edge, dtype=plain_dtype, device="cpu")
+    return as_floats(edge, "band")
+
+
 def as_arrays(tensors: Iterable[Tensor]) -> list[Any]:
-    return [(t.float() if t.dtype == torch.bfloat16 else t).numpy(force=True) for t in tensors]
+    """NumPy has no bfloat16."""
+    known = [tensor.float() if tensor.dtype == torch.bfloat16 else tensor for tensor in tensors]
+    return [tensor.numpy(force=True) for tensor in known]
 
 
 def register_tuple(kind: Any) -> None:

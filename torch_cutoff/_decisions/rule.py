@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import as_arrays, register_tuple
+from torch_cutoff._decisions.band import Edge, as_arrays, register_tuple
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.dense import find_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities
@@ -53,7 +53,7 @@ class ClassRule(NamedTuple):
         tensor([ True, False])
     """
 
-    edge: Tensor
+    edge: Edge
     weights: Tensor | None = None
     rank_by: RankBy | None = None
 

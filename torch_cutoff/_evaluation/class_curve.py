@@ -11,6 +11,7 @@ from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._decisions.reading import flat_class_rows
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._evaluation.areas import area_under
+from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
@@ -36,10 +37,9 @@ class ClassCurve(RiskCoverageCurve):
 
     def _point(self, index: int) -> CurvePoint:
         point = super()._point(index)
-        rule: Any = self.rule and self.rule._replace(
-            edge=point.band.upper.repeat(len(self.rule.edge))
-        )
-        return point._replace(band=rule)
+        edge, rule = self.upper[index], self.rule
+        band: Any = None if rule is None else rule._replace(edge=edge.repeat(len(rule.edge)))
+        return point._replace(band=band)
 
 
 def risk_coverage_curve(
@@ -49,7 +49,7 @@ def risk_coverage_curve(
     rule: ClassRule | None = None,
     class_dim: int | None = None,
     pos_label: Any = None,
-) -> Any:
+) -> RiskCoverageCurve | PerTask:
     """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
 
     It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
@@ -71,10 +71,7 @@ def risk_coverage_curve(
         warn_if_one_hot(rows, as_tensor(scores, "scores").shape)
         if rows.scores.ndim == 1:
             return band_curve(rows)
-        tasks = range(len(rows.scores))
-        return tuple(
-            band_curve(Rows._make(p if p is None else p[task] for p in rows)) for task in tasks
-        )
+        return tuple(band_curve(rows.of_task(task)) for task in range(len(rows.scores)))
 
     rule = None if rule is None else read_rule(rule)
     sample, logits = _ranked(scores, labels, rule, class_dim)

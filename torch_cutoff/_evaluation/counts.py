@@ -1,5 +1,7 @@
 """Count what became of each row, and the shares that follow."""
 
+from typing import Any, TypeAlias
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,10 @@ from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.rows import read_rows
 from torch_cutoff._runtime.tracing import widest_float
+
+# The tuple that several tasks give. As Any, it lets a type checker check the usual result of one
+# task without making every caller rule the tuple out first.
+PerTask: TypeAlias = Any
 
 
 def count_outcomes(

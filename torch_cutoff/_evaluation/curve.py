@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._decisions.band import Band, midpoint
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.labels import name_positive
@@ -31,7 +32,7 @@ class CurvePoint(NamedTuple):
     """One band of a curve. ``gamma`` is NaN for a band wider than any gamma gives."""
 
     gamma: float
-    band: Band
+    band: Band | ClassRule
     coverage: float
     risk: float
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._decisions.rule import ClassDecision
-from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
+from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
@@ -162,7 +162,7 @@ class Summary:
 
 def summarize(
     decision: AnyDecision, labels: Values, weight: Values | None = None, *, pos_label: Any = None
-) -> Any:
+) -> Summary | PerTask:
     """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
 
     A label of -100, or a weight of 0, leaves a row out. ``pos_label`` names the positive one of

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import as_names, count, fast_view
+from torch_cutoff._input.arrays import Values, as_names, count, fast_view
 
 IGNORE = -100  # as torch's ignore_index
 
@@ -56,7 +56,7 @@ def check_classes(labels: Tensor, classes: int) -> None:
         )
 
 
-def name_positive(labels: Any, pos_label: Any) -> Any:
+def name_positive(labels: Values, pos_label: Any) -> Values:
     """Labels of two named classes as bools. Without a ``pos_label`` they stay as they are."""
     if pos_label is None:
         _require_no_names(labels)
@@ -70,11 +70,9 @@ def name_positive(labels: Any, pos_label: Any) -> Any:
             f"pos_label must be one of two classes, got {pos_label!r} for labels such as "
             f"{sorted(distinct, key=str)[:6]}."
         )
-    return (
-        np.where(names == IGNORE, IGNORE, names == pos_label)
-        if IGNORE in distinct
-        else names == pos_label
-    )
+    if IGNORE in distinct:
+        return np.where(names == IGNORE, IGNORE, names == pos_label)
+    return names == pos_label
 
 
 def _require_no_names(labels: Any) -> None:

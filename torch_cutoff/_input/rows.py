@@ -29,6 +29,10 @@ class Rows(NamedTuple):
     labels: Tensor
     weight: Tensor | None = None
 
+    def of_task(self, task: int) -> "Rows":
+        weight = None if self.weight is None else self.weight[task]
+        return Rows(self.scores[task], self.labels[task], weight)
+
     def widened(self) -> "Rows":
         """With scores of at least float32, which is what solvers and the loss compute in."""
         return Rows(at_least_float32(self.scores), self.labels, self.weight)

@@ -13,6 +13,7 @@ from torch_cutoff._input.numbers import read_number, read_share
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Weight = TypeVar("Weight", float, Tensor)
 TINY = 1e-25  # a smaller gamma or rate gives the same hard band, and would overflow
 
 
@@ -37,6 +38,18 @@ class SampleTargets(LinearTargets, total=False):
 
 
 class Targets(SampleTargets, total=False):
+    confidence: float | None
+
+
+class SharedTargets(TypedDict, total=False):
+    """Those for two classes and for many. Any other tells a type checker to expect a ``Band``."""
+
+    gamma: float | Tensor | None
+    error_rate: float | None
+    coverage: float | None
+    risk: float | None
+    ppv: float | None
+    costs: Mapping[str, float] | None
     confidence: float | None
 
 
@@ -89,16 +102,17 @@ class Target:
         if isinstance(self.gamma, Tensor) and self.gamma.numel() != 1:
             raise ValueError(f"Many classes share one gamma, got shape {tuple(self.gamma.shape)}.")
 
-    def class_budget(self, total: Any, classes: int, per_class: bool) -> Any:
+    def class_budget(self, total: Weight, classes: int, per_class: bool) -> Weight | Tensor:
         """The weight of errors that the many-class LP allows each edge, of ``total`` rows."""
         if self.error_rate is not None:
             return total * (self.error_rate / (classes if per_class else 1))
-        total = (
-            torch.tensor(total, dtype=torch.float64, device="cpu")
-            if isinstance(total, float)
-            else total
+        like = (
+            total
+            if isinstance(total, Tensor)
+            else torch.zeros((), dtype=torch.float64, device="cpu")
         )
-        return self.budgets(total, total)[0] * (1 if per_class else classes)
+        each_class, _ = self.budgets(like, like)
+        return each_class if per_class else each_class * classes
 
     def budgets(self, positives: Any, negatives: Any) -> tuple[Any, Any]:
         """The weight of errors that the LP allows below the band and above it: 1 / (2 gamma).
@@ -117,7 +131,9 @@ class Target:
                 )
             budget = 0.5 / self.gamma.to(positives).clamp(min=TINY).squeeze().expand_as(positives)
         else:
-            budget = positives * 0 + 0.5 / max(self.gamma, TINY)
+            budget = 0.5 / max(self.gamma, TINY)
+            if isinstance(positives, Tensor):
+                budget = torch.full_like(positives, budget)
         return budget, budget
 
 
@@ -214,9 +230,8 @@ def _read_gamma(value: Any, check_values: bool) -> float | Tensor:
         value = torch.tensor(value)  # its dtype tells the solver how much rounding to forgive
     if isinstance(value, Tensor):
         gamma = value
-        valid = not (check_values and is_readable(value)) or bool(
-            ((value > 0) & value.isfinite()).all()
-        )
+        may_read = check_values and is_readable(value)
+        valid = not may_read or bool(((value > 0) & value.isfinite()).all())
     else:
         gamma = read_number(value, "gamma")
         valid = 0 < gamma < math.inf

@@ -65,7 +65,7 @@ class EstimatorScorer:
     def __init__(self, estimator: Any, classes: np.ndarray | None = None) -> None:
         self.estimator, self.classes = estimator, classes
 
-    def __call__(self, inputs: Any) -> Any:
+    def __call__(self, inputs: Any) -> np.ndarray:
         if self.classes is None or len(self.classes) == 2:
             return self._scores(inputs)
         found = self._logits(inputs)
@@ -73,7 +73,7 @@ class EstimatorScorer:
         logits[:, self.classes.searchsorted(self.estimator.classes_)] = found
         return logits
 
-    def _scores(self, inputs: Any) -> Any:
+    def _scores(self, inputs: Any) -> np.ndarray:
         """Higher for the later class in sorted order, whatever the estimator's own order."""
         own: Any = getattr(self.estimator, "classes_", ())
         is_reversed = len(own) == 2 and own[0] > own[1]

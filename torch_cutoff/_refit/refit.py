@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrate import calibrate, calibrate_rows
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
@@ -23,7 +25,7 @@ from torch_cutoff._runtime.progress import with_progress
 class Round(NamedTuple):
     """One rejection: its band, the mask of the rows kept for the next fit, and its summary."""
 
-    band: Any
+    band: Band | ClassRule
     kept: Tensor
     summary: Summary
 
@@ -35,7 +37,7 @@ class RefitResult(NamedTuple):
     """
 
     scorer: Any
-    band: Any
+    band: Band | ClassRule
     rounds: tuple[Round, ...]
 
 
@@ -91,7 +93,10 @@ def refit(
     labels = name_positive(labels, pos_label)
     train, truth = as_fit(fit), _read_labels(labels, count_rows(inputs))
     classes = int(truth.max()) + 1
-    goal.require_two_classes() if classes == 2 else goal.require_many_classes()
+    if classes == 2:
+        goal.require_two_classes()
+    else:
+        goal.require_many_classes()
     if folds is None and groups is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
     fold = None if folds is None else assign_folds(truth, folds, groups, seed)
@@ -112,10 +117,10 @@ def refit(
             )
         return as_scorer(train(take(inputs, rows), take(labels, rows)), classes)
 
-    def band_of(scores: Tensor) -> Any:
+    def band_of(scores: Tensor) -> Band | ClassRule:
         try:
             if classes > 2:  # a confidence fitted to training rows would mislead
-                return calibrate(scores, truth, rank_by="softmax", **target)
+                return calibrate(scores, truth, rank_by="softmax", **goal.keywords)
             return calibrate_rows(read_sample(scores, truth), goal)
         except ValueError as error:
             raise stop(str(error)) from error
