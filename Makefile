@@ -25,6 +25,7 @@ studies: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.launches
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.logits
 	$(BIN)/python -m benchmarks.certification
 
 benchmark-logits: $(READY)

@@ -2,6 +2,12 @@
 
 import argparse
 import functools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
 import tracemalloc
 from collections.abc import Callable
 
@@ -150,32 +156,16 @@ def million() -> None:
 
 
 def classes() -> None:
-    print_header("Many classes", "call", "time", "beside", "its time", "ratio")
+    print_header("Calibrate 50,000 rows of 1,000 classes", "time", "one softmax", "ratio")
     torch.manual_seed(0)
     logits = 6 * torch.randn(50_000, 1000)
     labels = logits.softmax(-1).multinomial(1)[:, 0]
-    scorer = nn.Sequential(
-        nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 100)
+    ours, plain = median_seconds(
+        lambda: calibrate(logits, labels, risk=0.1, confidence=0.9),
+        lambda: logits.softmax(-1),
+        rounds=5,
     )
-    model, inputs, truth = (
-        SelectiveClassifier(scorer, num_classes=100),
-        torch.randn(256, 784),
-        torch.randint(100, (256,)),
-    )
-    optimizer, criterion = torch.optim.AdamW(scorer.parameters(), lr=1e-7), CutoffLoss()
-    pairs = {
-        ("calibrate 50,000 rows of 1,000 classes", "one softmax", 5): (
-            lambda: calibrate(logits, labels, risk=0.1, confidence=0.9),
-            lambda: logits.softmax(-1),
-        ),
-        ("the MLP's AdamW step, 100 classes", "cross-entropy", 200): (
-            lambda: step(optimizer, lambda: criterion(model(inputs, truth), truth)),
-            lambda: step(optimizer, lambda: nn.functional.cross_entropy(scorer(inputs), truth)),
-        ),
-    }
-    for (name, rival, rounds), calls in pairs.items():
-        ours, plain = median_seconds(*calls, rounds=rounds)
-        print_row(name, milliseconds(ours), rival, milliseconds(plain), f"{ours / plain:.2f}")
+    print_row(milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
 
 
 def step(optimizer: torch.optim.Optimizer, loss: Callable[[], Tensor]) -> None:
@@ -193,46 +183,89 @@ def curve() -> None:
     print_row(milliseconds(ours), milliseconds(theirs), f"{ours / theirs:.2f}")
 
 
+def mlp(outputs: int) -> nn.Module:
+    hidden = nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU()
+    return nn.Sequential(*hidden, nn.Linear(256, outputs))
+
+
+def report_step(name: str, *calls: Callable[[], object]) -> None:
+    ours, plain = median_seconds(*calls, rounds=100, repeats=5)
+    print_row(name, milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
+
+
+def report_training(
+    name: str,
+    model: nn.Module,
+    *losses: Callable[[], Tensor],
+    kind: type[torch.optim.Optimizer] = torch.optim.AdamW,
+) -> None:
+    # So slow a rate that the batch is never memorised, and the band keeps its width.
+    optimizer = kind(model.parameters(), lr=1e-7)
+    report_step(name, *(functools.partial(step, optimizer, loss) for loss in losses))
+
+
+def report_compiled(name: str, model: nn.Module, *losses: Callable[[], Tensor]) -> None:
+    """The scorer, the layer and the loss are one graph. The optimizer's step stays eager."""
+    ours, plain = (torch.compile(loss, fullgraph=True) for loss in losses)
+    start = time.perf_counter()
+    ours().backward()
+    seconds = time.perf_counter() - start
+    report_training(f"{name}, compiled (in {seconds:.0f} s)", model, ours, plain)
+
+
 def network() -> None:
-    print_header("784-256-256-1 MLP, batch 256", "step", "with the layer", "without", "ratio")
+    print_header("784-256-256 MLP, batch 256", "step", "with the layer", "without", "ratio")
     torch.manual_seed(0)
-    inputs = torch.randn(256, 784)
+    inputs, mask = torch.randn(256, 784), (torch.rand(256) < 0.8).float()
     labels = (inputs[:, :8].sum(1) + 2 * torch.randn(256) > 0).float()
-    scorer = nn.Sequential(
-        nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 1)
+    indices, criterion = torch.randint(100, (256,)), CutoffLoss()
+    two, many = SelectiveClassifier(mlp(1)), SelectiveClassifier(mlp(100), num_classes=100)
+    binary = nn.functional.binary_cross_entropy_with_logits
+    two_losses = (
+        lambda: criterion(two(inputs, labels), labels),
+        lambda: binary(two.scorer(inputs)[:, 0], labels),
     )
-    model, criterion, entropy = SelectiveClassifier(scorer), CutoffLoss(), nn.BCEWithLogitsLoss()
-
-    def report(name: str, *calls: Callable[[], object]) -> None:
-        ours, plain = median_seconds(*calls, rounds=100, repeats=5)
-        print_row(name, milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
-
-    losses = (
-        lambda: criterion(model(inputs, labels), labels),
-        lambda: entropy(scorer(inputs)[:, 0], labels),
+    masked_losses = (
+        lambda: criterion(two(inputs, labels, mask), labels, mask),
+        lambda: binary(two.scorer(inputs)[:, 0], labels, mask),
     )
-    for kind in (torch.optim.AdamW, torch.optim.SGD):
-        # So slow a rate that the batch is never memorised, and the band keeps its width.
-        optimizer = kind(scorer.parameters(), lr=1e-7)
-        report(
-            f"training, {kind.__name__}", *(functools.partial(step, optimizer, f) for f in losses)
-        )
-    mask = (torch.rand(256) < 0.8).float()
-    masked = (
-        lambda: criterion(model(inputs, labels, mask), labels, mask),
-        lambda: nn.BCEWithLogitsLoss(mask)(scorer(inputs)[:, 0], labels),
+    many_losses = (
+        lambda: criterion(many(inputs, indices), indices),
+        lambda: nn.functional.cross_entropy(many.scorer(inputs), indices),
     )
-    optimizer = torch.optim.AdamW(scorer.parameters(), lr=1e-7)
-    report("training, AdamW, masked", *(functools.partial(step, optimizer, f) for f in masked))
-    model.eval()
+    report_training("training", two, *two_losses)
+    report_training("training, SGD", two, *two_losses, kind=torch.optim.SGD)
+    report_training("training, masked", two, *masked_losses)
+    report_training("training, 100 classes", many, *many_losses)
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = empty
+        report_compiled("training", two, *two_losses)
+        report_compiled("training, 100 classes", many, *many_losses)
+    two.eval()
     with torch.no_grad():
         for batch in (inputs, inputs.repeat(4, 1), inputs.repeat(16, 1)):
-            calls = (functools.partial(module, batch) for module in (model, scorer))
-            report(f"evaluation, batch {len(batch):,}", *calls)
+            calls = (functools.partial(module, batch) for module in (two, two.scorer))
+            report_step(f"evaluation, batch {len(batch):,}", *calls)
+
+
+def importing() -> None:
+    print_header("Import", "`torch`", "then `torch_cutoff`", "ratio")
+    code = """
+from time import perf_counter as now
+start = now()
+import torch
+middle = now()
+import torch_cutoff
+print(middle - start, now() - middle)
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(5)]
+    theirs, ours = (statistics.median(map(float, times)) for times in zip(*runs, strict=True))
+    print_row(milliseconds(theirs), milliseconds(ours), f"{ours / theirs:.2f}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (network, classes, million, solvers, large, curve)}
+    every = network, classes, million, solvers, large, curve, importing
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
