@@ -84,9 +84,12 @@ def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Te
         primal = _state(scores, problem, _mid_step_budget(scores, problem), temperature, origin)
 
     tolerance = BINNED_TOLERANCE if primal.smooth else TOLERANCE
-    edges = (
-        None if primal.smooth and _is_flat(primal, origin) else _solve_centered(primal, sideways)
-    )
+    if primal.smooth and _is_flat(primal, origin):
+        return _unresolved(exact)
+    edges = _solve_centered(primal, sideways)
+    if edges is None and primal.smooth:
+        # Clarabel stalls on about one smooth problem in a hundred, as the rounding happens to fall.
+        edges = solve_primal(primal._replace(origin=origin + primal.scale.detach() / 10))
     if edges is None or (edges - origin).abs().max() > tolerance * primal.scale:
         return _unresolved(exact)
     # The band is closed: an edge a hair off its support row would decide that row wrongly.
