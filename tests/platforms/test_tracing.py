@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.launches import launches
-from tests.catalogue import TARGETS
+from tests.catalogue import TARGETS, class_rows
+from tests.modules.test_inputs_of_a_model import Shifted
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 from torch_cutoff._runtime import tracing
 
@@ -92,3 +93,14 @@ def test_launches_stay_few(weighted):
     assert counts["the same for 100 classes"] <= 300
     assert counts["hard band"] <= 100
     assert counts["evaluation"] <= 10
+
+
+@pytest.mark.parametrize("rank_by", ["softmax", "fitted"])
+def test_a_calibrated_model_decides_without_reading_the_device(rank_by, monkeypatch):
+    model = SelectiveClassifier(Shifted(), num_classes=4).eval()
+    model.calibrate([class_rows(2000, 4, flaw=3.0)], coverage=0.8, rank_by=rank_by)
+    model.cutoff.validate_args = False
+    monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
+    logits, labels = torch.empty(32, 4, device="meta"), torch.empty(32, device="meta")
+    assert model(logits, labels).accepted.is_meta
+    assert model.cutoff.band.decide(logits).accepted.is_meta

@@ -143,8 +143,7 @@ def test_one_compiled_graph_serves_a_schedule_of_temperatures():
             torch.testing.assert_close(compiled(INPUTS, LABELS).band, eager(INPUTS, LABELS).band)
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")  # inside the exporter
-def test_many_classes_compile_autocast_and_export(tmp_path):
+def test_many_classes_compile_and_autocast():
     torch.compiler.reset()
     inputs, labels = class_rows(2000, 5, flaw=3.0)
     model = SelectiveClassifier(torch.nn.Linear(5, 5), num_classes=5)
@@ -158,7 +157,15 @@ def test_many_classes_compile_autocast_and_export(tmp_path):
     with torch.autocast("cpu", torch.bfloat16):
         assert step(model, inputs, labels).item() == pytest.approx(losses[0].item(), rel=0.02)
 
-    assert model.calibrate([(inputs, labels)], coverage=0.7).weights[:, 1:].any()
+
+@pytest.mark.parametrize("rank_by", ["fitted", "softmax"])
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # inside the exporter
+def test_many_classes_export(rank_by, tmp_path):
+    inputs, labels = class_rows(2000, 5, flaw=3.0)
+    model = SelectiveClassifier(torch.nn.Linear(5, 5), num_classes=5)
+    model.scorer.weight.data += 2 * torch.eye(5)
+    rule = model.calibrate([(inputs, labels)], coverage=0.7, rank_by=rank_by)
+    assert rule.weights[:, 1:].any() == (rank_by == "fitted")
     program = torch.export.export(
         model.eval(), (inputs,), dynamic_shapes=({0: torch.export.Dim("batch")},)
     )
