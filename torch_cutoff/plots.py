@@ -46,11 +46,8 @@ def plot_band(
         edge = decision.edge[decision.label]
         lead = decision.confidence - edge.where(edge.isfinite(), 0)
         rows, accepted = Rows(lead, decision.label == truth, weight), decision.accepted
-        names, title, (lower, upper) = (
-            ("wrong", "right"),
-            "confidence above the edge",
-            (-np.inf, 0.0),
-        )
+        names, title = ("wrong", "right"), "confidence above the edge"
+        lower, upper = -np.inf, 0.0
     else:
         rows = read_sample(scores, labels)
         require_one_task(rows.scores, "plot_band")
@@ -156,7 +153,10 @@ def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.nda
     if ax.get_xscale() == "linear" and room(scores) < 0.15 and scores.any():
         width = np.quantile(np.abs(scores[scores != 0]), 0.05)
         if room(np.arcsinh(scores / width)) > 2 * room(scores):
-            ax.set_xscale("log") if scores.min() > 0 else ax.set_xscale("asinh", linear_width=width)
+            if scores.min() > 0:
+                ax.set_xscale("log")
+            else:
+                ax.set_xscale("asinh", linear_width=width)
     if ax.get_xscale() == "log" and scores.min() <= 0:
         return np.histogram_bin_edges(scores, 40)
     scale = ax.xaxis.get_transform()

@@ -55,7 +55,8 @@ def _certified_edges(sample: Sample, name: str, value: float, failure: float) ->
         allowed = errors_allowed(sample, name, value, failure)
         return positives[[allowed]] if name == "miss_rate" else negatives[[-1 - allowed]]
     trial = _trial(sample, BELOW if name == "npv" else ABOVE)
-    edges = trial.passed(1 - value, failure)[int(name == "ppv")]
+    lower, upper = trial.passed(1 - value, failure)
+    edges = lower if name == "npv" else upper
     if not len(edges):
         raise UncertifiableError(trial.refusal(name, 1 - value, failure))
     return np.unique(edges)
@@ -63,41 +64,45 @@ def _certified_edges(sample: Sample, name: str, value: float, failure: float) ->
 
 def _joined(sample: Sample, found: dict[str, np.ndarray]) -> tuple[float, float]:
     """The band that decides the most rows with a certified edge on each side that has a target."""
-    positives, negatives = sample.sorted_classes
-    name, edges = next(iter(found.items()))
-    if len(found) == 1 and name in RATES:
-        cuts = Cuts(sample)
-        if name == "miss_rate":
-            return narrowest_band(cuts, np.r_[cuts.values, np.inf] <= edges[0], None)
-        return narrowest_band(cuts, None, np.r_[-np.inf, cuts.values] >= edges[0])
     if len(found) == 1:
-        cut = edges[[-1 if name == "npv" else 0]].astype(sample.scores.dtype)
-        while (sample.scores == cut).any():  # the band is closed, and must hold no row
-            cut = np.array([outside(cut, sample.dtype)[name == "ppv"]], cut.dtype)
-        return cut.item(), cut.item()
-
+        ((name, edges),) = found.items()
+        return _single_cut(sample, name, edges)
     lower, upper = found.values()
-    if tuple(found) == RATES:  # the LP also places a band whose edges would cross
-        misses, alarms = (
-            positives.searchsorted(lower),
-            len(negatives) - negatives.searchsorted(upper, "right"),
-        )
-        rates = Target(
-            miss_rate=misses.item() / len(positives),
-            false_alarm_rate=alarms.item() / len(negatives),
-        )
-        return tuple(
-            exact_band(Rows(*map(torch.from_numpy, (sample.scores, sample.labels))), rates).tolist()
-        )
+    if tuple(found) == RATES:
+        return _band_of_rates(sample, lower, upper)
+    # A rate also holds at any edge further out, so it can make way for the other side's.
     if "miss_rate" in found:
         lower = np.minimum(lower, upper)
     if "false_alarm_rate" in found:
         upper = np.maximum(lower, upper)
     # A side that decides nothing breaks no promise, so some pair is always in order.
-    lower, upper = (
-        grid.ravel() for grid in np.meshgrid(np.r_[-np.inf, lower], np.r_[upper, np.inf])
-    )
-    lower, upper = lower[lower <= upper], upper[lower <= upper]
-    decided, errors = count_decisions(positives, negatives, lower, upper)
+    lower, upper = np.meshgrid(np.r_[-np.inf, lower], np.r_[upper, np.inf])
+    in_order = lower <= upper
+    lower, upper = lower[in_order], upper[in_order]
+    decided, errors = count_decisions(*sample.sorted_classes, lower, upper)
     best = np.lexsort((-lower, upper, errors, -decided))[0]
     return float(lower[best]), float(upper[best])
+
+
+def _single_cut(sample: Sample, name: str, edges: np.ndarray) -> tuple[float, float]:
+    if name in RATES:
+        cuts = Cuts(sample)
+        if name == "miss_rate":
+            return narrowest_band(cuts, np.r_[cuts.values, np.inf] <= edges[0], None)
+        return narrowest_band(cuts, None, np.r_[-np.inf, cuts.values] >= edges[0])
+    dtype, rules_in = sample.scores.dtype, name == "ppv"
+    cut = np.array([edges.min() if rules_in else edges.max()], dtype)
+    while (sample.scores == cut).any():  # the band is closed, and must hold no row
+        just_below, just_above = outside(cut, sample.dtype)
+        cut = np.array([just_above if rules_in else just_below], dtype)
+    return cut.item(), cut.item()
+
+
+def _band_of_rates(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
+    """The LP's band for the errors that these edges allow. It also places edges that cross."""
+    positives, negatives = sample.sorted_classes
+    misses = positives.searchsorted(lower).item()
+    alarms = len(negatives) - negatives.searchsorted(upper, "right").item()
+    rates = Target(miss_rate=misses / len(positives), false_alarm_rate=alarms / len(negatives))
+    rows = Rows(torch.from_numpy(sample.scores), torch.from_numpy(sample.labels))
+    return tuple(exact_band(rows, rates).tolist())

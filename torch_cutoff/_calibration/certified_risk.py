@@ -60,13 +60,14 @@ class Trial:
     def refusal(self, name: str, risk: float, failure: float) -> str:
         """Why it failed and what can be certified, in terms of ``risk`` or of its complement."""
         best = least_rate(lambda level: self.passed(level, failure).size > 0, risk)
-        asked, reached = (
-            level if name == "risk" or level is None else round(1 - level, 12)
-            for level in (risk, best)
-        )
+
+        def as_named(level: float) -> float:
+            return level if name == "risk" else round(1 - level, 12)
+
+        asked, reached = as_named(risk), f"{name}={as_named(best)}" if best else f"no {name}"
         unit = "groups" if self.grouped else "rows"
         return (
-            f"These rows can certify {f'{name}={reached}' if best else f'no {name}'}. Even with no "
+            f"These rows can certify {reached}. Even with no "
             f"errors, {name}={asked} needs {units_needed(risk, failure, self.grouped)} decided "
             f"{unit}, of the {self.units} left to test on. Ask for less, or pass more {unit}."
         )
@@ -100,9 +101,8 @@ class Trial:
     ) -> tuple[list[int], list[float]]:
         """Where runs of tests begin, and at which levels. Of the rest, only its size counts."""
         # A bet's winnings grow with the coverage, and a binomial test's power with its root.
-        best = path.coverage[
-            ((risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)).argmax()
-        ]
+        evidence = (risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)
+        best = path.coverage[evidence.argmax()]
         # The coverage at which a test could pass with one error, and with none.
         allowed = max(risk * self.units, 1e-9)
         with_one, level = (3 - math.log(failure)) / allowed, sum(runs.values()) * failure

@@ -48,12 +48,10 @@ def fit_ranking(
     held_out = np.zeros((len(SLOPE_RIDGES), len(CLASS_RIDGES), len(top)))
     for index, (place, ridge) in itertools.product(range(FOLDS), enumerate(SLOPE_RIDGES)):
         rows = fold == index
-        held_out[place][:, rows] = [
-            (w[top[rows]] * design[rows]).sum(1) for w in fits(~rows, ridge)
-        ]
-    gains = _area_terms(features[:, 0], right) - np.apply_along_axis(
-        _area_terms, -1, held_out, right
-    )
+        for choice, weights in enumerate(fits(~rows, ridge)):
+            held_out[place, choice, rows] = (weights[top[rows]] * design[rows]).sum(1)
+    margin_terms = _area_terms(features[:, 0], right)
+    gains = margin_terms - np.apply_along_axis(_area_terms, -1, held_out, right)
     merit = gains.mean(-1) - EVIDENCE * gains.std(-1) / len(top) ** 0.5
     if not merit.max() > 0:
         return None
@@ -73,21 +71,27 @@ def _by_class(
 ) -> np.ndarray:
     """Each class's weights, by bounded Newton steps on its own shift and stretch."""
     middle = logits.mean()
-    lever, change = logits - middle, np.zeros((2, classes))
+    lever = logits - middle
+    shift, stretch = np.zeros((2, classes))
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(top, values, classes)
+
     for _ in range(6):
-        chance = expit(logits + change[0, top] + change[1, top] * lever)
-        miss, curve = right - chance, chance * (1 - chance)
-        terms = miss, miss * lever, curve, curve * lever, curve * lever**2
-        u, v, a, b, c = np.array([np.bincount(top, term, classes) for term in terms], float)
-        u, v, a, c = (
-            u - ridge * change[0],
-            v - STIFFNESS * ridge * change[1],
-            a + ridge,
-            c + STIFFNESS * ridge,
-        )
-        step = np.array([c * u - b * v, a * v - b * u]) / (a * c - b * b)
-        change += step / np.maximum(np.abs(step * [[1], [3]]).max(0), 1)
-    shift, stretch = change[0], change[1].clip(min=-0.9)  # surer logits never rank lower
+        chance = expit(logits + shift[top] + stretch[top] * lever)
+        residual, curvature = right - chance, chance * (1 - chance)
+        # Each class's gradient (u, v), and its Hessian [[a, b], [b, c]].
+        u = total(residual) - ridge * shift
+        v = total(residual * lever) - STIFFNESS * ridge * stretch
+        a = total(curvature) + ridge
+        b = total(curvature * lever)
+        c = total(curvature * lever**2) + STIFFNESS * ridge
+        determinant = a * c - b * b
+        shift_step, stretch_step = (c * u - b * v) / determinant, (a * v - b * u) / determinant
+        # A step moves the shift by at most 1, and the stretch by at most a third.
+        excess = np.maximum(np.abs(shift_step), 3 * np.abs(stretch_step)).clip(min=1)
+        shift, stretch = shift + shift_step / excess, stretch + stretch_step / excess
+    stretch = stretch.clip(min=-0.9)  # surer logits never rank lower
     weights = np.outer(1 + stretch, slopes)
     weights[:, -1] += shift - stretch * middle
     return weights
@@ -98,7 +102,12 @@ def _area_terms(confidence: np.ndarray, right: np.ndarray) -> np.ndarray:
     order = np.argsort(-confidence)
     wrong, accepted = ~right[order], np.arange(1, len(order) + 1)
     risk = wrong.cumsum() / accepted
-    own, shared = (np.array([1 / accepted, risk / accepted])[:, ::-1]).cumsum(1)[:, ::-1]
+    # A row is among the accepted ones at its own rank and at every later one.
+    own, shared = _sums_from_each(1 / accepted), _sums_from_each(risk / accepted)
     terms = np.empty(len(order))
     terms[order] = wrong * own - shared + risk
     return terms
+
+
+def _sums_from_each(values: np.ndarray) -> np.ndarray:
+    return values[::-1].cumsum()[::-1]

@@ -62,14 +62,14 @@ class Cuts:
         is_first, is_last = cut == 0, cut == len(self.values)
         points = rounded(before / 2 + after / 2, self.dtype)
         points[is_first], points[is_last] = outside(self.values, self.dtype)
-        return points, (is_first | (before < points)) & (is_last | (points < after)) & np.isfinite(
-            points
-        )
+        lies_between = (is_first | (before < points)) & (is_last | (points < after))
+        return points, lies_between & np.isfinite(points)
 
     def shut(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The least ends from ``end`` on that make a band with each start."""
         end, is_empty = np.maximum(start, end), end <= start
-        end[is_empty] += ~self.points(start[is_empty])[1]
+        _, has_point = self.points(start[is_empty])
+        end[is_empty] += np.where(has_point, 0, 1)  # with no number at a cut, take in one score
         return end
 
     def errors(self, start: np.ndarray | slice, end: np.ndarray | slice) -> np.ndarray:

@@ -42,9 +42,8 @@ def count_outcomes(
     mass = torch.ones_like(outcome) if mass is None else mass.detach()
     is_whole = given is None or not (mass % 1).any()
     mass = mass.long() if is_whole else mass.to(widest_float(mass.device))
-    counts = mass.new_zeros(*outcome.shape[:-1], classes * classes * 2).scatter_add(
-        -1, outcome, mass
-    )
+    counts = mass.new_zeros(*outcome.shape[:-1], classes * classes * 2)
+    counts = counts.scatter_add(-1, outcome, mass)
     return counts.movedim(-1, 0).unflatten(0, (classes, classes, 2)), (mass > 0).sum(-1)
 
 

@@ -130,14 +130,15 @@ class Summary:
                 f"The certificate promises no share that these rows can test, got {certificate!r}."
             )
         tail = (1 - read_share(confidence, "confidence")) / len(claims)
-        bounds = ((name, *_exact_interval(part, whole, tail)) for name, part, whole in claims)
-        return any(
-            low > target[name] if name in AT_MOST else high < target[name]
-            for name, low, high in bounds
-        )
+        for name, part, whole in claims:
+            low, high = _exact_interval(part, whole, tail)
+            is_contradicted = low > target[name] if name in AT_MOST else high < target[name]
+            if is_contradicted:
+                return True
+        return False
 
     def __str__(self) -> str:
-        names = list(TITLES)[: 3 if len(self._counts) > 2 else None]
+        names = [name for name in TITLES if name in fractions(self._counts)]
         lines = [
             f"{TITLES[name]:<25}{getattr(self, name):>8.1%}".replace("nan%", " n/a")
             for name in names
@@ -225,5 +226,6 @@ def _sampling_advice(target: Mapping[str, Any]) -> str:
 def _exact_interval(part: int, whole: int, tail: float) -> tuple[float, float]:
     from scipy.special import betaincinv  # slow to import
 
-    low = betaincinv(part, whole - part + 1, tail) if part else 0.0
-    return float(low), float(betaincinv(part + 1, whole - part, 1 - tail) if part < whole else 1.0)
+    low = betaincinv(part, whole - part + 1, tail) if part > 0 else 0.0
+    high = betaincinv(part + 1, whole - part, 1 - tail) if part < whole else 1.0
+    return float(low), float(high)

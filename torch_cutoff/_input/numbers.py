@@ -10,7 +10,8 @@ from torch import Tensor
 
 def read_share(value: Any, name: str, *, zero: bool = False) -> float:
     """A share below 1, or up to 1 where that has a meaning."""
-    share, one = read_number(value, name), name in ("coverage", "momentum", "npv", "ppv")
+    share = read_number(value, name)
+    one = name in ("coverage", "momentum", "npv", "ppv")
     if not (0 < share < 1 or (zero and share == 0) or (one and share == 1)):
         raise ValueError(
             f"{name} must be in {'[' if zero else '('}0, 1{']' if one else ')'}, got {value}. "

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_cutoff._runtime.tracing import at_least_float32
 
 FARTHEST = 1e4  # a logit of minus infinity counts as this far below the top
-# A term this far below the greatest is lost to rounding. Stopping there keeps ``exp`` three times
-# as fast on a CPU as it is where it underflows.
+# A term this far below the greatest is lost to rounding. Stopping there spares ``exp`` its slow
+# path on a CPU, which takes up to three times as long.
 NEGLIGIBLE = 50.0
 
 

@@ -49,8 +49,10 @@ def _summarize(logits: Tensor, labels: Tensor) -> tuple[RowSummary, Tensor, Tens
 
 
 class _OneNode(torch.autograd.Function):
-    """The gradient by hand, since autograd would build one tensor of the logits' size for each
-    step above. On wide or dense logits that takes about twice as long."""
+    """The gradient by hand, which builds one tensor of the logits' size rather than several.
+
+    With autograd's, the layer and the loss take 1.2 to 1.9 times as long on wide or dense logits.
+    """
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, labels: Tensor) -> tuple[Tensor, ...]:

@@ -15,11 +15,7 @@ from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
 from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
-from torch_cutoff._input.scoring import (
-    evaluating,
-    may_depend_on_mode,
-    only_device,
-)
+from torch_cutoff._input.scoring import evaluating, may_depend_on_mode, only_device
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
 from torch_cutoff._input.targets import Targets, spell_out_targets
 from torch_cutoff._modules.calibration import Request, calibrate_layer
@@ -125,7 +121,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
         ``x`` and other keywords go to the scorer. A label of -100, or a weight of 0, masks a row.
         """
-        cutoff, args = self.cutoff, () if x is None and inputs else (x,)
+        cutoff = self.cutoff
+        args = () if x is None and inputs else (x,)
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
         with distributed.failing_together(self._device(), True) if is_shared else nullcontext():
@@ -193,14 +190,14 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         positions = tuple(size for place, size in enumerate(whole) if place != dim)
         require_shape("labels", labels, cutoff._kind().label_shapes(whole, positions))
         require_shape("weight", weight, [positions, whole, whole[:1]])
-        if labels is None or cutoff.training:  # where the layer reads them
+        if labels is None or cutoff.training:  # in training, the layer reads their values
             return
         if torch.compiler.is_exporting():
             warn(f"The exported program will ignore its labels: leave them out. {KEYWORD_REMEDY}")
         self._check_label_values(batch)
 
     def _check_label_values(self, batch: Batch) -> None:
-        """That waits for the device, so it is done only where the scorer has a second input."""
+        """Reading them waits for the device, so it is done only if the scorer has more inputs."""
         scores, dim, labels, weight = batch
         may_read = labels is not None and self.cutoff.validate_args and is_readable(scores)
         if may_read and takes_several_inputs(self.scorer):

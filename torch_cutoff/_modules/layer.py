@@ -184,9 +184,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         ) -> Rule: ...
 
     def _kind(self) -> Kind[Rule]:
-        return cast(
-            "Kind[Rule]", TwoClasses(self) if self.num_classes is None else ManyClasses(self)
-        )
+        kind = TwoClasses if self.num_classes is None else ManyClasses
+        return cast("Kind[Rule]", kind(self))
 
     def _require_trainable(self, labels: Values | None) -> Values:
         if labels is None:

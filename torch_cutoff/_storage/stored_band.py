@@ -111,7 +111,7 @@ class StoredBand(nn.Module):
         restarts = self.lower.isinf() | self.upper.isinf()  # nothing could move it
         if hasattr(self, "ranking"):  # training's edges are margins, whatever was calibrated
             plain = margin_weights(len(self.lower), self.lower.device)
-            restarts = restarts | (self.ranking != plain).any()
+            restarts = restarts | is_margin(self.ranking).logical_not()
             self.ranking.copy_(plain)
             self._ranking_kind = "margin"
         for buffer in (self.lower, self.upper, self.filled):
@@ -135,8 +135,9 @@ class StoredBand(nn.Module):
         if repaired := layout.repaired(self._own_buffers()):
             return self._adopt(repaired)
         self.format_version.fill_(layout.FORMAT_VERSION)  # averaging rounds it down
-        was_written = (self.filled == 0) & ((self.lower != 0) | (self.upper != 0))
-        self._has_band = bool(self.filled.masked_fill_(was_written, 1).all())
+        # Edges that were written straight into the buffers are a band too.
+        self.filled.masked_fill_((self.filled == 0) & ((self.lower != 0) | (self.upper != 0)), 1)
+        self._has_band = bool(self.filled.all())
         self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
         self._is_bounded = self._has_band and bool((self.upper - self.lower).isfinite().all())
         self._is_certified = self._is_pinned and records.decode(self.record) is not None

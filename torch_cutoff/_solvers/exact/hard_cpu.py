@@ -35,15 +35,18 @@ def hard_edges_cpu(rows: Rows, target: Target) -> tuple[Tensor, bool]:
     # Errors balance where the penalised mass below is that of the negatives. Counting from the
     # lighter class's side keeps the precision.
     miss, alarm = class_penalties(misses, alarms)
-    level, sign = min((alarm * negatives, 1), (miss * positives, -1))
-    mass = positive + negative if miss == alarm else miss * positive + alarm * negative
+    if miss == alarm:  # the mass may then stay bool, which is quicker to select from
+        mass, from_below, from_above = positive + negative, negatives, positives
+    else:
+        mass = miss * positive + alarm * negative
+        from_below, from_above = alarm * negatives, miss * positives
+    level, sign = (from_below, 1) if from_below < from_above else (from_above, -1)
     if level == 0:  # one class, which is decided from its extreme score on
         extreme = scores.min() if positives else scores.max()
         return _Select.apply(rows.scores, (extreme, extreme), (mass, mass)), False
-    level /= miss if miss == alarm else 1
-    anchors = select(
-        scores, mass, *(level * (1 + way * rounding) for way in (-sign, sign)), sign=sign
-    )
+    # Where the balance is flat, these two levels give its lower end and its upper.
+    levels = level * (1 - sign * rounding), level * (1 + sign * rounding)
+    anchors = select(scores, mass, *levels, sign=sign)
     return midpoint(*_Select.apply(rows.scores, anchors, (mass, mass))).repeat(2), True
 
 

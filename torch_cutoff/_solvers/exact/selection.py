@@ -53,15 +53,16 @@ def ladder_around(
         before, inside = 0.0, []
         for start in range(0, len(scores), CHUNK):
             score, weight = scores[start : start + CHUNK], mass[start : start + CHUNK]
-            earlier, reached = (
-                (score < low, score <= high) if sign > 0 else (score > -low, score >= -high)
-            )
+            if sign > 0:
+                earlier, reached = score < low, score <= high
+            else:
+                earlier, reached = score > -low, score >= -high
             before += weigh(weight, earlier)
-            within = reached > earlier
+            within = reached & ~earlier
             for end in tied:  # rows tied at an end of the bracket count as one
                 at_end = score == sign * end
                 inside.append((np.array([sign * end]), np.array([weigh(weight, at_end)])))
-                within = within > at_end
+                within &= ~at_end
             rows = (within & weight.astype(bool, copy=False)).nonzero()[0]
             inside.append((score[rows], weight[rows]))
         values, weights = map(np.concatenate, zip(*inside, strict=True))
@@ -97,8 +98,5 @@ def _bracket(
     first, last = weight.cumsum().searchsorted([expected - margin, expected + margin])
     values = np.r_[-np.inf, sign * scores[rows], np.inf].astype(scores.dtype)
     low, high = values[first], values[last + 1 if largest else -1]
-    return (
-        low,
-        high,
-        {end for end in (low, high) if np.count_nonzero(values == end) > 1 + len(rows) // 500},
-    )
+    tied = {end for end in (low, high) if np.count_nonzero(values == end) > 1 + len(rows) // 500}
+    return low, high, tied
