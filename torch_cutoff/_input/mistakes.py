@@ -39,14 +39,14 @@ def warn_if_probabilities(logits: Tensor, dim: int, may_wait: bool = False) -> N
 
 def warn_if_one_hot(rows: Rows, shape: tuple[int, ...] = ()) -> None:
     """Warn if several binary tasks are one choice of class. ``shape`` is that of dense scores."""
-    positive = rows.labels
-    kept = torch.ones_like(positive) if rows.weight is None else rows.weight > 0
-    if positive.ndim == 2:
-        dims = [0]
+    if rows.labels.ndim == 2:
+        shape, dims = rows.labels.shape, [0]
     elif sum(size > 1 for size in shape[1:]) > 1:
-        positive, kept, dims = positive.view(shape), kept.view(shape), [1, -1]
+        dims = [1, -1]
     else:
         return
+    positive = rows.labels.reshape(shape)
+    kept = torch.ones_like(positive) if rows.weight is None else rows.weight.reshape(shape) > 0
     for dim in dims:
         labels_in_row = positive.sum(dim)[kept.all(dim)]
         if positive.shape[dim] > 1 and len(labels_in_row) and (labels_in_row == 1).all():
