@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -93,8 +94,9 @@ def calibrate_masks(target: dict[str, Any]) -> tuple[float, float, float]:
 def calibration() -> None:
     print_header("Calibrate 200 masks", "target", "time", "forward passes", "ratio", "memory")
     for name, target in MASK_TARGETS.items():
-        with multiprocessing.get_context("spawn").Pool(1) as fresh:  # a peak never falls again
-            ours, forward, memory = fresh.apply(calibrate_masks, (target,))
+        # In a new process, since a peak of memory never falls again.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            ours, forward, memory = fresh.submit(calibrate_masks, target).result()
         ratio = f"{ours / forward:.0f}"
         print_row(name, f"{ours:.1f} s", f"{forward:.2f} s", ratio, f"{memory:.2f} GB")
 
