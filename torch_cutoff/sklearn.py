@@ -138,7 +138,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         X, y, groups = indexable(X, y, groups)
-        weight = calibration_weight(params, len(y))
+        routed = routed_params(self, params)
+        weight = calibration_weight(params if any(map(is_weight, params)) else routed, len(y))
 
         is_prefit = isinstance(self.cv, str) and self.cv == "prefit"
         if is_prefit or isinstance(self.estimator, FrozenEstimator):
@@ -147,9 +148,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             scores = self._scores(final, X, classes)
         else:
             classes = self._classes(np.unique(y))
-            final, rows, scores = self._cross_fit(
-                X, y, groups, classes, routed_params(self, params)
-            )
+            final, rows, scores = self._cross_fit(X, y, groups, classes, routed)
         if len(classes) == 2 and self.rank_by != "fitted":
             warn_of_unused("rank_by", "two classes have one score")
 

@@ -202,7 +202,9 @@ def test_each_label_of_a_multi_output_classifier_follows_its_band():
     assert model.predict(inputs)[tags].mean() > 0.98
 
 
-@pytest.mark.parametrize("route", ["step", "own request", "estimator's request", "declined"])
+@pytest.mark.parametrize(
+    "route", ["step", "own request", "estimator's request", "alias", "declined"]
+)
 def test_weights_reach_calibration_by_every_route(route):
     inputs, labels = arrays(2)
     weight, options = np.where(labels, 20.0, 1.0), {"error_rate": 0.1, "cv": 2}
@@ -216,8 +218,10 @@ def test_weights_reach_calibration_by_every_route(route):
             if route == "own request":
                 model.set_fit_request(sample_weight=True)
             else:
-                model.estimator.set_fit_request(sample_weight=route != "declined")
-            make_pipeline(model).fit(inputs, labels, sample_weight=weight)
+                request = {"alias": "alias", "declined": False}.get(route, True)
+                model.estimator.set_fit_request(sample_weight=request)
+            name = "alias" if route == "alias" else "sample_weight"
+            make_pipeline(model).fit(inputs, labels, **{name: weight})
     if route == "declined":
         unweighted = CutoffClassifier(GaussianNB(), **options).fit(inputs, labels)
         assert (model.estimator_.class_prior_ == unweighted.estimator_.class_prior_).all()
