@@ -314,3 +314,8 @@ def test_the_advice_for_a_grouped_miss_rate_raises_few_false_alarms():
 
     assert alarms(np.array([1.0, 1.0])) <= 5  # one random positive of each group
     assert alarms(np.array([0.1, 0.9])) >= 35  # one random row of each
+
+
+def test_a_curve_of_two_classes_asks_for_the_scores_of_a_decision():
+    with pytest.raises(TypeError, match=r"decision\.score"):
+        risk_coverage_curve(BAND.decide(SCORES), POSITIVE)

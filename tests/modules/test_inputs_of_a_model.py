@@ -119,6 +119,8 @@ def test_a_dataset_is_told_to_become_a_loader():
     model = SelectiveClassifier(nn.Identity(), num_tasks=4)
     with pytest.raises(ValueError, match=r"DataLoader\(dataset"):
         model.calibrate(tasks, **TARGET)
+    with pytest.raises(IndexError, match=r"DataLoader\(dataset"):
+        SelectiveClassifier(nn.Flatten(), num_tasks=4).calibrate(tasks, **TARGET)
     model.calibrate(DataLoader(tasks, batch_size=256), **TARGET)
     assert model.certificate.rows == 1200
 
@@ -156,7 +158,9 @@ class FunctionalDropout(nn.Module):
 
 
 @pytest.mark.parametrize("scorer", [nn.Dropout, FunctionalDropout, lambda: nn.BatchNorm1d(4)])
-@pytest.mark.parametrize("how", ["no_grad", "with labels", "compiled", "loaded", "scorer alone"])
+@pytest.mark.parametrize(
+    "how", ["no_grad", "with labels", "compiled", "loaded", "scorer alone", "one part"]
+)
 def test_a_calibrated_model_in_training_mode_warns_once(scorer, how):
     model = run = calibrated(nn.Sequential(scorer()))
     if how == "compiled":
@@ -167,6 +171,9 @@ def test_a_calibrated_model_in_training_mode_warns_once(scorer, how):
         run.load_state_dict(model.state_dict())
     elif how == "scorer alone":
         model.eval().scorer.train()
+    elif how == "one part":
+        model.eval()(LOGITS)
+        model.eval().scorer[0].train()
     with torch.no_grad(), one_warning(r"training mode.*model.eval\(\)"):
         for _ in range(3):
             run(LOGITS, LABELS if how == "with labels" else None)

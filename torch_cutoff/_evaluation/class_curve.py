@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.windows import Cuts
+from torch_cutoff._decisions.band import Decision
 from torch_cutoff._decisions.reading import flat_class_rows
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._evaluation.areas import area_under
@@ -61,6 +62,8 @@ def risk_coverage_curve(
         >>> curve.at_coverage(0.6).gamma, round(curve.aurc, 4)
         (1.0, 0.0556)
     """
+    if isinstance(scores, Decision):
+        raise TypeError("A curve tries every band, so it takes scores: pass decision.score.")
     require_same_order(scores=scores, labels=labels)
     labels = name_positive(labels, pos_label)
     if not (isinstance(scores, ClassDecision) or has_many_classes(scores, labels)):

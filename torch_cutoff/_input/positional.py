@@ -18,7 +18,10 @@ def require_shape(name: str, values: Any, shapes: Sequence[tuple[int, ...]]) -> 
     """Dimensions of size 1 do not count."""
     if values is None:
         return
-    found = tuple(values.shape if isinstance(values, Tensor) else np.shape(values))
+    try:
+        found = tuple(values.shape if isinstance(values, Tensor) else np.shape(values))
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal length. {KEYWORD_REMEDY}") from error
     for shape in shapes:
         if is_same_but_for_ones(found, shape):
             return

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
 
 import torch
 from torch import Tensor, nn
@@ -48,7 +48,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     class_dim: int | None = None
     cutoff: CutoffLayer[Rule]
-    _has_warned_of_mode = False
+    _has_warned_of_mode = _has_checked_modes = False
 
     @overload
     def __init__(
@@ -174,8 +174,12 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         request, device = Request(target, groups, rank_by), self._device()
         with evaluating(self):
             calibrate_layer(self.cutoff, self.scorer, self.class_dim, scored, request, device)
-        self._has_warned_of_mode = False
+        self._has_warned_of_mode = self._has_checked_modes = False
         return self.cutoff.band
+
+    def train(self, mode: bool = True) -> Self:
+        self._has_checked_modes = False
+        return super().train(mode)
 
     def _find_change(self, record: dict[str, Any]) -> str | None:
         deployment = Deployment(self.scorer, self.cutoff, self.cutoff.band, self.class_dim)
@@ -207,10 +211,15 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                 raise ValueError(f"{error} {KEYWORD_REMEDY}") from None
 
     def _warn_if_not_in_eval_mode(self) -> None:
-        if self._has_warned_of_mode or not (self.scorer.training and self.cutoff._is_certified):
+        if self._has_warned_of_mode or not self.cutoff._is_certified:
             return
         if self.cutoff.training and torch.is_grad_enabled():
             return  # the layer warns that training voids the certificate
+        if not self.scorer.training:
+            # Some part of it may be, as for Monte Carlo dropout. Look once after each ``eval()``.
+            if torch.compiler.is_compiling() or self._has_checked_modes:
+                return
+            self._has_checked_modes = True
         for module in self.scorer.modules():
             if module.training and may_depend_on_mode(module):
                 self._has_warned_of_mode = True

@@ -41,9 +41,9 @@ def score_batches(
         args, keywords = to_device((args, keywords), device)
         try:
             scores = _scores_of(model, args, keywords, labels)
-        except ValueError as error:
-            if isinstance(batches, Dataset):
-                raise ValueError(f"{DATASET_REMEDY} As a batch, an item gave: {error}") from error
+        except Exception as error:
+            if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried
+                error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)
             raise
         dim = read_class_dim(model.class_dim, scores.ndim) if has_columns else None
         yield Batch(scores, dim, labels, weight), own_groups
