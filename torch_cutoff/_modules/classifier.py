@@ -24,7 +24,7 @@ from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_readable
+from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._storage.stored_band import read_record
 
 Output = TypeVar("Output", Decision, ClassDecision)
@@ -196,7 +196,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         require_shape("weight", weight, [positions, whole, whole[:1]])
         if labels is None or cutoff.training:  # in training, the layer reads their values
             return
-        if torch.compiler.is_exporting():
+        if is_exporting():
             warn(f"The exported program will ignore its labels: leave them out. {KEYWORD_REMEDY}")
         self._check_label_values(batch)
 

@@ -23,7 +23,7 @@ from torch_cutoff._modules.kind import Kind, Rule
 from torch_cutoff._modules.many_classes import ManyClasses
 from torch_cutoff._modules.two_classes import TwoClasses
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_real, is_transformed
+from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
 from torch_cutoff._solvers.choice import check_solver
 from torch_cutoff._storage.stored_band import StoredBand
 
@@ -226,7 +226,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             may_look_again = self.validate_args and not self._has_band
             if self._has_band is None or may_look_again:
                 self._refresh()
-        if (torch.compiler.is_exporting() or torch.jit.is_tracing()) and self._has_band is False:
+        if (is_exporting() or torch.jit.is_tracing()) and self._has_band is False:
             raise RuntimeError(f"A model cannot be exported while it has no band. {NO_BAND_REMEDY}")
         if is_real(self.lower) and not (self.training or self._has_band or self._has_warned):
             self._has_warned = True

@@ -70,6 +70,11 @@ def run_while_tracing(function: Function) -> Function:
     return function
 
 
+@run_while_tracing  # traced, torch 2.8 answers True for any compiled code
+def is_exporting() -> bool:
+    return torch.compiler.is_exporting()
+
+
 def version_of(value: Any) -> int | None:
     """A number that changes whenever a tensor is written to. None for anything that has none."""
     return value._version if isinstance(value, Tensor) and not value.is_inference() else None
