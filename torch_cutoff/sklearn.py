@@ -1,7 +1,7 @@
 """A reject option for any scikit-learn classifier."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,41 +30,13 @@ with needs_extra("sklearn", "scikit-learn"):
         params_for,
         routed_params,
     )
-    from torch_cutoff._estimators.splits import Split, count_each_once, make_splits
+    from torch_cutoff._estimators.fitted import Fitted
+    from torch_cutoff._estimators.repeats import count_each_once, fit_rule_to_repeats
+    from torch_cutoff._estimators.splits import Split, make_splits
 
 __all__ = ["CutoffClassifier"]
 
 HELD_OUT = 0.3
-
-
-class _Fitted(NamedTuple):
-    """An estimator, and for a precomputed kernel, which of all the rows it was fitted on."""
-
-    estimator: Any
-    columns: np.ndarray | None = None
-    width: int = 0
-
-    def inputs(self, X: Any) -> Any:
-        if self.columns is None:
-            return X
-        kernel = check_array(X, accept_sparse=["csr", "csc"])
-        if kernel.shape[1] != self.width:
-            raise ValueError(
-                f"A precomputed kernel needs {self.width} columns, one for each row that was "
-                f"given to fit, got {kernel.shape[1]}."
-            )
-        return kernel[:, self.columns]
-
-
-def _fit_rule_to_repeats(
-    logits: np.ndarray, labels: np.ndarray, rows: np.ndarray, options: dict[str, Any]
-) -> ClassRule:
-    """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
-    first = np.unique(rows, return_index=True)[1]
-    ranking = calibrate(logits[first], labels[first], coverage=1)
-    assert isinstance(ranking, ClassRule)
-    rule = calibrate(logits, labels, rank_by=lambda z: ranking.rank(z)[0], **options)
-    return ClassRule(rule.edge, ranking.weights)
 
 
 def _estimator_has(method: str) -> Any:
@@ -144,7 +116,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         is_prefit = isinstance(self.cv, str) and self.cv == "prefit"
         if is_prefit or isinstance(self.estimator, FrozenEstimator):
             classes = self._check_fitted_estimator(y, groups, params)
-            final, rows = _Fitted(self.estimator), np.arange(len(y))
+            final, rows = Fitted(self.estimator), np.arange(len(y))
             scores = self._scores(final, X, classes)
         else:
             classes = self._classes(np.unique(y))
@@ -159,7 +131,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if len(classes) == 2:
             self.band_ = calibrate(scores, labels, **options)
         elif self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
-            self.band_ = _fit_rule_to_repeats(scores, labels, rows, options)
+            self.band_ = fit_rule_to_repeats(scores, labels, rows, options)
         else:
             self.band_ = calibrate(scores, labels, rank_by=self.rank_by, **options)
         self.estimator_, self._columns, self.classes_ = final.estimator, final.columns, classes
@@ -210,9 +182,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
 
-    def _final(self) -> _Fitted:
+    def _final(self) -> Fitted:
         check_is_fitted(self, "band_")
-        return _Fitted(self.estimator_, self._columns, getattr(self, "n_features_in_", 0))
+        return Fitted(self.estimator_, self._columns, getattr(self, "n_features_in_", 0))
 
     def _in_sorted_order(self, scores: np.ndarray) -> np.ndarray:
         order = np.argsort(getattr(self.estimator_, "classes_", self.classes_))
@@ -256,10 +228,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     def _encoded(self, y: np.ndarray, classes: np.ndarray) -> np.ndarray:
         return (y == classes[0]) if self._is_flipped(classes) else classes.searchsorted(y)
 
-    def _scores(self, fitted: _Fitted, X: Any, classes: np.ndarray) -> np.ndarray:
-        scores = np.asarray(
-            EstimatorScorer(fitted.estimator, classes)(fitted.inputs(X)), np.float64
-        )
+    def _scores(self, fitted: Fitted, X: Any, classes: np.ndarray) -> np.ndarray:
+        scorer = EstimatorScorer(fitted.estimator, classes)
+        scores = np.asarray(scorer(fitted.inputs(X)), np.float64)
         return -scores if self._is_flipped(classes) else scores
 
     def _refits(self) -> bool:
@@ -283,20 +254,20 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _cross_fit(
         self, X: Any, y: np.ndarray, groups: Any, classes: np.ndarray, params: dict[str, Any]
-    ) -> tuple[_Fitted, np.ndarray, np.ndarray]:
+    ) -> tuple[Fitted, np.ndarray, np.ndarray]:
         """The final estimator, the rows that were held out, and their scores."""
         is_kernel = get_tags(self.estimator).input_tags.pairwise
 
-        def fit(rows: np.ndarray) -> _Fitted:
-            fitted = _Fitted(clone(self.estimator), rows if is_kernel else None, len(y))
+        def fit(rows: np.ndarray) -> Fitted:
+            fitted = Fitted(clone(self.estimator), rows if is_kernel else None, len(y))
             inputs = fitted.inputs(_safe_indexing(X, rows))
             fitted.estimator.fit(inputs, y[rows], **params_for(rows, params, len(y)))
             return fitted
 
-        def score(fitted: _Fitted, rows: np.ndarray) -> np.ndarray:
+        def score(fitted: Fitted, rows: np.ndarray) -> np.ndarray:
             return self._scores(fitted, _safe_indexing(X, rows), classes)
 
-        def fit_in_steps(rows: np.ndarray) -> _Fitted:
+        def fit_in_steps(rows: np.ndarray) -> Fitted:
             if self.two_step is None:
                 return fit(rows)
             options = {"progress": False, **self.two_step}

@@ -40,11 +40,3 @@ def make_splits(cv: Any, X: Any, y: np.ndarray, groups: Any, random_state: Any) 
                 "as StratifiedKFold, and at least two rows or groups of each class."
             )
     return splits
-
-
-def count_each_once(rows: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
-    """The weights of the scored ``rows``. One that several splits scored shares its weight."""
-    times = np.bincount(rows)[rows]
-    if weight is None:
-        return None if times.max() == 1 else 1 / times
-    return weight[rows] if times.max() == 1 else weight[rows] / times
