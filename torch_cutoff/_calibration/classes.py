@@ -101,7 +101,8 @@ def _sample_edges(
 ) -> list[float]:
     """A class that is never predicted, or cannot meet its target, is never decided."""
     all_cuts = [Cuts(sample.take(p)) if p.any() else None for p in _parts(rows, is_separate)]
-    total = float(len(sample.scores) if sample.weight is None else sample.weight.sum())
+    weight = len(sample.scores) if sample.weight is None else sample.weight.sum()
+    total = torch.tensor(weight, dtype=torch.float64, device="cpu")
     budget = target.class_budget(total, rows.classes, is_separate) if target.is_linear else 0
     edges = [np.inf if cuts is None else _edge(cuts, target, float(budget)) for cuts in all_cuts]
     if min(edges) == np.inf and (target.risk is not None or target.ppv is not None):

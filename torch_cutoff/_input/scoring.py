@@ -57,7 +57,7 @@ def to_device(inputs: Any, device: torch.device | None) -> Any:
     return inputs
 
 
-class Batch(NamedTuple):
+class LoadedBatch(NamedTuple):
     args: tuple[Any, ...]
     keywords: dict[str, Any]
     labels: Any
@@ -67,19 +67,19 @@ class Batch(NamedTuple):
 DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
 
 
-def as_batch(item: Any) -> Batch:
+def as_batch(item: Any) -> LoadedBatch:
     batch = _split(item)
     if isinstance(batch.labels, int | float | str) or getattr(batch.labels, "ndim", None) == 0:
         raise ValueError(f"batches must yield batches, got a single row. {DATASET_REMEDY}")
     return batch
 
 
-def _split(batch: Any) -> Batch:
+def _split(batch: Any) -> LoadedBatch:
     if isinstance(batch, Mapping) and "labels" in batch:
         keywords = dict(batch)
-        return Batch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))
+        return LoadedBatch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))
     if isinstance(batch, tuple | list) and len(batch) in (2, 3):
-        return Batch((batch[0],), {}, *batch[1:])
+        return LoadedBatch((batch[0],), {}, *batch[1:])
     length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
     raise TypeError(
         "batches must yield (inputs, labels) pairs, (inputs, labels, weight), or dicts with "

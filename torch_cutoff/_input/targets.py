@@ -13,7 +13,6 @@ from torch_cutoff._input.numbers import read_number, read_share
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Weight = TypeVar("Weight", float, Tensor)
 TINY = 1e-25  # a smaller gamma or rate gives the same hard band, and would overflow
 
 
@@ -102,16 +101,11 @@ class Target:
         if isinstance(self.gamma, Tensor) and self.gamma.numel() != 1:
             raise ValueError(f"Many classes share one gamma, got shape {tuple(self.gamma.shape)}.")
 
-    def class_budget(self, total: Weight, classes: int, per_class: bool) -> Weight | Tensor:
+    def class_budget(self, total: Tensor, classes: int, per_class: bool) -> Tensor:
         """The weight of errors that the many-class LP allows each edge, of ``total`` rows."""
         if self.error_rate is not None:
             return total * (self.error_rate / (classes if per_class else 1))
-        like = (
-            total
-            if isinstance(total, Tensor)
-            else torch.zeros((), dtype=torch.float64, device="cpu")
-        )
-        each_class, _ = self.budgets(like, like)
+        each_class, _ = self.budgets(total, total)
         return each_class if per_class else each_class * classes
 
     def budgets(self, positives: Any, negatives: Any) -> tuple[Any, Any]:
