@@ -197,5 +197,5 @@ def test_refit_tells_of_inputs_that_it_would_drop():
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_a_traced_scorer_has_no_python_signature():
-    model = calibrated(torch.jit.trace(nn.LogSoftmax(1), LOGITS)).eval()
+    model = calibrated(torch.jit.trace(nn.Sequential(nn.BatchNorm1d(4)).eval(), LOGITS)).eval()
     assert torch.equal(model(LOGITS, LABELS).label, LOGITS.argmax(1))

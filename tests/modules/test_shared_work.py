@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from tests.catalogue import class_rows
 from torch_cutoff import ClassRule, CutoffLoss, SelectiveClassifier, calibrate
@@ -155,3 +156,30 @@ def test_a_compiled_model_calibrates_through_its_hooks():
         with torch.no_grad():
             model.eval()(LOGITS, labels=LABELS)
         assert torch.equal(model.calibrate([(LOGITS, LABELS)], **options).edge, expected)
+
+
+@pytest.mark.parametrize("rule", [ClassRule(torch.zeros(4)), FITTED], ids=["margin", "fitted"])
+def test_a_confidence_that_is_found_in_place_still_has_its_gradient(rule):
+    logits = LOGITS[:9].double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda z: rule.decide(z).confidence, logits)
+
+
+@pytest.mark.parametrize("how", ["checkpoint", "vmap", "compiled vmap"])
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # inside the compiler
+def test_transforms_give_the_plain_gradient(how):
+    logits, labels, model = LOGITS[:200].clone().requires_grad_(), LABELS[:200], build()
+
+    def loss_of(logits, labels):
+        return CutoffLoss()(model(logits, labels), labels)
+
+    if how == "checkpoint":
+        found = CutoffLoss()(checkpoint(model, logits, labels, use_reentrant=False), labels)
+    else:
+
+        def mapped(logits):
+            return torch.vmap(loss_of)(logits[None], labels[None])[0]
+
+        run = mapped if how == "vmap" else torch.compile(mapped, backend="eager")
+        found = run(logits)
+    losses = found, loss_of(logits, labels)
+    torch.testing.assert_close(*((loss, *torch.autograd.grad(loss, logits)) for loss in losses))

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.scoring import evaluating
+from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import StoredBand
 
@@ -56,22 +57,22 @@ def find_change(deployment: Deployment, record: Mapping[str, Any]) -> str | None
     return None
 
 
-def unsaved_buffers(scorer: nn.Module) -> dict[str, str]:
-    """A digest of each buffer that the ``state_dict`` leaves out, by its full name."""
-    return {name: _digest_of([buffer]) for name, buffer in _unsaved(scorer)}
+def unsaved_buffers(scorer: nn.Module) -> dict[tuple[str, str], str]:
+    """A digest of each buffer that the ``state_dict`` leaves out, by its module's path and name."""
+    return {(path, name): _digest_of([buffer]) for path, name, buffer in _unsaved(scorer)}
 
 
-def find_caches(scorer: nn.Module, before: Mapping[str, str]) -> set[str]:
-    """The short names of the unsaved buffers that running the scorer has changed since."""
+def find_caches(scorer: nn.Module, before: Mapping[tuple[str, str], str]) -> set[str]:
+    """The names of the unsaved buffers that running the scorer has changed since."""
     after = unsaved_buffers(scorer)
-    return {name.rpartition(".")[2] for name in after if after[name] != before.get(name)}
+    return {name for (path, name), digest in after.items() if digest != before.get((path, name))}
 
 
-def _unsaved(scorer: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    for name, buffer in scorer.named_buffers():
-        path, _, short_name = name.rpartition(".")
-        if short_name in scorer.get_submodule(path)._non_persistent_buffers_set:
-            yield name, buffer
+def _unsaved(scorer: nn.Module) -> Iterator[tuple[str, str, Tensor]]:
+    for path, module in scorer.named_modules():
+        for name, buffer in module.named_buffers(recurse=False):
+            if not is_saved(module, name):
+                yield path, name, buffer
 
 
 def _ranks_by_own_function(band: Band | ClassRule) -> bool:
@@ -96,8 +97,8 @@ def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
     _, layer, band, _ = deployment
     tensors: list[Any] = []
     for module in _modules_of(deployment):
-        skipped = {name for name, _ in _unsaved(module) if name.rpartition(".")[2] in caches}
-        buffers = [buffer for name, buffer in module.named_buffers() if name not in skipped]
+        skipped = {id(buffer) for _, name, buffer in _unsaved(module) if name in caches}
+        buffers = [buffer for buffer in module.buffers() if id(buffer) not in skipped]
         tensors += [module.state_dict(), *buffers]
     if isinstance(band, ClassRule):
         lacks_function = _ranks_by_own_function(band) and layer.rank_by is None

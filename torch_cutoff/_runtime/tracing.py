@@ -1,4 +1,4 @@
-"""What the present device and tracing mode allow: the one file with private torch APIs."""
+"""What the present device and tracing mode allow, and the private torch APIs that tell."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -20,7 +20,12 @@ def is_transformed() -> bool:
 
 def has_gradient(tensor: Tensor) -> bool:
     """``requires_grad``, which ``vmap`` hides."""
-    while not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(tensor):
+    while is_transformed() and torch._C._functorch.is_batchedtensor(tensor):
+        if torch.compiler.is_compiling():
+            # It also hides it from the compiler, which would then skip the band's own derivative.
+            raise RuntimeError(
+                "CutoffLoss cannot train inside a compiled vmap. Leave the vmap uncompiled."
+            )
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor.requires_grad
 
@@ -78,3 +83,8 @@ def is_exporting() -> bool:
 def version_of(value: Any) -> int | None:
     """A number that changes whenever a tensor is written to. None for anything that has none."""
     return value._version if isinstance(value, Tensor) and not value.is_inference() else None
+
+
+def is_saved(module: torch.nn.Module, buffer_name: str) -> bool:
+    """Whether one of the module's own buffers goes into its ``state_dict``."""
+    return buffer_name not in getattr(module, "_non_persistent_buffers_set", ())
