@@ -179,7 +179,7 @@ def test_transforms_give_the_plain_gradient(how):
         def mapped(logits):
             return torch.vmap(loss_of)(logits[None], labels[None])[0]
 
-        run = mapped if how == "vmap" else torch.compile(mapped, backend="eager")
+        run = mapped if how == "vmap" else torch.compile(mapped, backend="aot_eager")
         found = run(logits)
     losses = found, loss_of(logits, labels)
     torch.testing.assert_close(*((loss, *torch.autograd.grad(loss, logits)) for loss in losses))
