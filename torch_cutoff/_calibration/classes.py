@@ -29,8 +29,9 @@ def calibrate_classes(
     if groups is not None and not rows.counted.all():
         groups = groups[rows.counted]
 
-    def sample() -> Sample:
-        dtype = torch.from_numpy(rows.confidence).dtype
+    dtype = torch.from_numpy(rows.confidence).dtype
+
+    def sample() -> Sample:  # made anew after a fit, since a sample keeps its sorted scores
         return as_units(Sample(rows.confidence, right, rows.weight, dtype, groups), target)
 
     pilot, fits = None, rank_by == "fitted"
@@ -44,7 +45,7 @@ def calibrate_classes(
         edges = _sample_edges(sample(), rows, target, is_separate)
     else:
         edges = _certified_edges(sample(), pilot, _parts(rows, is_separate), target)
-    edge = torch.tensor(edges, dtype=sample().dtype, device="cpu").expand(classes).clone()
+    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
     if not (rows.confidence > edge.numpy()[rows.top]).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
     return ClassRule(edge, weights, rank_by if callable(rank_by) else None)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.dense import flat_like, flat_scores, flatten
+from torch_cutoff._input.dense import flat_like, flatten
 
 AnyDecision: TypeAlias = Decision | ClassDecision
 
@@ -44,8 +44,8 @@ def flat_band_rows(
         dim = None  # one task's band, gathered from several replicas
     label, accepted = (flat_like(score, part, "decision", dim) for part in decision[1:3])
     band = Band(decision.band.lower.flatten(), decision.band.upper.flatten())
-    _, labels, weight = flatten(score, labels, weight, dim)
-    return Decision(flat_scores(score, dim), label, accepted, band), labels, weight
+    score, labels, weight = flatten(score, labels, weight, dim)
+    return Decision(score, label, accepted, band), labels, weight
 
 
 def flat_class_rows(

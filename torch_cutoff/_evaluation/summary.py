@@ -138,7 +138,8 @@ class Summary:
         return False
 
     def __str__(self) -> str:
-        names = [name for name in TITLES if name in fractions(self._counts)]
+        shares = fractions(self._counts)
+        names = [name for name in TITLES if name in shares]
         lines = [
             f"{TITLES[name]:<25}{getattr(self, name):>8.1%}".replace("nan%", " n/a")
             for name in names
