@@ -62,7 +62,7 @@ class RankedRows:
 
     def extend(self, other: "RankedRows") -> None:
         if self.weight is not None or other.weight is not None:
-            self.weight = _appended(self._weight_or_ones(), other._weight_or_ones())
+            self.weight = _appended(self.weight_or_ones(), other.weight_or_ones())
         for name in ("confidence", "extras", "top", "labels", "counted"):
             setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
 
@@ -109,7 +109,7 @@ class RankedRows:
             keys += [self.extras[rows, column] for column in TIE_BREAKERS]
         order[is_tied] = rows[np.lexsort(keys[::-1])]
 
-    def _weight_or_ones(self) -> np.ndarray:
+    def weight_or_ones(self) -> np.ndarray:
         return np.ones(len(self.top)) if self.weight is None else self.weight
 
 

@@ -59,8 +59,13 @@ def count_groups(groups: np.ndarray) -> int:
     return int(np.count_nonzero(group_sizes(groups)))
 
 
+def are_named(groups: Any) -> bool:
+    """Whether ``groups=`` holds identifiers, rather than None or False."""
+    return groups is not None and groups is not False
+
+
 def warn_if_groups_unused(groups: Any, target: Target) -> None:
-    if groups is not None and groups is not False and target.confidence is None:
+    if are_named(groups) and target.confidence is None:
         warn(
             "groups has no effect without a confidence: the target is met on the rows, pooled. "
             "Add confidence=, or leave groups out."

@@ -16,7 +16,12 @@ from torch_cutoff._certificate.fingerprint import (
 )
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.dense import as_rows
-from torch_cutoff._input.groups import count_groups, groups_of_rows, warn_if_groups_unused
+from torch_cutoff._input.groups import (
+    are_named,
+    count_groups,
+    groups_of_rows,
+    warn_if_groups_unused,
+)
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._modules.kind import Batch
@@ -40,7 +45,7 @@ class _Items:
         self.sizes: list[tuple[int, int]] = []  # each batch's items and rows
         self.names: list[np.ndarray] = []
         self._given = groups
-        if groups is not None and groups is not False:
+        if are_named(groups):
             self.names.append(as_names(groups).flatten())
 
     def flatten(self, batches: Iterable[tuple[Batch, Any]]) -> Iterator[Batch]:
@@ -48,7 +53,7 @@ class _Items:
         for (scores, dim, labels, weight), names in batches:
             if names is not None and self._given is None:
                 self.names.append(as_names(names).flatten())
-            elif names is not None and self._given is not False:
+            elif names is not None and are_named(self._given):
                 raise ValueError('The batches bring their own "groups". Leave out groups=.')
             rows, labels, weight = as_rows(scores, labels, weight, dim)
             self.sizes.append((len(scores), len(rows)))

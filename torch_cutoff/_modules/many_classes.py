@@ -146,7 +146,7 @@ class ManyClasses(Kind[ClassRule]):
 
     def _constrained(self, rows: RankedRows, target: Target) -> ClassRule:
         """Only a top class that is wrong can be decided wrongly, so it is the row's rival."""
-        weight = np.ones(len(rows.top)) if rows.weight is None else rows.weight
+        weight = rows.weight_or_ones()
         columns = rows.confidence, rows.top.astype(np.int64), weight * (rows.top != rows.labels)
         total = torch.from_numpy(weight).sum()
         rivals = pose_rivals(

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input import loaders
 from torch_cutoff._input.dense import read_class_dim
+from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
 from torch_cutoff._modules.kind import Batch
 from torch_cutoff._runtime.notices import warn
@@ -27,7 +28,7 @@ def score_batches(
     progress: bool,
 ) -> Iterator[tuple[Batch, Any]]:
     """Each batch, and the groups that it brought, if any."""
-    if groups is not None and groups is not False:
+    if are_named(groups):
         loaders.require_fixed_order(batches)
     if is_certifying:
         loaders.require_no_repeats(batches)
