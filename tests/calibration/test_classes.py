@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from tests.catalogue import class_rows
 from torch_cutoff import SelectiveClassifier, aurc, calibrate
-from torch_cutoff._calibration import pilot
+from torch_cutoff._calibration.certified import pilot
 from torch_cutoff._input import chunks
 
 LOGITS, LABELS = class_rows(4000, 5, flaw=3.0)

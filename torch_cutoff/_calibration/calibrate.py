@@ -209,7 +209,7 @@ def warn_if_idle(rows: Rows, band: Band, target: Target) -> None:
 
 def _edges(sample: Sample, target: Target) -> tuple[float, float]:
     if target.confidence is not None:
-        from torch_cutoff._calibration.certified import certified_band  # SciPy is slow to import
+        from torch_cutoff._calibration.certified.band import certified_band
 
         return certified_band(sample, target)
     if target.coverage is not None:

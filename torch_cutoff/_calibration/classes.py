@@ -61,7 +61,7 @@ def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
 def _draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndarray, bool]:
     """The rows to learn from, which must not certify, and whether to fit a confidence on them."""
     # SciPy is slow to import, and only a confidence or a fit needs it.
-    from torch_cutoff._calibration.pilot import Draw
+    from torch_cutoff._calibration.certified.pilot import Draw
     from torch_cutoff._calibration.ranking import LEAST_ERRORS
 
     draw = Draw(sample, rows.in_canonical_order() if sample.groups is None else None)
@@ -85,8 +85,8 @@ def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) 
 def _certified_edges(
     sample: Sample, pilot: np.ndarray, parts: Iterable[np.ndarray], target: Target
 ) -> list[float]:
-    from torch_cutoff._calibration.certified import refusal
-    from torch_cutoff._calibration.certified_risk import ABOVE, Trial
+    from torch_cutoff._calibration.certified.band import refusal
+    from torch_cutoff._calibration.certified.trials import ABOVE, Trial
 
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
     trials = [Trial(sample.take(part & pilot), sample.take(part & ~pilot), ABOVE) for part in parts]

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torch_cutoff._calibration.evidence import least_rate, p_value, units_needed
-from torch_cutoff._calibration.pilot import Path, lay_out
+from torch_cutoff._calibration.certified.evidence import least_rate, p_value, units_needed
+from torch_cutoff._calibration.certified.pilot import Path, lay_out
 from torch_cutoff._input.chunks import chunks
 from torch_cutoff._input.groups import count_groups, group_sizes
 from torch_cutoff._input.sample import Sample, count_decisions

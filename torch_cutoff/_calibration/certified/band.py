@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 
-from torch_cutoff._calibration.certified_rates import UncertifiableError, errors_allowed
-from torch_cutoff._calibration.certified_risk import ABOVE, BELOW, EITHER_SIDE, Plan, Trial
+from torch_cutoff._calibration.certified.pilot import Draw
+from torch_cutoff._calibration.certified.rates import UncertifiableError, errors_allowed
+from torch_cutoff._calibration.certified.trials import ABOVE, BELOW, EITHER_SIDE, Plan, Trial
 from torch_cutoff._calibration.edges import narrowest_band
-from torch_cutoff._calibration.pilot import Draw
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.sample import Sample, count_decisions, outside

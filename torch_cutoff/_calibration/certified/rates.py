@@ -4,7 +4,7 @@ import bisect
 
 import numpy as np
 
-from torch_cutoff._calibration.evidence import least_rate, p_value, units_needed
+from torch_cutoff._calibration.certified.evidence import least_rate, p_value, units_needed
 from torch_cutoff._input.sample import Sample
 
 
