@@ -161,7 +161,7 @@ def test_chunks_batches_and_the_order_of_tied_rows_play_no_part(groups, monkeypa
 
 def test_a_large_pilot_is_laid_out_from_quantiles_at_little_cost(monkeypatch):
     def coverage():
-        rule = calibrate(LOGITS, LABELS, risk=0.15, confidence=0.9)
+        rule = calibrate(LOGITS, LABELS, groups=torch.arange(4000) // 2, risk=0.15, confidence=0.9)
         return rule.decide(LOGITS).accepted.float().mean().item()
 
     whole = coverage()

@@ -1,6 +1,6 @@
 """Calibrate many classes: a row's score is its confidence, and its label whether it is right."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -14,8 +14,6 @@ from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.sample import Sample, as_units
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
-
-FITTING_SHARE = 0.3  # of the rows, where the rest must certify
 
 
 def calibrate_classes(
@@ -36,7 +34,9 @@ def calibrate_classes(
 
     pilot, fits = None, rank_by == "fitted"
     if target.confidence is not None:
-        pilot, fits = _draw_pilot(rows, sample(), fits)
+        from torch_cutoff._calibration.certified.classes import certified_edges, draw_pilot
+
+        pilot, fits = draw_pilot(rows, sample(), fits)
     weights = _fit_weights(rows, right, pilot) if fits else None
     rows.refit_confidence(weights)
 
@@ -44,7 +44,7 @@ def calibrate_classes(
     if pilot is None:
         edges = _sample_edges(sample(), rows, target, is_separate)
     else:
-        edges = _certified_edges(sample(), pilot, _parts(rows, is_separate), target)
+        edges = certified_edges(sample(), pilot, _parts(rows, is_separate), target)
     edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
     if not (rows.confidence > edge.numpy()[rows.top]).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
@@ -58,21 +58,6 @@ def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
     return iter([np.ones(len(rows.top), bool)])
 
 
-def _draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndarray, bool]:
-    """The rows to learn from, which must not certify, and whether to fit a confidence on them."""
-    # SciPy is slow to import, and only a confidence or a fit needs it.
-    from torch_cutoff._calibration.certified.pilot import Draw
-    from torch_cutoff._calibration.ranking import LEAST_ERRORS
-
-    draw = Draw(sample, rows.in_canonical_order() if sample.groups is None else None)
-    pilot = draw.pilot()
-    # The pilot grows to fit on, if its own errors promise enough of them.
-    errors, size = int((pilot & ~sample.labels).sum()), max(int(pilot.sum()), 1)
-    if may_fit and FITTING_SHARE * len(pilot) * errors / size >= LEAST_ERRORS:
-        return draw.pilot(FITTING_SHARE), True
-    return pilot, False
-
-
 def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) -> Tensor | None:
     """Those of a confidence that is fitted to the pilot, or to all rows. None for the margin."""
     from torch_cutoff._calibration.ranking import fit_ranking, thinned
@@ -80,21 +65,6 @@ def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) 
     chosen = thinned(rows.in_canonical_order(pilot))
     weights = fit_ranking(rows.features_of(chosen), rows.top[chosen], right[chosen], rows.classes)
     return None if weights is None else torch.from_numpy(weights)
-
-
-def _certified_edges(
-    sample: Sample, pilot: np.ndarray, parts: Iterable[np.ndarray], target: Target
-) -> list[float]:
-    from torch_cutoff._calibration.certified.band import refusal
-    from torch_cutoff._calibration.certified.trials import ABOVE, Trial
-
-    name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    trials = [Trial(sample.take(part & pilot), sample.take(part & ~pilot), ABOVE) for part in parts]
-    failure = (1 - target.confidence) / len(trials)
-    bands = [trial.best(risk, failure) for trial in trials]
-    if not any(bands):
-        raise refusal(target, max(trials, key=lambda t: t.units).refusal(name, risk, failure))
-    return [band[1] if band else np.inf for band in bands]
 
 
 def _sample_edges(

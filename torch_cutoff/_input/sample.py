@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.groups import group_sizes
+from torch_cutoff._input.groups import count_groups, group_sizes
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import at_least_float32, widest_float
@@ -28,6 +28,11 @@ class Sample:
     dtype: torch.dtype
     groups: np.ndarray | None = None
     group_share: np.ndarray | None = None
+
+    @functools.cached_property
+    def units(self) -> int:
+        """How many groups there are, or without groups how many rows."""
+        return len(self.scores) if self.groups is None else count_groups(self.groups)
 
     def take(self, rows: np.ndarray) -> "Sample":
         weight = None if self.weight is None else self.weight[rows]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
-from torch_cutoff._calibration.certified.pilot import Draw
+from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.rates import UncertifiableError, errors_allowed
-from torch_cutoff._calibration.certified.trials import ABOVE, BELOW, EITHER_SIDE, Plan, Trial
+from torch_cutoff._calibration.certified.trials import PilotTrial, TailTrial, Trial, needs_pilot
 from torch_cutoff._calibration.edges import narrowest_band
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
@@ -19,7 +19,7 @@ from torch_cutoff._solvers.exact.band import exact_band
 def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
     sample, failure = sample.by_class(), 1 - target.confidence
     if target.risk is not None:
-        trial = _trial(sample, EITHER_SIDE)
+        trial = _trial(sample, "both")
         if band := trial.best(target.risk, failure):
             return band
         raise refusal(target, trial.refusal("risk", target.risk, failure))
@@ -43,9 +43,11 @@ def refusal(target: Target, reason: str) -> ValueError:
     return ValueError(f"Cannot certify at confidence={target.confidence}: {reason}")
 
 
-def _trial(sample: Sample, plan: Plan) -> Trial:
+def _trial(sample: Sample, side: Side) -> Trial:
+    if not needs_pilot(sample, side):
+        return TailTrial(sample, side)
     chosen = Draw(sample).pilot()
-    return Trial(sample.take(chosen), sample.take(~chosen), plan)
+    return PilotTrial(sample.take(chosen), sample.take(~chosen), side)
 
 
 def _certified_edges(sample: Sample, name: str, value: float, failure: float) -> np.ndarray:
@@ -54,7 +56,7 @@ def _certified_edges(sample: Sample, name: str, value: float, failure: float) ->
     if name in RATES:
         allowed = errors_allowed(sample, name, value, failure)
         return positives[[allowed]] if name == "miss_rate" else negatives[[-1 - allowed]]
-    trial = _trial(sample, BELOW if name == "npv" else ABOVE)
+    trial = _trial(sample, "below" if name == "npv" else "above")
     lower, upper = trial.passed(1 - value, failure)
     edges = lower if name == "npv" else upper
     if not len(edges):
@@ -76,9 +78,8 @@ def _joined(sample: Sample, found: dict[str, np.ndarray]) -> tuple[float, float]
     if "false_alarm_rate" in found:
         upper = np.maximum(lower, upper)
     # A side that decides nothing breaks no promise, so some pair is always in order.
-    lower, upper = np.meshgrid(np.r_[-np.inf, lower], np.r_[upper, np.inf])
-    in_order = lower <= upper
-    lower, upper = lower[in_order], upper[in_order]
+    lower, upper = np.r_[-np.inf, lower], np.r_[upper, np.inf]
+    upper = upper[upper.searchsorted(lower)]  # the nearest decides the most
     decided, errors = count_decisions(*sample.sorted_classes, lower, upper)
     best = np.lexsort((-lower, upper, errors, -decided))[0]
     return float(lower[best]), float(upper[best])

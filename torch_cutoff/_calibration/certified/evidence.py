@@ -1,7 +1,8 @@
-"""P-values against "this error rate is above its target", for rows and for groups of rows."""
+"""P-values against "this error rate is above its target", for each of some bands."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import bdtr, logsumexp
@@ -11,20 +12,37 @@ from scipy.special import bdtr, logsumexp
 STAKES, PURSES = (0.95, 0.6, 0.3, 0.12, 0.04), (0.45, 0.25, 0.15, 0.1, 0.05)
 
 
-def p_value(errors: np.ndarray, decided: np.ndarray, rate: float, grouped: bool) -> np.ndarray:
-    """From counts of rows, or from each group's shares along the first dimension.
+class Counts(NamedTuple):
+    """How many independent rows each band decides, and how many of them wrongly."""
 
-    If the rate is above its target, a bet that a group does better gains nothing on average, so by
-    Markov's inequality one over the wealth is a p-value.
-    """
-    if not grouped:
-        return bdtr(errors, decided, rate)
-    gain = (rate * decided - errors) / (1 - rate)  # at least -1
-    wealth = [
-        np.log1p(stake * gain).sum(0) + math.log(purse)
-        for stake, purse in zip(STAKES, PURSES, strict=True)
-    ]
-    return np.exp(-np.maximum(logsumexp(wealth, axis=0), 0))
+    errors: np.ndarray
+    decided: np.ndarray
+
+    def p_values(self, rate: float) -> np.ndarray:
+        return bdtr(self.errors, self.decided, rate)
+
+
+class Bets(NamedTuple):
+    """The share of each group that each band decides, and decides wrongly: ``(groups, bands)``."""
+
+    errors: np.ndarray
+    decided: np.ndarray
+
+    def p_values(self, rate: float) -> np.ndarray:
+        """One over the wealth from betting that each group does better than ``rate``.
+
+        If the true rate is higher, such bets gain nothing on average, so by Markov's inequality
+        that is a p-value.
+        """
+        gain = (rate * self.decided - self.errors) / (1 - rate)  # at least -1
+        wealth = [
+            np.log1p(stake * gain).sum(0) + math.log(purse)
+            for stake, purse in zip(STAKES, PURSES, strict=True)
+        ]
+        return np.exp(-np.maximum(logsumexp(wealth, axis=0), 0))
+
+
+Evidence: TypeAlias = Counts | Bets
 
 
 def units_needed(rate: float, failure: float, grouped: bool) -> str:

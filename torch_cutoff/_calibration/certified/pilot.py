@@ -6,7 +6,7 @@ A poor layout costs coverage, never validity.
 import hashlib
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -16,6 +16,9 @@ from torch_cutoff._calibration.logistic import fit_logistic
 from torch_cutoff._input.chunks import chunks
 from torch_cutoff._input.sample import Sample, outside, rounded
 
+Side: TypeAlias = Literal["below", "above", "both"]  # where a band decides
+
+LARGEST_PILOT = 0.2  # of the rows or groups
 STEP_COST = 2.0  # the log-likelihood that each step of an isotonic fit must earn
 # A pilot of more rows than this is laid out from so many quantiles: far more than a path has bands.
 MOST_ROWS, QUANTILES = 1 << 18, 1 << 16
@@ -46,11 +49,15 @@ class Draw:
             drawn, self.places = self.places, np.zeros(order.max() + 1, np.int64)
             self.places[order] = drawn
 
-    def pilot(self, share: float = 0.0) -> np.ndarray:
-        """The mask of the pilot's rows. A larger ``share`` holds a smaller one."""
-        # By default n ** 0.75 rows, which balances a poor layout against fewer rows to test it on.
-        count = max(self.units * self.rows**-0.25, 2 * self.units**0.5, self.units * share)
-        is_drawn = self.places < min(round(count), self.units // 2)
+    def pilot(self) -> np.ndarray:
+        """The mask of the rows that lay out bands."""
+        # n ** 0.75 rows balance a poor layout against fewer rows to test it on.
+        balanced = max(self.rows**-0.25, 2 * self.units**-0.5)
+        return self.first(min(balanced, LARGEST_PILOT))
+
+    def first(self, share: float) -> np.ndarray:
+        """The mask of the rows of this share of the units. A larger share holds a smaller one."""
+        is_drawn = self.places < round(share * self.units)
         return is_drawn if self.groups is None else is_drawn[self.groups]
 
 
@@ -88,7 +95,7 @@ def coverage_grid(rows: int) -> np.ndarray:
     return np.r_[fine[fine < 1 / 16], np.arange(16, 257) / 256]
 
 
-def lay_out(pilot: Sample, names: Iterable[str]) -> dict[str, Path]:
+def lay_out(pilot: Sample, names: Iterable[Side]) -> dict[Side, Path]:
     """Bands that decide the surest scores first: on "both" sides, only "below", or only "above".
 
     The first are those of the paper's Theorem 1. The others keep one clean tail within reach when
@@ -98,7 +105,7 @@ def lay_out(pilot: Sample, names: Iterable[str]) -> dict[str, Path]:
     logits = _fit_logits(values.astype(np.float64), counts, positives)
     coverage, (below, above) = coverage_grid(len(pilot.scores)), outside(values, pilot.dtype)
 
-    def path(name: str) -> Path:
+    def path(name: Side) -> Path:
         opens_below, opens_above = name != "above", name != "below"
         certainty = {"both": np.abs(logits), "below": -logits, "above": logits}[name]
         order = certainty.argsort()[::-1]

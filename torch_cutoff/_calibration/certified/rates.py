@@ -4,7 +4,7 @@ import bisect
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.evidence import least_rate, p_value, units_needed
+from torch_cutoff._calibration.certified.evidence import Bets, Counts, least_rate, units_needed
 from torch_cutoff._input.sample import Sample
 
 
@@ -26,9 +26,9 @@ def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> in
 
     def fails(count: int, rate: float = rate) -> bool:
         if not grouped:
-            return bool(p_value(np.array(count), np.array(size), rate, False) > failure)
+            return bool(Counts(np.array(count), np.array(size)).p_values(rate) > failure)
         past = np.bincount(groups[: ordered.searchsorted(ordered[count])], minlength=units)
-        return bool(p_value(past / sizes, np.ones(units), rate, True) > failure)
+        return bool(Bets(past / sizes, np.ones(units)).p_values(rate) > failure)
 
     allowed = bisect.bisect_left(range(size), True, key=fails) - 1
     if allowed < 0:

@@ -1,52 +1,55 @@
-"""The second procedure: an error rate among decided rows. See docs/guarantees.md.
-
-The pilot lays out paths of nested bands. The other rows, for which those bands are fixed in
-advance, test them from the widest inwards by the fallback procedure.
-"""
+"""Certify an error rate among decided rows, with a pilot or without. See docs/guarantees.md."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.evidence import least_rate, p_value, units_needed
-from torch_cutoff._calibration.certified.pilot import Path, lay_out
-from torch_cutoff._input.chunks import chunks
-from torch_cutoff._input.groups import count_groups, group_sizes
+from torch_cutoff._calibration.certified.evidence import Counts, Evidence, least_rate, units_needed
+from torch_cutoff._calibration.certified.fallback import Starts, fallback, starts_at_ranks
+from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
+from torch_cutoff._calibration.certified.tally import tally
+from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.sample import Sample, count_decisions
 
-# For each path: where runs of tests begin, relative to the coverage at which the pilot expects the
-# strongest evidence, and each run's share of the failure probability.
-Plan = Mapping[str, Mapping[float, float]]
-EITHER_SIDE: Plan = {
-    "both": {0.4: 0.04, 1.0: 0.8, 1.5: 0.08},
-    "below": {0.6: 0.04},
-    "above": {0.6: 0.04},
-}
+# For each path: where shares set out, relative to the coverage at which the pilot expects the
+# strongest evidence, and each one's part of the failure probability.
 ONE_SIDE = {0.4: 0.1, 1.0: 0.75, 1.5: 0.15}
-BELOW: Plan = {"below": ONE_SIDE}
-ABOVE: Plan = {"above": ONE_SIDE}
-# Where one error would take this much coverage to outweigh, a run that hopes for none begins at the
-# least coverage that could pass, plus some slack for the pilot's error, with a share of the level.
-FEW_ROWS, SLACK, FLAWLESS = 0.5, 0.06, 0.75
+PLANS: Mapping[Side, Mapping[Side, Mapping[float, float]]] = {
+    "below": {"below": ONE_SIDE},
+    "above": {"above": ONE_SIDE},
+    "both": {"both": {0.4: 0.04, 1.0: 0.8, 1.5: 0.08}, "below": {0.6: 0.04}, "above": {0.6: 0.04}},
+}
+# If one error takes more than this coverage to outweigh, the pilot is too small to place shares.
+FEW_ROWS = 0.3
 
 
-class Trial:
-    """A pilot's bands, and what the rest of the rows make of them."""
+class Ladder(NamedTuple):
+    """Nested bands from the widest inwards, and what the test rows make of them."""
 
-    def __init__(self, pilot: Sample, rest: Sample, plan: Plan) -> None:
-        self.rest, self.plan, self.grouped = rest, plan, rest.groups is not None
-        self.units = len(rest.scores) if rest.groups is None else count_groups(rest.groups)
-        self.paths = lay_out(pilot, plan) if len(pilot.scores) and self.units else {}
-        self.counts = {name: self._count(path) for name, path in self.paths.items()}
+    lower: np.ndarray
+    upper: np.ndarray
+    evidence: Evidence
+
+
+class Trial(ABC):
+    def __init__(self, tested: Sample, ladders: dict[Side, Ladder]) -> None:
+        self.tested, self.ladders = tested, ladders
+
+    @abstractmethod
+    def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
+        """Those of each ladder that is to be tested."""
 
     def passed(self, risk: float, failure: float) -> np.ndarray:
         """The edges of the certified bands, ``(2, bands)``."""
-        edges = [np.empty((2, 0))]
-        for name, path in self.paths.items():
-            p_values = p_value(*self.counts[name], risk, self.grouped)
-            starts, levels = self._runs(path, self.plan[name], risk, failure)
-            edges.append(np.array([path.lower, path.upper])[:, _fallback(p_values, starts, levels)])
+        edges = [np.empty((2, 0), self.tested.scores.dtype)]
+        for side, starts in self.starts(risk, failure).items():
+            lower, upper, evidence = self.ladders[side]
+            passes = fallback(evidence.p_values(risk), starts)
+            edges.append(np.array([lower[passes], upper[passes]]))
         return np.concatenate(edges, 1)
 
     def best(self, risk: float, failure: float) -> tuple[float, float] | None:
@@ -54,7 +57,7 @@ class Trial:
         lower, upper = self.passed(risk, failure)[:, ::-1]
         if not len(lower):
             return None
-        best = count_decisions(*self.rest.sorted_classes, lower, upper)[0].argmax()
+        best = count_decisions(*self.tested.sorted_classes, lower, upper)[0].argmax()
         return float(lower[best]), float(upper[best])
 
     def refusal(self, name: str, risk: float, failure: float) -> str:
@@ -65,66 +68,78 @@ class Trial:
             return level if name == "risk" else round(1 - level, 12)
 
         asked, reached = as_named(risk), f"{name}={as_named(best)}" if best else f"no {name}"
-        unit = "groups" if self.grouped else "rows"
+        grouped = self.tested.groups is not None
+        unit = "groups" if grouped else "rows"
         return (
             f"These rows can certify {reached}. Even with no "
-            f"errors, {name}={asked} needs {units_needed(risk, failure, self.grouped)} decided "
-            f"{unit}, of the {self.units} left to test on. Ask for less, or pass more {unit}."
+            f"errors, {name}={asked} needs {units_needed(risk, failure, grouped)} decided "
+            f"{unit}, of the {self.tested.units} left to test on. Ask for less."
         )
 
-    def _count(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
-        """Each band's errors and decisions: in rows, or as shares of each group."""
-        rest = self.rest
-        if rest.groups is None or rest.group_share is None:
-            decided, errors = count_decisions(*rest.sorted_classes, path.lower, path.upper)
-            return errors, decided
-        # For each group, the rows that each band is the first to decide. The last column is none's.
-        is_present, width = group_sizes(rest.groups) > 0, len(path.lower) + 1
-        unit = is_present.cumsum() - 1
-        errors, decided = np.zeros((2, self.units * width), np.int64)
-        for chunk in chunks(len(rest.scores)):
-            first_below = path.lower.searchsorted(rest.scores[chunk], "right")
-            first_above = (-path.upper).searchsorted(-rest.scores[chunk], "right")
-            says_positive = first_above <= first_below
-            cell = unit[rest.groups[chunk]] * width + np.minimum(first_below, first_above)
-            np.add.at(decided, cell, 1)
-            np.add.at(errors, cell[says_positive != rest.labels[chunk]], 1)
-        share = rest.group_share[np.flatnonzero(is_present), None]
 
-        def by_band(firsts: np.ndarray) -> np.ndarray:
-            return share * firsts.reshape(-1, width).cumsum(1)[:, :-1]
+class TailTrial(Trial):
+    """Every cut of one tail of independent rows. It needs no pilot."""
 
-        return by_band(errors), by_band(decided)
+    def __init__(self, tested: Sample, side: Side) -> None:
+        tail = _upper_tail if side == "above" else _lower_tail
+        super().__init__(tested, {side: tail(tested)} if tested.units else {})
 
-    def _runs(
-        self, path: Path, runs: Mapping[float, float], risk: float, failure: float
-    ) -> tuple[list[int], list[float]]:
-        """Where runs of tests begin, and at which levels. Of the rest, only its size counts."""
-        # A bet's winnings grow with the coverage, and a binomial test's power with its root.
-        evidence = (risk - path.risk) * path.coverage ** (1 if self.grouped else 0.5)
-        best = path.coverage[evidence.argmax()]
-        # The coverage at which a test could pass with one error, and with none.
-        allowed = max(risk * self.units, 1e-9)
-        with_one, level = (3 - math.log(failure)) / allowed, sum(runs.values()) * failure
-        with_none = -math.log(level * FLAWLESS) / allowed + SLACK
-        if self.grouped or with_one < FEW_ROWS:
-            best = best if self.grouped else max(best, with_one)
-            begins = [(factor * best, share * failure) for factor, share in runs.items()]
-        else:
-            begins = [
-                (with_none, level * FLAWLESS),
-                (max(best, with_one, with_none), level * (1 - FLAWLESS)),
-            ]
-        starts, levels = zip(*begins, strict=True)
-        return path.coverage.searchsorted(np.minimum(starts, 1)).tolist(), list(levels)
+    def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
+        return {
+            side: starts_at_ranks(ladder.evidence, self.tested.units, risk, failure)
+            for side, ladder in self.ladders.items()
+        }
 
 
-def _fallback(p_values: np.ndarray, starts: list[int], levels: list[float]) -> np.ndarray:
-    """Which tests pass, where one that passes hands its level on, and one that fails loses it."""
-    passed, level = np.zeros(len(p_values), bool), 0.0
-    for start, end, own in zip(starts, [*starts[1:], len(passed)], levels, strict=True):
-        level += own
-        passed[start:end] = np.logical_and.accumulate(p_values[start:end] <= level)
-        if not passed[start:end].all():
-            level = 0.0
-    return passed
+class PilotTrial(Trial):
+    """The bands that a pilot lays out. For the other rows, they are fixed in advance."""
+
+    def __init__(self, pilot: Sample, tested: Sample, side: Side) -> None:
+        self.plan = PLANS[side]
+        self.paths = lay_out(pilot, self.plan) if pilot.units and tested.units else {}
+        ladders = {
+            name: Ladder(path.lower, path.upper, tally(tested, path))
+            for name, path in self.paths.items()
+        }
+        super().__init__(tested, ladders)
+
+    def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
+        least, rows = 0.0, self.tested.units
+        if "both" in self.ladders and isinstance(counts := self.ladders["both"].evidence, Counts):
+            least = (3 - math.log(failure)) / max(risk * rows, 1e-9)  # outweighs one error
+            if least > FEW_ROWS:
+                return {"both": starts_at_ranks(counts, rows, risk, failure)}
+        return {side: self._expected_starts(side, risk, failure, least) for side in self.paths}
+
+    def _expected_starts(self, side: Side, risk: float, failure: float, least: float) -> Starts:
+        path, plan = self.paths[side], self.plan[side]
+        is_binomial = isinstance(self.ladders[side].evidence, Counts)
+        best = max(_strongest(path, risk, is_binomial), least)
+        bands = path.coverage.searchsorted([min(factor * best, 1) for factor in plan])
+        return Starts(failure * np.array(list(plan.values())), bands, bands)
+
+
+def needs_pilot(sample: Sample, side: Side) -> bool:
+    return side == "both" or sample.groups is not None
+
+
+def _strongest(path: Path, risk: float, is_binomial: bool) -> float:
+    """The coverage at which the pilot expects the strongest evidence."""
+    # A bet's winnings grow with the coverage, and a binomial test's power with its root.
+    evidence = (risk - path.risk) * path.coverage ** (0.5 if is_binomial else 1)
+    return path.coverage[evidence.argmax()]
+
+
+def _upper_tail(sample: Sample) -> Ladder:
+    """A band for each distinct score, which decides it and all higher ones."""
+    cuts = Cuts(sample)
+    cut = np.arange(len(cuts.values))[::-1]
+    points, fits = cuts.points(cut)  # midway, so that rounding moves no row across them
+    upper = np.where(fits, points, np.insert(cuts.values, 0, -np.inf)[cut])
+    counts = Counts(cuts.alarms[cut], cuts.total - cuts.rows[cut])
+    return Ladder(np.full_like(upper, -np.inf), upper, counts)
+
+
+def _lower_tail(sample: Sample) -> Ladder:
+    mirrored = _upper_tail(replace(sample, scores=-sample.scores, labels=~sample.labels))
+    return Ladder(-mirrored.upper, -mirrored.lower, mirrored.evidence)

@@ -1,0 +1,40 @@
+"""What test rows make of the bands that a pilot laid out."""
+
+import numpy as np
+
+from torch_cutoff._calibration.certified.evidence import Bets, Counts, Evidence
+from torch_cutoff._calibration.certified.pilot import Path
+from torch_cutoff._input.chunks import chunks
+from torch_cutoff._input.groups import group_sizes
+from torch_cutoff._input.sample import Sample, count_decisions
+
+
+def tally(rows: Sample, path: Path) -> Evidence:
+    if rows.groups is None or rows.group_share is None:
+        decided, errors = count_decisions(*rows.sorted_classes, path.lower, path.upper)
+        return Counts(errors, decided)
+    errors, decided, present = _count_by(rows.groups, rows, path)
+    share = rows.group_share[present, None]
+    return Bets(share * errors, share * decided)
+
+
+def _count_by(
+    owners: np.ndarray, rows: Sample, path: Path
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The errors and decisions, ``(owners, bands)``, of the owners that have rows; and which do."""
+    is_present, width = group_sizes(owners) > 0, len(path.lower) + 1
+    place = is_present.cumsum() - 1
+    # The rows that each band is the first to decide. The last column is none's.
+    errors, decided = np.zeros((2, np.count_nonzero(is_present) * width), np.int64)
+    for chunk in chunks(len(rows.scores)):
+        first_below = path.lower.searchsorted(rows.scores[chunk], "right")
+        first_above = (-path.upper).searchsorted(-rows.scores[chunk], "right")
+        says_positive = first_above <= first_below
+        cell = place[owners[chunk]] * width + np.minimum(first_below, first_above)
+        np.add.at(decided, cell, 1)
+        np.add.at(errors, cell[says_positive != rows.labels[chunk]], 1)
+
+    def by_band(firsts: np.ndarray) -> np.ndarray:
+        return firsts.reshape(-1, width).cumsum(1)[:, :-1]
+
+    return by_band(errors), by_band(decided), np.flatnonzero(is_present)
