@@ -34,7 +34,7 @@ def test_no_bad_cut_passes_more_often_than_promised(name):
     failures = 0
     for _ in range(trials):
         sample = Sample(*population.draw(rng, 200), None, torch.float64)
-        _, edges = TailTrial(sample, "above").passed(0.1, 0.05)
+        _, edges = TailTrial(sample, np.zeros(200, bool), "above").passed(0.1, 0.05)
         failures += (population.risk_above(edges) > 0.1).any()
     assert 0 < failures <= binom.ppf(0.998, trials, 0.05)
 
@@ -79,3 +79,27 @@ def test_half_precision_edges_split_the_rows_as_they_were_tested():
     target = {"ppv": 0.9, "npv": 0.9, "confidence": 0.9}
     narrow, wide = (calibrate(s, labels, **target).decide(s) for s in (scores, scores.double()))
     assert torch.equal(narrow.sign, wide.sign)
+
+
+@pytest.mark.parametrize("rows", [40, 75, 140, 141, 500, 1500, 4000])
+@pytest.mark.parametrize("kind", ["risk", "ppv", "npv", "many classes"])
+def test_where_all_scores_tie_the_exact_chance_of_failure_is_within_the_promise(kind, rows):
+    """A sample is then just its count of errors, so every one that could pass can be tried."""
+
+    def is_certified(errors):
+        scores, labels = np.ones(rows), np.arange(rows) >= errors
+        target = {"risk": 0.1} if kind in ("risk", "many classes") else {kind: 0.9}
+        if kind == "many classes":
+            scores, labels = np.tile([0.0, 1.0, -1.0], (rows, 1)), labels.astype(int)
+        try:
+            calibrate(scores, ~labels if kind == "npv" else labels, **target, confidence=0.95)
+        except ValueError:
+            return False
+        return True
+
+    # Lower counts than these are taken to pass, and higher ones are far above the target.
+    counts = np.arange(max(binom.ppf(1e-4, rows, 0.1), 1), binom.ppf(0.9, rows, 0.1)).astype(int)
+    passing = [errors for errors in counts if is_certified(errors)]
+    chance = binom.cdf(counts[0] - 1, rows, 0.1) + binom.pmf(passing, rows, 0.1).sum()
+    assert chance <= 0.05
+    assert passing or rows < 75

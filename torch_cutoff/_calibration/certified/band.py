@@ -7,7 +7,7 @@ import torch
 
 from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.rates import UncertifiableError, errors_allowed
-from torch_cutoff._calibration.certified.trials import PilotTrial, TailTrial, Trial, needs_pilot
+from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
 from torch_cutoff._calibration.edges import narrowest_band
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
@@ -44,10 +44,8 @@ def refusal(target: Target, reason: str) -> ValueError:
 
 
 def _trial(sample: Sample, side: Side) -> Trial:
-    if not needs_pilot(sample, side):
-        return TailTrial(sample, side)
-    chosen = Draw(sample).pilot()
-    return PilotTrial(sample.take(chosen), sample.take(~chosen), side)
+    pilot = Draw(sample).pilot() if needs_pilot(sample, side) else np.zeros_like(sample.labels)
+    return make_trial(sample, pilot, side)
 
 
 def _certified_edges(sample: Sample, name: str, value: float, failure: float) -> np.ndarray:

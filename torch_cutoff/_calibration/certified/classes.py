@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_cutoff._calibration.certified.band import refusal
 from torch_cutoff._calibration.certified.pilot import Draw
-from torch_cutoff._calibration.certified.trials import PilotTrial, TailTrial, Trial, needs_pilot
+from torch_cutoff._calibration.certified.trials import make_trial, needs_pilot
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.ranking import LEAST_ERRORS, MOST_ROWS
 from torch_cutoff._input.sample import Sample
@@ -42,17 +42,10 @@ def certified_edges(
 ) -> list[float]:
     """An edge for each part, which is the mask of the rows that it decides."""
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    trials = [_trial(sample, pilot, part) for part in parts]
+    trials = [make_trial(sample.take(part), pilot[part], "above") for part in parts]
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):
         largest = max(trials, key=lambda trial: trial.tested.units)
         raise refusal(target, largest.refusal(name, risk, failure))
     return [band[1] if band else np.inf for band in bands]
-
-
-def _trial(sample: Sample, pilot: np.ndarray, part: np.ndarray) -> Trial:
-    tested = sample.take(part & ~pilot)
-    if needs_pilot(sample, "above"):
-        return PilotTrial(sample.take(part & pilot), tested, "above")
-    return TailTrial(tested, "above")

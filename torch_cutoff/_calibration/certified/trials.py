@@ -36,8 +36,15 @@ class Ladder(NamedTuple):
 
 
 class Trial(ABC):
-    def __init__(self, tested: Sample, ladders: dict[Side, Ladder]) -> None:
-        self.tested, self.ladders = tested, ladders
+    """Ladders of bands, tested on the rows of a sample that its pilot left."""
+
+    ladders: dict[Side, Ladder]
+
+    def __init__(self, sample: Sample, pilot: np.ndarray) -> None:
+        self.tested = sample.take(~pilot) if pilot.any() else sample
+        # Few different samples have so many ties, so a draw seeded by their hash is not random
+        # enough. A band must then pass on the whole sample too, which no draw can sway.
+        self.second_test = sample if pilot.any() and _is_mostly_ties(sample) else None
 
     @abstractmethod
     def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
@@ -50,7 +57,11 @@ class Trial(ABC):
             lower, upper, evidence = self.ladders[side]
             passes = fallback(evidence.p_values(risk), starts)
             edges.append(np.array([lower[passes], upper[passes]]))
-        return np.concatenate(edges, 1)
+        bands = np.concatenate(edges, 1)
+        if self.second_test is None:
+            return bands
+        decided, errors = count_decisions(*self.second_test.sorted_classes, *bands)
+        return bands[:, Counts(errors, decided).p_values(risk) <= failure]
 
     def best(self, risk: float, failure: float) -> tuple[float, float] | None:
         """The certified band that decides the most rows; among equals, the last on its path."""
@@ -78,11 +89,12 @@ class Trial(ABC):
 
 
 class TailTrial(Trial):
-    """Every cut of one tail of independent rows. It needs no pilot."""
+    """Every cut of one tail of independent rows. A pilot serves only to fit a confidence."""
 
-    def __init__(self, tested: Sample, side: Side) -> None:
+    def __init__(self, sample: Sample, pilot: np.ndarray, side: Side) -> None:
+        super().__init__(sample, pilot)
         tail = _upper_tail if side == "above" else _lower_tail
-        super().__init__(tested, {side: tail(tested)} if tested.units else {})
+        self.ladders = {side: tail(self.tested)} if self.tested.units else {}
 
     def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
         return {
@@ -94,14 +106,15 @@ class TailTrial(Trial):
 class PilotTrial(Trial):
     """The bands that a pilot lays out. For the other rows, they are fixed in advance."""
 
-    def __init__(self, pilot: Sample, tested: Sample, side: Side) -> None:
+    def __init__(self, sample: Sample, pilot: np.ndarray, side: Side) -> None:
+        super().__init__(sample, pilot)
         self.plan = PLANS[side]
-        self.paths = lay_out(pilot, self.plan) if pilot.units and tested.units else {}
-        ladders = {
-            name: Ladder(path.lower, path.upper, tally(tested, path))
+        is_split = pilot.any() and not pilot.all()
+        self.paths = lay_out(sample.take(pilot), self.plan) if is_split else {}
+        self.ladders = {
+            name: Ladder(path.lower, path.upper, tally(self.tested, path))
             for name, path in self.paths.items()
         }
-        super().__init__(tested, ladders)
 
     def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
         least, rows = 0.0, self.tested.units
@@ -121,6 +134,15 @@ class PilotTrial(Trial):
 
 def needs_pilot(sample: Sample, side: Side) -> bool:
     return side == "both" or sample.groups is not None
+
+
+def make_trial(sample: Sample, pilot: np.ndarray, side: Side) -> Trial:
+    kind = PilotTrial if needs_pilot(sample, side) else TailTrial
+    return kind(sample, pilot, side)
+
+
+def _is_mostly_ties(sample: Sample) -> bool:
+    return sample.groups is None and 2 * len(np.unique(sample.scores)) <= len(sample.scores)
 
 
 def _strongest(path: Path, risk: float, is_binomial: bool) -> float:
