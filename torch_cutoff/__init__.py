@@ -2,6 +2,7 @@
 
 from torch_cutoff import _released  # noqa: F401
 from torch_cutoff._calibration.calibrate import calibrate
+from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._calibration.theory import centered_band, symmetrize
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule
@@ -29,6 +30,7 @@ __all__ = [
     "RiskCoverageCurve",
     "SelectiveClassifier",
     "Summary",
+    "UncertifiableError",
     "augrc",
     "aurc",
     "bootstrap",

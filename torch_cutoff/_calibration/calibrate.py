@@ -123,6 +123,9 @@ def calibrate(
             distribution, with at least this probability, for each task. Without it, a target
             holds on these rows only.
 
+    Raises:
+        UncertifiableError: If the rows cannot certify the target at that ``confidence``.
+
     Examples:
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
+from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.mistakes import warn_if_below_chance
@@ -79,7 +80,7 @@ def _sample_edges(
     if min(edges) == np.inf and (target.risk is not None or target.ppv is not None):
         least = min((c.alarms[:-1] / (c.total - c.rows[:-1])).min() for c in all_cuts if c)
         best = f"risk={least:.4g}" if target.ppv is None else f"ppv={1 - least:.4g}"
-        raise ValueError(
+        raise UnreachableError(
             f"{target.keywords} cannot be reached: the best of any edge is {best}. Ask for less."
         )
     return edges

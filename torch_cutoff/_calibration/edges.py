@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
 from torch_cutoff._input.targets import Target
 
@@ -56,7 +57,7 @@ def _precise(errors: np.ndarray, decided: np.ndarray, name: str, share: float) -
     allowed = errors <= (1 - share + ROUNDING) * decided
     if not (allowed & (decided > 0)).any():
         best = 1 - (errors[decided > 0] / decided[decided > 0]).min()
-        raise ValueError(
+        raise UnreachableError(
             f"{name}={share} cannot be reached: the best of any cut is {best:.4g}. Ask for less."
         )
     return allowed

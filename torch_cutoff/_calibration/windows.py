@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._input.chunks import chunks
 from torch_cutoff._input.sample import Sample, outside, rounded
 
@@ -97,7 +98,9 @@ class Cuts:
     ) -> tuple[float, float]:
         if edges := self.best(windows, first, second):
             return edges
-        raise ValueError("No band meets the target: the scores reach the ends of their dtype.")
+        raise UnreachableError(
+            "No band meets the target: the scores reach the ends of their dtype."
+        )
 
     def _least(self, start: np.ndarray, end: np.ndarray, cost: Cost) -> Windows:
         costs = cost(start, end)
@@ -177,7 +180,7 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
         cuts.promising(windows, cuts.width, least_width), cuts.width, cuts.errors
     ):
         return edges
-    raise ValueError(
+    raise UnreachableError(
         f"risk={risk} cannot be reached: every band that decides a row is wrong more often. "
         f"The least reachable risk is {_least_risk(cuts):.4g}. Raise risk above that."
     )

@@ -5,10 +5,12 @@ import math
 import numpy as np
 import torch
 
+from torch_cutoff._calibration.certified.advice import explain_trials, refusal
 from torch_cutoff._calibration.certified.pilot import Draw, Side
-from torch_cutoff._calibration.certified.rates import UncertifiableError, errors_allowed
+from torch_cutoff._calibration.certified.rates import errors_allowed
 from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
 from torch_cutoff._calibration.edges import narrowest_band
+from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.sample import Sample, count_decisions, outside
@@ -22,7 +24,8 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
         trial = _trial(sample, "both")
         if band := trial.best(target.risk, failure):
             return band
-        raise refusal(target, trial.refusal("risk", target.risk, failure))
+        problem = explain_trials([trial], sample, "risk", target.risk, failure)
+        raise refusal(target.confidence, [problem])
 
     if len(target.edges) == 2:
         # Given the class sizes, the two rates of single rows are independent.
@@ -33,14 +36,10 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
         try:
             found[name] = _certified_edges(sample, name, target.keywords[name], failure)
         except UncertifiableError as error:
-            problems.append(str(error))
+            problems.append(error)
     if problems:
-        raise refusal(target, " ".join(problems))
+        raise refusal(target.confidence, problems)
     return _joined(sample, found)
-
-
-def refusal(target: Target, reason: str) -> ValueError:
-    return ValueError(f"Cannot certify at confidence={target.confidence}: {reason}")
 
 
 def _trial(sample: Sample, side: Side) -> Trial:
@@ -58,7 +57,7 @@ def _certified_edges(sample: Sample, name: str, value: float, failure: float) ->
     lower, upper = trial.passed(1 - value, failure)
     edges = lower if name == "npv" else upper
     if not len(edges):
-        raise UncertifiableError(trial.refusal(name, 1 - value, failure))
+        raise explain_trials([trial], sample, name, 1 - value, failure)
     return np.unique(edges)
 
 

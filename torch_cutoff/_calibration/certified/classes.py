@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.band import refusal
+from torch_cutoff._calibration.certified.advice import explain_trials, refusal
 from torch_cutoff._calibration.certified.pilot import Draw
 from torch_cutoff._calibration.certified.trials import make_trial, needs_pilot
 from torch_cutoff._calibration.ranked_rows import RankedRows
@@ -46,6 +46,5 @@ def certified_edges(
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):
-        largest = max(trials, key=lambda trial: trial.tested.units)
-        raise refusal(target, largest.refusal(name, risk, failure))
+        raise refusal(target.confidence, [explain_trials(trials, sample, name, risk, failure)])
     return [band[1] if band else np.inf for band in bands]

@@ -1,11 +1,11 @@
 """P-values against "this error rate is above its target", for each of some bands."""
 
+import bisect
 import math
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import bdtr, logsumexp
+from scipy.special import bdtr, logsumexp, rel_entr
 
 # Shares of its wealth that a bettor risks on each group, and how much starts on each. Bold bets
 # win where groups vary little, and timid ones where they vary much.
@@ -21,6 +21,18 @@ class Counts(NamedTuple):
     def p_values(self, rate: float) -> np.ndarray:
         return bdtr(self.errors, self.decided, rate)
 
+    def with_one_more_error(self) -> "Counts":
+        return Counts(self.errors + 1, self.decided + 1)
+
+    def rates(self) -> np.ndarray:
+        return self.errors / self.decided.clip(min=1)
+
+    def multiples_needed(self, rate: float, failure: float) -> np.ndarray:
+        """How many times as many rows like these would pass, by Chernoff's bound."""
+        expected, right = rate * self.decided, self.decided - self.errors
+        surprise = rel_entr(self.errors, expected) + rel_entr(right, self.decided - expected)
+        return _times_to_reach(-math.log(failure), np.where(self.errors < expected, surprise, 0))
+
 
 class Bets(NamedTuple):
     """The share of each group that each band decides, and decides wrongly: ``(groups, bands)``."""
@@ -34,32 +46,49 @@ class Bets(NamedTuple):
         If the true rate is higher, such bets gain nothing on average, so by Markov's inequality
         that is a p-value.
         """
-        gain = (rate * self.decided - self.errors) / (1 - rate)  # at least -1
         wealth = [
-            np.log1p(stake * gain).sum(0) + math.log(purse)
-            for stake, purse in zip(STAKES, PURSES, strict=True)
+            growth + math.log(purse)
+            for growth, purse in zip(self._log_growths(rate), PURSES, strict=True)
         ]
         return np.exp(-np.maximum(logsumexp(wealth, axis=0), 0))
+
+    def with_one_more_error(self) -> "Bets":
+        """With one more group, which is wholly wrong."""
+        wrong = np.ones_like(self.errors[:1])
+        return Bets(np.r_[self.errors, wrong], np.r_[self.decided, wrong])
+
+    def rates(self) -> np.ndarray:
+        return self.errors.sum(0) / self.decided.sum(0).clip(min=1e-300)
+
+    def multiples_needed(self, rate: float, failure: float) -> np.ndarray:
+        """How many times as many groups like these would let one of the bets pass."""
+        multiples = [
+            _times_to_reach(-math.log(failure * purse), growth)
+            for growth, purse in zip(self._log_growths(rate), PURSES, strict=True)
+        ]
+        return np.min(multiples, 0)
+
+    def _log_growths(self, rate: float) -> list[np.ndarray]:
+        gain = (rate * self.decided - self.errors) / (1 - rate)  # at least -1
+        return [np.log1p(stake * gain).sum(0) for stake in STAKES]
 
 
 Evidence: TypeAlias = Counts | Bets
 
 
-def units_needed(rate: float, failure: float, grouped: bool) -> str:
+def least_units(rate: float, failure: float, is_binomial: bool) -> float:
     """How many rows or groups without an error show that errors are rarer than ``rate``."""
     if rate == 0:
-        return "infinitely many"
-    if grouped:
-        growth = math.log1p(STAKES[0] * rate / (1 - rate))
-        return f"about {math.ceil(-math.log(failure * PURSES[0]) / growth)}"
-    return f"at least {math.ceil(math.log(failure) / math.log1p(-rate))}"
+        return math.inf
+    if is_binomial:
+        return math.ceil(math.log(failure) / math.log1p(-rate))
+
+    def passes(count: int) -> bool:
+        wealth = np.log(PURSES) + count * np.log1p(np.array(STAKES) * rate / (1 - rate))
+        return logsumexp(wealth) >= -math.log(failure)
+
+    return bisect.bisect(range(1 << 60), False, key=passes)
 
 
-def least_rate(passes: Callable[[float], bool], failed: float) -> float | None:
-    """A low rate of three digits that passes, found by bisection, for an error message."""
-    low, high = max(failed, 1e-9), 0.999
-    if not passes(high):
-        return None
-    while low < (middle := float(f"{math.sqrt(low * high):.3g}")) < high:
-        low, high = (low, middle) if passes(middle) else (middle, high)
-    return high
+def _times_to_reach(goal: float, progress: np.ndarray) -> np.ndarray:
+    return np.divide(goal, progress, out=np.full(progress.shape, np.inf), where=progress > 0)

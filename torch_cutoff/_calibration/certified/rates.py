@@ -1,15 +1,14 @@
 """The first procedure: a rate that only rises as its edge moves in. See docs/guarantees.md."""
 
 import bisect
+import math
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.evidence import Bets, Counts, least_rate, units_needed
+from torch_cutoff._calibration.certified.advice import least_rate, round_up
+from torch_cutoff._calibration.certified.evidence import Bets, Counts, least_units
+from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._input.sample import Sample
-
-
-class UncertifiableError(ValueError):
-    """One edge's part of a refusal."""
 
 
 def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> int:
@@ -32,11 +31,26 @@ def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> in
 
     allowed = bisect.bisect_left(range(size), True, key=fails) - 1
     if allowed < 0:
-        kind = "positive" if name == "miss_rate" else "negative"
-        unit = f"groups with a {kind} row" if grouped else f"{kind} rows"
         best = least_rate(lambda level: not fails(0, level), rate)
-        raise UncertifiableError(
-            f"{name}={rate} needs {units_needed(rate, failure, grouped)} {unit}, got {units}, "
-            + (f"which can certify {name}={best} at best." if best else "too few for any rate.")
-        )
+        raise _too_few(sample, name, rate, least_units(rate, failure, not grouped), units, best)
     return allowed
+
+
+def _too_few(
+    sample: Sample, name: str, rate: float, least: float, units: int, best: float | None
+) -> UncertifiableError:
+    """Any scorer can meet a rate, given ``least`` of the class's rows or groups."""
+    kind = "positive" if name == "miss_rate" else "negative"
+    unit = "rows" if sample.groups is None else "groups"
+    own = f"{kind} rows" if sample.groups is None else f"groups with a {kind} row"
+    reachable = f" These {unit} can certify {name}={best} at best." if best else ""
+    if least == math.inf:
+        return UncertifiableError(f"No number of {unit} can certify {name}={rate}.{reachable}")
+    # Two deviations more, since the class's share of a sample varies.
+    needed = round_up((least + 2 * math.sqrt(least)) * sample.units / units)
+    return UncertifiableError(
+        f"There are too few {unit}: {name}={rate} needs at least {least} {own}, got {units}. That "
+        f"takes about {needed:,} {unit} like these, and several times as many give a far better "
+        f"edge.{reachable}",
+        needed,
+    )

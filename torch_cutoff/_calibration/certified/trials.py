@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.evidence import Counts, Evidence, least_rate, units_needed
+from torch_cutoff._calibration.certified.evidence import Counts, Evidence
 from torch_cutoff._calibration.certified.fallback import Starts, fallback, starts_at_ranks
 from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
 from torch_cutoff._calibration.certified.tally import tally
@@ -70,22 +70,6 @@ class Trial(ABC):
             return None
         best = count_decisions(*self.tested.sorted_classes, lower, upper)[0].argmax()
         return float(lower[best]), float(upper[best])
-
-    def refusal(self, name: str, risk: float, failure: float) -> str:
-        """Why it failed and what can be certified, in terms of ``risk`` or of its complement."""
-        best = least_rate(lambda level: self.passed(level, failure).size > 0, risk)
-
-        def as_named(level: float) -> float:
-            return level if name == "risk" else round(1 - level, 12)
-
-        asked, reached = as_named(risk), f"{name}={as_named(best)}" if best else f"no {name}"
-        grouped = self.tested.groups is not None
-        unit = "groups" if grouped else "rows"
-        return (
-            f"These rows can certify {reached}. Even with no "
-            f"errors, {name}={asked} needs {units_needed(risk, failure, grouped)} decided "
-            f"{unit}, of the {self.tested.units} left to test on. Ask for less."
-        )
 
 
 class TailTrial(Trial):
