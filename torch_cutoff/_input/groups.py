@@ -52,7 +52,7 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
 
 def group_sizes(groups: np.ndarray) -> np.ndarray:
     """The rows in each numbered group. Masks and splits may have left some empty."""
-    return count_values(groups, int(groups.max(initial=-1)) + 1)
+    return count_values(groups, int(groups.max()) + 1 if len(groups) else 0)
 
 
 def count_groups(groups: np.ndarray) -> int:

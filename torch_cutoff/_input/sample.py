@@ -14,12 +14,16 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import at_least_float32, widest_float
 
+PER_ROW = ("scores", "labels", "weight", "groups", "classes")
+
 
 @dataclass(frozen=True)
 class Sample:
     """The unmasked rows of one task. ``dtype`` is the one that a band's edges must fit.
 
     With ``groups``, ``group_share`` is the weight of one row of each group: one over its size.
+    To certify at a stated prevalence, ``classes`` is each row's true class, and ``class_weight``
+    the weight of one unit of each class.
     """
 
     scores: np.ndarray
@@ -28,6 +32,13 @@ class Sample:
     dtype: torch.dtype
     groups: np.ndarray | None = None
     group_share: np.ndarray | None = None
+    classes: np.ndarray | None = None
+    class_weight: np.ndarray | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its rows are independent draws, so that a count of errors is binomial."""
+        return self.groups is None and self.classes is None
 
     @functools.cached_property
     def units(self) -> int:
@@ -35,10 +46,17 @@ class Sample:
         return len(self.scores) if self.groups is None else count_groups(self.groups)
 
     def take(self, rows: np.ndarray) -> "Sample":
-        weight = None if self.weight is None else self.weight[rows]
-        groups = None if self.groups is None else self.groups[rows]
-        scores, labels = self.scores[rows], self.labels[rows]
-        return replace(self, scores=scores, labels=labels, weight=weight, groups=groups)
+        columns = {name: getattr(self, name) for name in PER_ROW}
+        return replace(self, **{name: c[rows] for name, c in columns.items() if c is not None})
+
+    def unit_classes(self) -> np.ndarray:
+        """The true class of each row, or by their numbers of each group."""
+        assert self.classes is not None
+        if self.groups is None:
+            return self.classes
+        classes = np.zeros(self.groups.max() + 1, self.classes.dtype)
+        classes[self.groups] = self.classes
+        return classes
 
     def by_class(self) -> "Sample":
         """Rows that count once, in an order that does not depend on the one they came in."""

@@ -47,7 +47,7 @@ def explain_trials(
     ]
     likely = min((likely for likely, _ in prospects), default=Prospect())
     hopeful = min((hopeful for _, hopeful in prospects), default=Prospect())
-    least = least_units(risk, failure, is_binomial=sample.groups is None)
+    least = least_units(risk, failure, is_binomial=trials[0].tested.is_plain)
     tested = max(trial.tested.units for trial in trials)
     too_few, needed = f"There are too few {unit} for {asked}: {sample.units:,}", None
     if risk == 0:
@@ -69,7 +69,7 @@ def explain_trials(
         )
         if SIZEABLE * tested < least:
             reason += f" With so few {unit}, bad luck can also look like this."
-    if needed and tested < least:
+    if needed and tested < least and trials[0].tested.classes is None:
         reason += f" It takes at least {least} decided {unit} with no error."
 
     largest = max(trials, key=lambda trial: trial.tested.units)

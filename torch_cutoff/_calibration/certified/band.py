@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torch_cutoff._calibration.certified.advice import explain_trials, refusal
+from torch_cutoff._calibration.certified.mix import staked, weighed, with_classes
 from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.rates import errors_allowed
 from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
@@ -17,11 +18,13 @@ from torch_cutoff._input.sample import Sample, count_decisions, outside
 from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._solvers.exact.band import exact_band
 
+ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each side cannot get wrong
+
 
 def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
     sample, failure = sample.by_class(), 1 - target.confidence
     if target.risk is not None:
-        trial = _trial(sample, "both")
+        trial = _trial(sample, "both", target.prevalence)
         if band := trial.best(target.risk, failure):
             return band
         problem = explain_trials([trial], sample, "risk", target.risk, failure)
@@ -34,7 +37,7 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
     found, problems = {}, []
     for name in target.edges:
         try:
-            found[name] = _certified_edges(sample, name, target.keywords[name], failure)
+            found[name] = _certified_edges(sample, name, target, failure)
         except UncertifiableError as error:
             problems.append(error)
     if problems:
@@ -42,18 +45,23 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
     return _joined(sample, found)
 
 
-def _trial(sample: Sample, side: Side) -> Trial:
+def _trial(sample: Sample, side: Side, prevalence: float | None) -> Trial:
+    if prevalence is not None:
+        sample = with_classes(sample, sample.labels.astype(np.uint8))
     pilot = Draw(sample).pilot() if needs_pilot(sample, side) else np.zeros_like(sample.labels)
+    if prevalence is not None:
+        sample = staked(weighed(sample, pilot, (1 - prevalence, prevalence)), ALWAYS_RIGHT[side])
     return make_trial(sample, pilot, side)
 
 
-def _certified_edges(sample: Sample, name: str, value: float, failure: float) -> np.ndarray:
+def _certified_edges(sample: Sample, name: str, target: Target, failure: float) -> np.ndarray:
     """Ascending. A rate has one, and holds at any edge further out too."""
+    value = target.keywords[name]
     positives, negatives = sample.sorted_classes
     if name in RATES:
         allowed = errors_allowed(sample, name, value, failure)
         return positives[[allowed]] if name == "miss_rate" else negatives[[-1 - allowed]]
-    trial = _trial(sample, "below" if name == "npv" else "above")
+    trial = _trial(sample, "below" if name == "npv" else "above", target.prevalence)
     lower, upper = trial.passed(1 - value, failure)
     edges = lower if name == "npv" else upper
     if not len(edges):

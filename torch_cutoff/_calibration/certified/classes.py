@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from torch_cutoff._calibration.certified.advice import explain_trials, refusal
+from torch_cutoff._calibration.certified.mix import staked, weighed
 from torch_cutoff._calibration.certified.pilot import Draw
 from torch_cutoff._calibration.certified.trials import make_trial, needs_pilot
 from torch_cutoff._calibration.ranked_rows import RankedRows
@@ -31,7 +32,7 @@ def draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndar
         share = min(FITTING_SHARE, MOST_ROWS / size)
         first = draw.first(FIRST_LOOK * share)
     # The pilot grows to fit on, if its own errors promise enough of them.
-    error_rate = np.count_nonzero(first & ~sample.labels) / max(np.count_nonzero(first), 1)
+    error_rate = 1 - sample.labels[first].mean() if first.any() else 0
     if may_fit and share * size * error_rate >= LEAST_ERRORS:
         return first | draw.first(share), True
     return first, False
@@ -42,7 +43,12 @@ def certified_edges(
 ) -> list[float]:
     """An edge for each part, which is the mask of the rows that it decides."""
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    trials = [make_trial(sample.take(part), pilot[part], "above") for part in parts]
+    if target.prevalence is not None:
+        sample = weighed(sample, pilot, target.prevalence)
+    trials = [
+        make_trial(staked(sample.take(part), own if target.ppv else None), pilot[part], "above")
+        for own, part in enumerate(parts)
+    ]
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):

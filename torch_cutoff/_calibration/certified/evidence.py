@@ -35,13 +35,17 @@ class Counts(NamedTuple):
 
 
 class Bets(NamedTuple):
-    """The share of each group that each band decides, and decides wrongly: ``(groups, bands)``."""
+    """The weight of each unit that each band decides, and decides wrongly: ``(units, bands)``.
+
+    A unit is a group, or a row with its class's weight. ``repeats`` counts those that are alike.
+    """
 
     errors: np.ndarray
     decided: np.ndarray
+    repeats: np.ndarray
 
     def p_values(self, rate: float) -> np.ndarray:
-        """One over the wealth from betting that each group does better than ``rate``.
+        """One over the wealth from betting that each unit does better than ``rate``.
 
         If the true rate is higher, such bets gain nothing on average, so by Markov's inequality
         that is a p-value.
@@ -53,15 +57,15 @@ class Bets(NamedTuple):
         return np.exp(-np.maximum(logsumexp(wealth, axis=0), 0))
 
     def with_one_more_error(self) -> "Bets":
-        """With one more group, which is wholly wrong."""
-        wrong = np.ones_like(self.errors[:1])
-        return Bets(np.r_[self.errors, wrong], np.r_[self.decided, wrong])
+        """With one more unit, which is wholly wrong."""
+        return Bets._make(np.r_[part, np.ones_like(part[:1])] for part in self)
 
     def rates(self) -> np.ndarray:
-        return self.errors.sum(0) / self.decided.sum(0).clip(min=1e-300)
+        errors, decided = ((self.repeats * part).sum(0) for part in (self.errors, self.decided))
+        return errors / decided.clip(min=1e-300)
 
     def multiples_needed(self, rate: float, failure: float) -> np.ndarray:
-        """How many times as many groups like these would let one of the bets pass."""
+        """How many times as many units like these would let one of the bets pass."""
         multiples = [
             _times_to_reach(-math.log(failure * purse), growth)
             for growth, purse in zip(self._log_growths(rate), PURSES, strict=True)
@@ -70,7 +74,7 @@ class Bets(NamedTuple):
 
     def _log_growths(self, rate: float) -> list[np.ndarray]:
         gain = (rate * self.decided - self.errors) / (1 - rate)  # at least -1
-        return [np.log1p(stake * gain).sum(0) for stake in STAKES]
+        return [(self.repeats * np.log1p(stake * gain)).sum(0) for stake in STAKES]
 
 
 Evidence: TypeAlias = Counts | Bets

@@ -19,6 +19,7 @@ from torch_cutoff._input.sample import Sample, outside, rounded
 Side: TypeAlias = Literal["below", "above", "both"]  # where a band decides
 
 LARGEST_PILOT = 0.2  # of the rows or groups
+LEAST_WEIGHT = 1e-4  # of a class in the layout, which cannot place rows of no weight
 STEP_COST = 2.0  # the log-likelihood that each step of an isotonic fit must earn
 # A pilot of more rows than this is laid out from so many quantiles: far more than a path has bands.
 MOST_ROWS, QUANTILES = 1 << 18, 1 << 16
@@ -45,6 +46,11 @@ class Draw:
             order = _canonical_groups(sample, sample.groups)
         self.units = self.rows if order is None else len(order)
         self.places = np.random.default_rng(_seed(sample)).permutation(self.units)
+        self.most = self.units
+        if sample.classes is not None:
+            classes = sample.unit_classes() if order is None else sample.unit_classes()[order]
+            self.places = _interleaved(self.places, classes)
+            self.most -= len(np.unique(classes))  # each class keeps a unit to test
         if order is not None:
             drawn, self.places = self.places, np.zeros(order.max() + 1, np.int64)
             self.places[order] = drawn
@@ -57,8 +63,19 @@ class Draw:
 
     def first(self, share: float) -> np.ndarray:
         """The mask of the rows of this share of the units. A larger share holds a smaller one."""
-        is_drawn = self.places < round(share * self.units)
+        is_drawn = self.places < min(round(share * self.units), self.most)
         return is_drawn if self.groups is None else is_drawn[self.groups]
+
+
+def _interleaved(places: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """New places, whose first ones hold the same share of every class, and its last unit last."""
+    by_class, sizes = np.lexsort((places, classes)), np.bincount(classes)
+    own = classes[by_class]
+    progress = np.empty(len(places))
+    progress[by_class] = (np.arange(1, len(places) + 1) - (sizes.cumsum() - sizes)[own]) / sizes[
+        own
+    ]
+    return np.lexsort((places, progress)).argsort()
 
 
 def _seed(sample: Sample) -> int:
@@ -101,9 +118,17 @@ def lay_out(pilot: Sample, names: Iterable[Side]) -> dict[Side, Path]:
     The first are those of the paper's Theorem 1. The others keep one clean tail within reach when
     the pilot flatters the opposite one.
     """
-    values, counts, positives = _tally(pilot)
-    logits = _fit_logits(values.astype(np.float64), counts, positives)
-    coverage, (below, above) = coverage_grid(len(pilot.scores)), outside(values, pilot.dtype)
+    values, place = _distinct_scores(pilot)
+    weight, rows = _row_weights(pilot), len(pilot.scores)
+    stated, shift = weight, 0.0
+    if pilot.class_weight is not None:
+        stated = weight * pilot.class_weight[pilot.classes].clip(min=LEAST_WEIGHT)
+        weight, shift = _rebalanced(stated, weight, pilot.labels)
+        rows = round(stated.sum() / stated.min())  # a light class may fill a tail
+    totals, positives = np.bincount(place, weight), np.bincount(place, weight * pilot.labels)
+    logits = _fit_logits(values.astype(np.float64), totals, positives) + shift
+    counts = np.bincount(place, stated)
+    coverage, (below, above) = coverage_grid(rows), outside(values, pilot.dtype)
 
     def path(name: Side) -> Path:
         opens_below, opens_above = name != "above", name != "below"
@@ -123,18 +148,35 @@ def lay_out(pilot: Sample, names: Iterable[Side]) -> dict[Side, Path]:
     return {name: path(name) for name in names}
 
 
-def _tally(pilot: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct scores, and the weight of rows and of positives at each."""
+def _distinct_scores(pilot: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Them, and each row's place among them."""
     values, size = np.sort(pilot.scores), len(pilot.scores)
     if size > MOST_ROWS:
         values = values[np.linspace(0, size - 1, QUANTILES).astype(int)]
     values = np.unique(values)
-    place, weight = values.searchsorted(pilot.scores), np.ones(size)
-    if pilot.group_share is not None:
-        # Groups count alike, and their rows tell less than as many independent ones would.
-        weight = pilot.group_share[pilot.groups]
-        weight /= np.sqrt(weight.mean())
-    return values, np.bincount(place, weight), np.bincount(place, weight * pilot.labels)
+    return values, values.searchsorted(pilot.scores)
+
+
+def _row_weights(pilot: Sample) -> np.ndarray:
+    if pilot.group_share is None:
+        return np.ones(len(pilot.scores))
+    # Groups count alike, and their rows tell less than as many independent ones would.
+    weight = pilot.group_share[pilot.groups]
+    return weight / np.sqrt(weight.mean())
+
+
+def _rebalanced(
+    stated: np.ndarray, sampled: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The stated weights with each label's sampled total, and the log-odds that this takes away.
+
+    A fit at a prevalence of 1% would treat all its positives as a fraction of one row.
+    """
+    negative, positive = (
+        stated[rows].sum() / sampled[rows].sum() if rows.any() else 1.0
+        for rows in (~labels, labels)
+    )
+    return stated / np.where(labels, positive, negative), math.log(positive / negative)
 
 
 def _fit_logits(values: np.ndarray, counts: np.ndarray, positives: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> in
         if not grouped:
             return bool(Counts(np.array(count), np.array(size)).p_values(rate) > failure)
         past = np.bincount(groups[: ordered.searchsorted(ordered[count])], minlength=units)
-        return bool(Bets(past / sizes, np.ones(units)).p_values(rate) > failure)
+        return bool(Bets(past / sizes, np.ones(units), np.ones(units)).p_values(rate) > failure)
 
     allowed = bisect.bisect_left(range(size), True, key=fails) - 1
     if allowed < 0:

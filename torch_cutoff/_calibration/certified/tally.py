@@ -10,12 +10,30 @@ from torch_cutoff._input.sample import Sample, count_decisions
 
 
 def tally(rows: Sample, path: Path) -> Evidence:
-    if rows.groups is None or rows.group_share is None:
-        decided, errors = count_decisions(*rows.sorted_classes, path.lower, path.upper)
-        return Counts(errors, decided)
-    errors, decided, present = _count_by(rows.groups, rows, path)
-    share = rows.group_share[present, None]
-    return Bets(share * errors, share * decided)
+    if rows.groups is not None:
+        return _bets_on_groups(rows, rows.groups, path)
+    if rows.classes is not None:
+        return _bets_on_rows(rows, rows.classes, path)
+    decided, errors = count_decisions(*rows.sorted_classes, path.lower, path.upper)
+    return Counts(errors, decided)
+
+
+def _bets_on_groups(rows: Sample, groups: np.ndarray, path: Path) -> Bets:
+    assert rows.group_share is not None
+    errors, decided, present = _count_by(groups, rows, path)
+    row_weight = rows.group_share[present, None]
+    if rows.class_weight is not None:
+        row_weight = row_weight * rows.class_weight[rows.unit_classes()[present], None]
+    return Bets(row_weight * errors, row_weight * decided, np.ones_like(row_weight))
+
+
+def _bets_on_rows(rows: Sample, classes: np.ndarray, path: Path) -> Bets:
+    """The rows of one class that are decided rightly are all alike, and so are the wrong ones."""
+    assert rows.class_weight is not None
+    errors, decided, present = _count_by(classes, rows, path)
+    right = rows.class_weight[present, None]
+    wrong = right.clip(max=1)  # a heavier class is never wrong
+    return Bets(np.r_[0 * right, wrong], np.r_[right, wrong], np.r_[decided - errors, errors])
 
 
 def _count_by(

@@ -117,7 +117,7 @@ class PilotTrial(Trial):
 
 
 def needs_pilot(sample: Sample, side: Side) -> bool:
-    return side == "both" or sample.groups is not None
+    return side == "both" or not sample.is_plain
 
 
 def make_trial(sample: Sample, pilot: np.ndarray, side: Side) -> Trial:
@@ -126,7 +126,7 @@ def make_trial(sample: Sample, pilot: np.ndarray, side: Side) -> Trial:
 
 
 def _is_mostly_ties(sample: Sample) -> bool:
-    return sample.groups is None and 2 * len(np.unique(sample.scores)) <= len(sample.scores)
+    return sample.is_plain and 2 * len(np.unique(sample.scores)) <= len(sample.scores)
 
 
 def _strongest(path: Path, risk: float, is_binomial: bool) -> float:
