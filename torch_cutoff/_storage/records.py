@@ -12,11 +12,15 @@ import torch
 from torch import Tensor
 
 SEAL = b"torch_cutoff"  # tells a record from uninitialised memory
+CHECKSUM_BYTES = 4
+END = b"z"  # of a document that had to be compressed, whose own last byte may be a 0
 DAMAGED: dict[str, Any] = {"damaged": True}
 
 
 def encode(document: dict[str, Any] | None, size: int) -> Tensor:
     text = b"" if document is None else json.dumps(document, separators=(",", ":")).encode()
+    if len(SEAL) + CHECKSUM_BYTES + len(text) > size:
+        text = zlib.compress(text) + END
     body = SEAL + _checksum(text) + text
     if len(body) > size:
         raise ValueError(f"The certificate takes {len(body)} bytes, and only {size} fit.")
@@ -25,9 +29,11 @@ def encode(document: dict[str, Any] | None, size: int) -> Tensor:
 
 def decode(record: Tensor) -> dict[str, Any] | None:
     body = _bytes(record)[len(SEAL) :]
-    checksum, text = body[:4], body[4:].rstrip(b"\0")
+    checksum, text = body[:CHECKSUM_BYTES], body[CHECKSUM_BYTES:].rstrip(b"\0")
     if checksum != _checksum(text):
         return DAMAGED
+    if text.endswith(END):
+        text = zlib.decompress(text.removesuffix(END))
     return json.loads(text) if text else None
 
 
@@ -40,4 +46,4 @@ def _bytes(record: Tensor) -> bytes:
 
 
 def _checksum(text: bytes) -> bytes:
-    return zlib.crc32(text).to_bytes(4)
+    return zlib.crc32(text).to_bytes(CHECKSUM_BYTES)
