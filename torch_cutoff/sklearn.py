@@ -85,7 +85,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         costs: dict[str, float] | None = None,
         error_rate: float | None = None,
         gamma: float | None = None,
-        prevalence: float | None = None,
+        prevalence: Any = None,
         confidence: float | None = None,
         cv: Any = None,
         refit: bool | None = None,
@@ -103,7 +103,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
         A ``sample_weight``, or a pipeline's ``step__sample_weight``, also weighs the calibration.
         """
-        target = read_target({name: getattr(self, name) for name in NAMES}).keywords
+        target = read_target({name: getattr(self, name) for name in NAMES})
         if y is None:
             raise ValueError("CutoffClassifier requires y to be passed, but the target y is None.")
         require_same_order(**params | {"X": X, "y": y, "groups": groups})
@@ -125,7 +125,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             warn_of_unused("rank_by", "two classes have one score")
 
         labels = self._encoded(y[rows], classes)
-        options = {"weight": count_each_once(rows, weight), **target}
+        if len(classes) > 2:
+            target = target.for_classes(len(classes), tuple(classes.tolist()))
+        options = {"weight": count_each_once(rows, weight), **target.keywords}
         if groups is not None and self.confidence is not None:
             options["groups"] = np.asarray(groups)[rows]
         if len(classes) == 2:

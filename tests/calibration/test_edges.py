@@ -196,10 +196,6 @@ def test_the_order_and_names_of_groups_play_no_part():
             {"miss_rate": 0.05, "confidence": 0.9, "groups": np.arange(300) % 10},
             "groups with a positive row, got 10",
         ),
-        (
-            {"ppv": 0.8, "prevalence": 0.1, "confidence": 0.9},
-            "cannot be certified at another prevalence",
-        ),
         ({"miss_rate": 0.1, "npv": 0.9}, "exactly one target"),
         ({"costs": {"miss": 1}}, "costs must be dict"),
         ({"costs": {"error": 1, "abstain": 1}}, "A band takes costs"),

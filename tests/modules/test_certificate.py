@@ -158,7 +158,7 @@ def test_a_failed_calibration_keeps_it(model):
 def test_each_of_many_tasks_is_recorded():
     model = SelectiveClassifier(nn.Identity(), CutoffLayer(gamma=1, num_tasks=200))
     labels = LABELS[:, None].expand(-1, 200)
-    model.calibrate([(labels + torch.randn(1000, 200), labels)], gamma=torch.rand(200) + 0.1)
+    model.calibrate([(labels + torch.randn(1000, 200), labels)], gamma=torch.rand(200) / 10 + 0.01)
     assert model.certificate.valid
     assert len(model.certificate.target["gamma"]) == 200
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.certified.mix import with_classes
+from torch_cutoff._calibration.prevalence import class_factors
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
@@ -20,18 +22,25 @@ from torch_cutoff._runtime.notices import warn
 def calibrate_classes(
     rows: RankedRows, target: Target, groups: np.ndarray | None, rank_by: Ranking, per_class: bool
 ) -> ClassRule:
-    """``groups`` has an entry for masked rows too. ``rows`` is left ranked as the rule ranks."""
-    target.require_many_classes()
+    """``groups`` has an entry for masked rows too. ``rows`` is left ranked as the rule ranks.
+
+    The target is one that ``for_classes`` gave.
+    """
     require_rows(torch.from_numpy(rows.confidence))
     right, classes = rows.top == rows.labels, rows.classes
     warn_if_below_chance(right.mean(), len(right), classes, least=0.5 / classes)
     if groups is not None and not rows.counted.all():
         groups = groups[rows.counted]
 
-    dtype = torch.from_numpy(rows.confidence).dtype
+    dtype, weight = torch.from_numpy(rows.confidence).dtype, rows.weight
+    if target.prevalence is not None and target.confidence is None:
+        totals = np.bincount(rows.labels, weight, classes)
+        weight = rows.weight_or_ones() * class_factors(totals, target.prevalence)[rows.labels]
 
     def sample() -> Sample:  # made anew after a fit, since a sample keeps its sorted scores
-        return as_units(Sample(rows.confidence, right, rows.weight, dtype, groups), target)
+        units = as_units(Sample(rows.confidence, right, weight, dtype, groups), target)
+        is_mixed = target.prevalence is not None and target.confidence is not None
+        return with_classes(units, rows.labels) if is_mixed else units
 
     pilot, fits = None, rank_by == "fitted"
     if target.confidence is not None:
@@ -72,7 +81,9 @@ def _sample_edges(
     sample: Sample, rows: RankedRows, target: Target, is_separate: bool
 ) -> list[float]:
     """A class that is never predicted, or cannot meet its target, is never decided."""
-    all_cuts = [Cuts(sample.take(p)) if p.any() else None for p in _parts(rows, is_separate)]
+    counts = True if sample.weight is None else sample.weight > 0  # a class may have no share
+    parts = (part & counts for part in _parts(rows, is_separate))
+    all_cuts = [Cuts(sample.take(part)) if part.any() else None for part in parts]
     weight = len(sample.scores) if sample.weight is None else sample.weight.sum()
     total = torch.tensor(weight, dtype=torch.float64, device="cpu")
     budget = target.class_budget(total, rows.classes, is_separate) if target.is_linear else 0

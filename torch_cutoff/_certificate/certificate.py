@@ -69,7 +69,8 @@ class Certificate:
             claim = f"the mean cost is least, for costs {target['costs']}"
         claim = claim or f"the linear program is solved at gamma={target['gamma']}"
         if "prevalence" in target:
-            claim += f", where {_percent(target['prevalence'])} of rows are positive"
+            whose = "are positive" if has_tasks else "are of each class in turn"
+            claim += f", where {_percent(target['prevalence'])} of rows {whose}"
         if self._record["constrained"]:
             claim += ", as far as the layer's constraints allow"
         if "confidence" not in target:
@@ -78,6 +79,9 @@ class Certificate:
         promise = f"With {_percent(target['confidence'])} confidence, on new {unit}, {claim}."
         if has_tasks and len(counts) > 1:
             promise += " Each task has this promise on its own."
+        if abstaining := self._record.get("abstaining"):
+            tasks = ", ".join(map(str, abstaining))
+            promise += f" Task(s) {tasks} could not be certified, and abstain on every row."
         if self.groups is not None:
             promise += " That is averaged over groups: every group counts alike, whatever its size."
         return [
@@ -126,5 +130,7 @@ def make_record(
     }
 
 
-def _percent(share: float) -> str:
+def _percent(share: float | list[float]) -> str:
+    if isinstance(share, list):
+        return f"({', '.join(map(_percent, share))})"
     return f"{100 * share:.10g}%"

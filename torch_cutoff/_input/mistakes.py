@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.columns import Names, name_of
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import at_least_float32, is_on_host
@@ -57,7 +58,9 @@ def warn_if_one_hot(rows: Rows, shape: tuple[int, ...] = ()) -> None:
             )
 
 
-def warn_if_reversed(rows: Rows, deviations: float = 0.0, remedy: str = "swap the labels") -> None:
+def warn_if_reversed(
+    rows: Rows, deviations: float = 0.0, remedy: str = "swap the labels", names: Names = None
+) -> None:
     """Warn if a task's ROC area is below one half, by this many standard errors."""
     for task in np.ndindex(*rows.scores.shape[:-1]):
         scores = at_least_float32(rows.scores[task]).numpy(force=True)
@@ -68,9 +71,10 @@ def warn_if_reversed(rows: Rows, deviations: float = 0.0, remedy: str = "swap th
             continue
         area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
         if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
+            place = f" in task {name_of(task[0], names)}" if task else ""
             warn(
-                f"scores run the wrong way: positives tend to score lower (ROC AUC {area:.2f}). "
-                f"Higher must mean positive: negate the scores, or {remedy}."
+                f"scores run the wrong way{place}: positives tend to score lower (ROC AUC "
+                f"{area:.2f}). Higher must mean positive: negate the scores, or {remedy}."
             )
 
 

@@ -18,6 +18,10 @@ from torch_cutoff._input.labels import are_valid, read_binary, without_ignored
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable, widest_float
 
 
+class OneClassError(ValueError):
+    """A task's rows are all positive, or all negative."""
+
+
 class Rows(NamedTuple):
     """Floating scores, labels and weights, all ``(n,)`` or all ``(tasks, n)``.
 
@@ -28,6 +32,10 @@ class Rows(NamedTuple):
     scores: Tensor
     labels: Tensor
     weight: Tensor | None = None
+
+    @property
+    def tasks(self) -> int:
+        return len(self.scores) if self.scores.ndim > 1 else 1
 
     def of_task(self, task: int) -> "Rows":
         weight = None if self.weight is None else self.weight[task]
@@ -104,7 +112,7 @@ def check_sample(rows: Rows, check_values: bool = True) -> None:
         if not found.all():
             weighted = "" if rows.weight is None else " with weight above 0"
             place = f" in task {found.tolist().index(False)}" if labels.ndim > 1 else ""
-            raise ValueError(
+            raise OneClassError(
                 f"labels must hold both classes, got no {name} row{weighted}{place}. "
                 "A single class defines no band: pass more rows, or stratify the split."
             )

@@ -3,12 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.columns import Names, Several, in_column_order, is_several, read_several
 from torch_cutoff._input.numbers import read_number, read_share
 from torch_cutoff._runtime.tracing import is_readable
 
@@ -25,15 +27,19 @@ class LinearTargets(TypedDict, total=False):
     false_alarm_rate: float | None
 
 
-class SampleTargets(LinearTargets, total=False):
-    """Those that a band can meet on the rows at hand."""
+class SampleTargets(TypedDict, total=False):
+    """Those that a band can meet on the rows at hand. Each task may have its own value."""
 
-    coverage: float | None
-    risk: float | None
-    npv: float | None
-    ppv: float | None
+    gamma: float | Tensor | None
+    error_rate: float | Several | None
+    miss_rate: float | Several | None
+    false_alarm_rate: float | Several | None
+    coverage: float | Several | None
+    risk: float | Several | None
+    npv: float | Several | None
+    ppv: float | Several | None
     costs: Mapping[str, float] | None
-    prevalence: float | None
+    prevalence: float | Several | None
 
 
 class Targets(SampleTargets, total=False):
@@ -49,6 +55,7 @@ class SharedTargets(TypedDict, total=False):
     risk: float | None
     ppv: float | None
     costs: Mapping[str, float] | None
+    prevalence: Several | None
     confidence: float | None
 
 
@@ -57,6 +64,8 @@ LINEAR = tuple(LinearTargets.__annotations__)
 RULE_OUT, RULE_IN = ("miss_rate", "npv"), ("false_alarm_rate", "ppv")
 RATES = RULE_OUT[0], RULE_IN[0]
 MODIFIERS = "confidence", "prevalence"
+MAY_BE_ZERO = "risk", "error_rate", *RATES
+ROUNDED_SHARES = 0.011  # how far from 1 the classes' shares may add up, as three of 0.33 do
 TWO_CLASS_COSTS, MANY_CLASS_COSTS = {"miss", "false_alarm", "abstain"}, {"error", "abstain"}
 
 
@@ -83,18 +92,62 @@ class Target:
         """The targets for single edges, the lower's first."""
         return tuple(name for name in RULE_OUT + RULE_IN if name in self.keywords)
 
-    def require_two_classes(self) -> None:
+    @property
+    def several(self) -> list[str]:
+        """The keywords that hold a share for each task or class."""
+        given = self.keywords.items()
+        return [n for n, value in given if n != "costs" and isinstance(value, tuple | dict)]
+
+    def for_tasks(self, tasks: int, names: Names = None) -> "Target":
+        """The target for two classes in so many tasks, with several values in the tasks' order."""
         if self.costs is not None and self.costs.keys() != TWO_CLASS_COSTS:
             raise ValueError(
                 f"A band takes costs=dict(miss=, false_alarm=, abstain=), got {self.costs}."
             )
+        if isinstance(self.gamma, Tensor):
+            _require_gamma_for(self.gamma, (tasks,))
+        ordered = {
+            name: in_column_order(self.keywords[name], tasks, names, name, "task")
+            for name in self.several
+        }
+        if 0 in ordered.get("prevalence", ()):
+            raise ValueError(f"Each task's prevalence must be above 0, got {self.prevalence}.")
+        return Target(**self.keywords | ordered)
+
+    def of_task(self, task: int) -> "Target":
+        """One task's own, of a target that ``for_tasks`` gave."""
+        own = {name: self.keywords[name][task] for name in self.several}
+        if isinstance(self.gamma, Tensor) and self.gamma.numel() > 1:
+            own["gamma"] = self.gamma[task]
+        return Target(**self.keywords | own)
+
+    def for_classes(self, classes: int, names: Names = None) -> "Target":
+        """The target for logits of so many classes, with a prevalence in the classes' order."""
+        self.require_many_classes()
+        if self.prevalence is None:
+            return self
+        shares = self.prevalence
+        if isinstance(shares, float) and classes > 2:
+            raise ValueError(
+                f"With {classes} classes, prevalence must list each one's share, got {shares}."
+            )
+        if isinstance(shares, float):
+            shares = (1 - shares, shares)
+        shares = in_column_order(shares, classes, names, "prevalence", "class")
+        if abs(sum(shares) - 1) > ROUNDED_SHARES:
+            raise ValueError(f"prevalence must add up to 1 over the classes, got {sum(shares):g}.")
+        return Target(**self.keywords | {"prevalence": shares})
 
     def require_many_classes(self) -> None:
-        if names := self.keywords.keys() & {*RATES, "npv", "prevalence"}:
+        if names := self.keywords.keys() & {*RATES, "npv"}:
             raise ValueError(
                 f"{' and '.join(sorted(names))} needs one score for each row, got logits of "
                 "classes. Choose coverage, risk, ppv, costs, error_rate or gamma; for two classes, "
                 "pass logits[:, 1] - logits[:, 0]."
+            )
+        if names := set(self.several) - {"prevalence"}:
+            raise ValueError(
+                f"Many classes share one {names.pop()}, got several. Only tasks may differ in it."
             )
         if self.costs is not None and self.costs.keys() != MANY_CLASS_COSTS:
             raise ValueError(f"Many classes take costs=dict(error=, abstain=), got {self.costs}.")
@@ -118,11 +171,7 @@ class Target:
         if self.error_rate is not None:
             budget = (positives + negatives) * (self.error_rate / 2)
         elif isinstance(self.gamma, Tensor):
-            if self.gamma.numel() != 1 and self.gamma.shape != positives.shape:
-                raise ValueError(
-                    f"gamma must be one value or one for each of {positives.numel()} task(s), "
-                    f"got shape {tuple(self.gamma.shape)}."
-                )
+            _require_gamma_for(self.gamma, positives.shape)
             budget = 0.5 / self.gamma.to(positives).clamp(min=TINY).squeeze().expand_as(positives)
         else:
             budget = 0.5 / max(self.gamma, TINY)
@@ -170,18 +219,16 @@ def read_target(
             f"confidence certifies risk, miss_rate, false_alarm_rate, npv or ppv, got {names[0]}. "
             "Choose one of those targets, or leave confidence out."
         )
-    if set(MODIFIERS) <= given.keys() and not set(names) <= set(RATES):
-        raise ValueError(
-            f"{' and '.join(names)} cannot be certified at another prevalence. miss_rate and "
-            "false_alarm_rate can: certify those, or leave confidence out."
-        )
     for name, value in given.items():
         if name == "gamma":
             given[name] = _read_gamma(value, check_values)
         elif name == "costs":
             given[name] = _read_costs(value)
+        elif kind is not LinearTargets and name != "confidence" and is_several(value):
+            zero = name in (*MAY_BE_ZERO, "prevalence")  # a class may have no share
+            given[name] = read_several(value, partial(read_share, name=name, zero=zero))
         else:
-            given[name] = read_share(value, name, zero=name in ("risk", "error_rate", *RATES))
+            given[name] = read_share(value, name, zero=name in MAY_BE_ZERO)
     return Target(**given)
 
 
@@ -197,6 +244,14 @@ def read_temperature(value: Any, target: Target) -> float:
             f"temperature={value}. Allow more errors, or use temperature=0."
         )
     return temperature
+
+
+def _require_gamma_for(gamma: Tensor, tasks: tuple[int, ...]) -> None:
+    if gamma.numel() != 1 and gamma.shape != tasks:
+        raise ValueError(
+            f"gamma must be one value or one for each of {math.prod(tasks)} task(s), "
+            f"got shape {tuple(gamma.shape)}."
+        )
 
 
 def _allows_no_errors(target: Target) -> bool:

@@ -72,7 +72,7 @@ def calibrate_layer(
     """``batches`` yields each scored batch, and the groups that it brought, if any."""
     kind, buffers = layer._kind(), unsaved_buffers(scorer)
     with distributed.failing_together(device, layer.sync):
-        target = read_target(request.target)
+        target = kind.line_up(read_target(request.target))
         if layer.constraints and not target.is_linear:
             raise ValueError(
                 "The layer's constraints can be kept only with an LP target and no "
@@ -80,7 +80,7 @@ def calibrate_layer(
             )
         warn_if_groups_unused(request.groups, target)
         items = _Items(request.groups)
-        rows = kind.keep(items.flatten(batches), target, request.rank_by)
+        rows = kind.keep(items.flatten(batches), request.rank_by)
 
     ranks = distributed.collect((rows, items.sizes, items.names), layer.sync)
     sizes = [size for _, its_sizes, _ in ranks for size in its_sizes]
@@ -97,6 +97,7 @@ def calibrate_layer(
         "constrained": bool(layer.constraints),
         "weighted": found.is_weighted,
         "masked": len(found.counted) - counted,
+        "abstaining": found.abstaining,
     }
     deployment = Deployment(scorer, layer, found.band, class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))

@@ -1,7 +1,7 @@
 """The steps that differ between two classes and many. A layer picks its kind once for each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -35,6 +35,7 @@ class Calibrated(NamedTuple):
     counted: np.ndarray  # which rows were not masked
     classes: Tensor  # how many rows of each class: (tasks, 2), or (classes,)
     is_weighted: bool
+    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
 
 
 class Kind(ABC, Generic[Rule]):
@@ -80,7 +81,11 @@ class Kind(ABC, Generic[Rule]):
         """Call the layer, and decide with what it returns."""
 
     @abstractmethod
-    def keep(self, batches: Iterable[Batch], target: Target, rank_by: Any) -> Any:
+    def line_up(self, target: Target) -> Target:
+        """Check that the target suits the layer, and put its values in the columns' order."""
+
+    @abstractmethod
+    def keep(self, batches: Iterable[Batch], rank_by: Any) -> Any:
         """Check the options, and keep what calibration needs of flat batches, on the CPU."""
 
     @abstractmethod

@@ -113,8 +113,12 @@ class ManyClasses(Kind[ClassRule]):
         share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
         return decision
 
-    def keep(self, batches: Iterable[Batch], target: Target, rank_by: Any) -> RankedRows:
-        target.require_many_classes()
+    def line_up(self, target: Target) -> Target:
+        if self.layer.constraints and target.prevalence is not None:
+            raise ValueError("With many classes, the layer's constraints take no prevalence.")
+        return target.for_classes(self.columns)
+
+    def keep(self, batches: Iterable[Batch], rank_by: Any) -> RankedRows:
         if rank_by not in (None, "fitted", "softmax"):
             raise ValueError(
                 f'rank_by here is "fitted" or "softmax", got {rank_by!r}. A checkpoint cannot hold '

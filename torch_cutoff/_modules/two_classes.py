@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrate import at_prevalence, calibrate_rows, warn_if_idle
+from torch_cutoff._calibration.prevalence import at_prevalence
+from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
 from torch_cutoff._decisions.band import Band, Decision, decide
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
@@ -69,8 +70,14 @@ class TwoClasses(Kind[Band]):
         is_solved = layer.training and labels is not None
         return decide(scores, band, is_solved or layer.is_bounded)
 
-    def keep(self, batches: Iterable[Batch], target: Target, rank_by: Any) -> list[Rows]:
-        target.require_two_classes()
+    def line_up(self, target: Target) -> Target:
+        if self.layer.constraints and target.several:
+            raise ValueError(
+                f"The layer's constraints need one {target.several[0]} for all tasks, got several."
+            )
+        return target.for_tasks(self.columns)
+
+    def keep(self, batches: Iterable[Batch], rank_by: Any) -> list[Rows]:
         if rank_by is not None:
             raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
         parts = []
@@ -84,13 +91,14 @@ class TwoClasses(Kind[Band]):
         self, kept: list[list[Rows]], target: Target, groups: np.ndarray | None, rank_by: Any
     ) -> Calibrated:
         rows = _joined([part for parts in kept for part in parts])
-        check_sample(rows)
         warn_if_one_hot(rows)
-        band = calibrate_rows(rows, target, groups)
+        if self.layer.constraints:
+            check_sample(rows)  # they may tie the tasks together, so none can be left out
+        band, failures = calibrate_tasks(rows, target, groups)
         if self.layer.constraints:
             weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
             band = Band(*solve_band(self.layer, weighted, target, Temperature()).edges.unbind())
-        warn_if_idle(rows, band, target)
+        warn_of_gaps(rows, band, target, failures)
 
         counted = torch.ones_like(rows.labels) if rows.weight is None else rows.weight > 0
         negatives, positives = (counted & ~rows.labels).sum(-1), (counted & rows.labels).sum(-1)
@@ -99,13 +107,13 @@ class TwoClasses(Kind[Band]):
             counted=torch.atleast_2d(counted).any(0).numpy(),
             classes=torch.stack([negatives, positives], -1).view(-1, 2),
             is_weighted=rows.weight is not None and bool((rows.weight != counted).any()),
+            abstaining=list(failures),
         )
 
     def _require_tasks(self, rows: Rows) -> None:
-        tasks = rows.scores.shape[0] if rows.scores.ndim > 1 else 1
-        if tasks != self.layer.num_tasks:
+        if rows.tasks != self.layer.num_tasks:
             raise ValueError(
-                f"scores has {tasks} column(s), but the layer has "
+                f"scores has {rows.tasks} column(s), but the layer has "
                 f"num_tasks={self.layer.num_tasks}. Pass one score for each task, or build the "
                 "CutoffLayer with that num_tasks."
             )

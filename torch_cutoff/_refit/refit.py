@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrate import calibrate, calibrate_rows
+from torch_cutoff._calibration.calibrate import calibrate
+from torch_cutoff._calibration.tasks import calibrate_tasks
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
 from torch_cutoff._input.numbers import read_count
-from torch_cutoff._input.rows import read_sample
+from torch_cutoff._input.rows import read_rows, read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
@@ -93,10 +94,7 @@ def refit(
     labels = name_positive(labels, pos_label)
     train, truth = as_fit(fit), _read_labels(labels, count_rows(inputs))
     classes = int(truth.max()) + 1
-    if classes == 2:
-        goal.require_two_classes()
-    else:
-        goal.require_many_classes()
+    goal = goal.for_tasks(1) if classes == 2 else goal.for_classes(classes)
     if folds is None and groups is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
     fold = None if folds is None else assign_folds(truth, folds, groups, seed)
@@ -121,7 +119,7 @@ def refit(
         try:
             if classes > 2:  # a confidence fitted to training rows would mislead
                 return calibrate(scores, truth, rank_by="softmax", **goal.keywords)
-            return calibrate_rows(read_sample(scores, truth), goal)
+            return calibrate_tasks(read_rows(scores, truth), goal, None)[0]
         except ValueError as error:
             raise stop(str(error)) from error
 

@@ -1,0 +1,98 @@
+"""Calibrate two classes in one task or several, where one that fails must not stop the others."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._calibration.band import calibrate_task
+from torch_cutoff._calibration.refusals import UncertifiableError, UnreachableError
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._input.columns import Names, list_of, name_of
+from torch_cutoff._input.mistakes import warn_if_reversed
+from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_finite, require_rows
+from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.notices import warn
+
+Failures = dict[int, ValueError]
+REASONS_SHOWN = 3
+DEVIATIONS = 2  # among many tasks, a rare one's few positives may score low by chance
+
+
+def calibrate_tasks(
+    rows: Rows, target: Target, groups: np.ndarray | None, names: Names = None
+) -> tuple[Band, Failures]:
+    """The band, and why any tasks could not meet their targets. Those abstain on every row."""
+    if rows.scores.ndim == 1:
+        check_sample(rows)
+        warn_if_reversed(rows)
+        return calibrate_task(rows, target.of_task(0), groups), {}
+
+    require_rows(rows.scores)
+    require_finite(rows.scores, "scores")
+    warn_if_reversed(rows, DEVIATIONS, names=names)
+    edges: dict[int, Tensor] = {}
+    failures: Failures = {}
+    for task in range(rows.tasks):
+        try:
+            check_sample(own := rows.of_task(task))
+            edges[task] = torch.stack(calibrate_task(own, target.of_task(task), groups))
+        except (OneClassError, UnreachableError) as error:
+            failures[task] = error
+    if not edges:
+        raise _all_failed(failures, target, names)
+    shut = next(iter(edges.values())).new_tensor([-np.inf, np.inf])
+    by_task = [edges.get(task, shut) for task in range(rows.tasks)]
+    return Band(*torch.stack(by_task, 1)), failures
+
+
+def warn_of_gaps(
+    rows: Rows, band: Band, target: Target, failures: Failures, names: Names = None
+) -> None:
+    """One warning, of the tasks that failed, that decide nothing, or that never say "positive"."""
+    lowest = highest = rows.scores.detach()
+    if rows.weight is not None:
+        lowest = lowest.masked_fill(rows.weight == 0, np.inf)
+        highest = highest.masked_fill(rows.weight == 0, -np.inf)
+    rules_out, rules_in = lowest.amin(-1) < band.lower, highest.amax(-1) > band.upper
+    remedy = "Allow more errors, pass more rows, or use a score with finer steps."
+    if rows.scores.ndim == 1:
+        if not (rules_out or rules_in):
+            warn(
+                f"The band for {target.keywords} decides none of these rows: it abstains on all "
+                f"of them. {remedy}"
+            )
+        return
+
+    def tasks_where(mask: Tensor) -> list[int]:
+        return [task for task in mask.nonzero().flatten().tolist() if task not in failures]
+
+    sentences = []
+    if failures:
+        sentences.append(
+            f"{len(failures)} of {rows.tasks} tasks cannot meet the target, and so abstain on "
+            f"every row: {list_of(failures, names)}. {_reasons(failures, names)}"
+        )
+    if idle := tasks_where(~rules_out & ~rules_in):
+        sentences.append(
+            f"The band decides none of these rows in task(s) {list_of(idle, names)}. {remedy}"
+        )
+    if silent := tasks_where(rules_out & ~rules_in):
+        sentences.append(
+            f"The label of task(s) {list_of(silent, names)} is never predicted: none of these rows "
+            "is decided positive. For a rare label, choose miss_rate or ppv as the target."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _all_failed(failures: Failures, target: Target, names: Names) -> ValueError:
+    message = f"None of the {len(failures)} tasks can meet the target. {_reasons(failures, names)}"
+    if target.confidence is None:
+        return UnreachableError(message)
+    needs = [getattr(error, "rows_needed", None) for error in failures.values()]
+    return UncertifiableError(message, min(filter(None, needs), default=None))
+
+
+def _reasons(failures: Failures, names: Names) -> str:
+    shown = list(failures.items())[:REASONS_SHOWN]
+    return " ".join(f"In task {name_of(task, names)}: {error}" for task, error in shown)

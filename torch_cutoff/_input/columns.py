@@ -1,0 +1,65 @@
+"""Values that differ between the columns of the scores, which are tasks or classes."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+# One number for each column: in their order, or by their names or indices.
+Several: TypeAlias = Sequence[float] | Mapping[Any, float] | np.ndarray | Tensor
+Names: TypeAlias = tuple[Any, ...] | None
+
+
+def column_names(*frames: Any) -> Names:
+    """Those of the first data frame whose columns are not simply numbered from 0."""
+    for frame in frames:
+        columns = () if isinstance(frame, Tensor) else getattr(frame, "columns", ())
+        names = tuple(name.item() if isinstance(name, np.generic) else name for name in columns)
+        if names != tuple(range(len(names))):
+            return names
+    return None
+
+
+def name_of(column: int, names: Names) -> str:
+    return str(column) if names is None else repr(names[column])
+
+
+def list_of(columns: Iterable[int], names: Names) -> str:
+    return ", ".join(name_of(column, names) for column in columns)
+
+
+def is_several(value: Any) -> bool:
+    if isinstance(value, np.ndarray | Tensor):
+        return value.ndim == 1 and len(value) != 1
+    return isinstance(value, Mapping | list | tuple) or hasattr(value, "iloc")
+
+
+def read_several(
+    value: Any, read_one: Callable[[Any], float]
+) -> tuple[float, ...] | dict[Any, float]:
+    """A mapping, or a pandas series, keeps its keys until the columns are known."""
+    if hasattr(value, "keys"):
+        values = value.values() if isinstance(value, Mapping) else value.to_numpy()
+        return dict(zip(value.keys(), map(read_one, values), strict=True))
+    return tuple(map(read_one, value))
+
+
+def in_column_order(
+    values: tuple[float, ...] | dict[Any, float], count: int, names: Names, keyword: str, kind: str
+) -> tuple[float, ...]:
+    """``kind`` says what a column is, for the error."""
+    if isinstance(values, tuple):
+        if len(values) != count:
+            raise ValueError(
+                f"{keyword} has {len(values)} values, but there must be one for each {kind}, and "
+                f"the scores have {count}."
+            )
+        return values
+    for keys in (names or (), range(count)):
+        if len(keys) == len(values) == count and all(key in values for key in keys):
+            return tuple(values[key] for key in keys)
+    raise ValueError(
+        f"{keyword} must have one key for each {kind}, such as {list(names or range(count))[:6]}, "
+        f"and {count} in all. Got {len(values)}, such as {list(values)[:6]}."
+    )
