@@ -30,7 +30,7 @@ def results(options, logits, labels, weight):
     metric = SelectiveMetrics(**{k: v for k, v in options.items() if k != "class_dim"})
     summary = summarize(out, labels, weight)
     shares = [
-        [s.rows, s.coverage, s.risk] for s in (summary if type(summary) is tuple else [summary])
+        [s.rows, s.coverage, s.risk] for s in (summary if isinstance(summary, tuple) else [summary])
     ]
     return loss, band, shares, metric(out, labels, weight)
 

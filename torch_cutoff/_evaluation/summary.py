@@ -12,6 +12,7 @@ from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_band_
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.columns import column_names, is_several, read_several
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.numbers import read_share
@@ -25,6 +26,14 @@ TITLES = {
     "accuracy_all": "accuracy on all rows",
     "miss_rate": "miss rate",
     "false_alarm_rate": "false-alarm rate",
+    "ppv": "PPV",
+    "npv": "NPV",
+}
+TASK_COLUMNS = {
+    "coverage": "coverage",
+    "risk": "risk",
+    "miss_rate": "miss rate",
+    "false_alarm_rate": "false alarms",
     "ppv": "PPV",
     "npv": "NPV",
 }
@@ -66,6 +75,7 @@ class Summary:
     # Not fields, so that a summary compares and unpacks as its six numbers.
     _counts = torch.zeros(2, 2, 2, device="cpu")
     _are_independent = _has_classes = False
+    _task = _task_name = None  # among several
 
     @property
     def risk(self) -> float:
@@ -109,7 +119,7 @@ class Summary:
         Args:
             certificate: ``model.certificate``, or the target keywords as a dict.
         """
-        target = _read_promise(certificate)
+        target = _read_promise(certificate, self._task, self._task_name)
         if "groups" in target or getattr(certificate, "groups", None) is not None:
             warn(_sampling_advice(target))
         shares, decided = self._fractions(), self._counts[..., 1]
@@ -140,10 +150,7 @@ class Summary:
     def __str__(self) -> str:
         shares = fractions(self._counts)
         names = [name for name in TITLES if name in shares]
-        lines = [
-            f"{TITLES[name]:<25}{getattr(self, name):>8.1%}".replace("nan%", " n/a")
-            for name in names
-        ]
+        lines = [f"{TITLES[name]:<25}{_percent(getattr(self, name)):>8}" for name in names]
         return "\n".join([f"{'rows':<25}{self.rows:>8,}", *lines])
 
     def _fractions(self) -> dict[str, tuple[int, int]]:
@@ -162,22 +169,46 @@ class Summary:
         }
 
 
+class Summaries(tuple[Summary, ...]):
+    """A ``Summary`` for each task. It prints as a table."""
+
+    def __str__(self) -> str:
+        header = ["task", "rows", "positives", *TASK_COLUMNS.values()]
+        lines = [
+            [
+                str(summary._task_name),
+                f"{summary.rows:,}",
+                f"{summary.by_class.rows[1].item():,.10g}",
+                *(_percent(getattr(summary, name)) for name in TASK_COLUMNS),
+            ]
+            for summary in self
+        ]
+        widths = [max(map(len, column)) for column in zip(header, *lines, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in (header, *lines)
+        )
+
+
 def summarize(
     decision: AnyDecision, labels: Values, weight: Values | None = None, *, pos_label: Any = None
 ) -> Summary | PerTask:
     """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
 
+    That tuple prints as a table, whose tasks are named by the columns of a frame of labels.
+
     A label of -100, or a weight of 0, leaves a row out. ``pos_label`` names the positive one of
     two named classes. A warning tells of scores that are clearly worse than chance.
     """
     require_same_order(labels=labels, weight=weight)
+    names = column_names(labels)
     decision, labels = as_decision(decision), name_positive(labels, pos_label)
     counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):
         flat, labels, weight = flat_band_rows(decision, labels, weight)
         remedy = "say which class is positive with pos_label="
-        warn_if_reversed(read_rows(flat.score, labels, weight), deviations=3, remedy=remedy)
+        warn_if_reversed(read_rows(flat.score, labels, weight), 3, remedy, names)
     elif rows > 0:
         warn_if_below_chance(float(measures(counts)["accuracy_all"]), int(rows), len(counts))
 
@@ -194,17 +225,38 @@ def summarize(
         )
         return result
 
-    return summary(counts, rows) if rows.ndim == 0 else tuple(map(summary, counts.unbind(-1), rows))
+    if rows.ndim == 0:
+        return summary(counts, rows)
+    summaries = Summaries(map(summary, counts.unbind(-1), rows))
+    for task, own in enumerate(summaries):
+        vars(own).update(_task=task, _task_name=task if names is None else names[task])
+    return summaries
 
 
-def _read_promise(certificate: Any) -> dict[str, Any]:
+def _percent(share: float) -> str:
+    return "n/a" if math.isnan(share) else f"{share:.1%}"
+
+
+def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[str, Any]:
     given = certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
     if unknown := [name for name in given if name not in (*NAMES, "groups")]:
         raise ValueError(
             f"{unknown[0]!r} is no target. Choose from {', '.join(AT_MOST + AT_LEAST)}."
         )
+
+    def own_share(name: str, value: Any) -> float:
+        if not is_several(value):
+            return read_share(value, name, zero=True)
+        if task is None:
+            raise ValueError(
+                f"The promise has a {name} for each task, but this summary is of one. Summarize "
+                "all tasks at once, or pass this task's target as a dict."
+            )
+        values = read_several(value, lambda share: read_share(share, name, zero=True))
+        return values[task_name if isinstance(values, dict) and task_name in values else task]
+
     return {
-        name: read_share(value, name, zero=True) if name in AT_MOST + AT_LEAST else value
+        name: own_share(name, value) if name in AT_MOST + AT_LEAST else value
         for name, value in given.items()
         if value is not None
     }
