@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint studies benchmark benchmark-logits benchmark-training docs
+.PHONY: demo test lint studies benchmark benchmark-logits benchmark-guarantees benchmark-training docs
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
@@ -30,6 +30,10 @@ benchmark: $(READY)
 
 benchmark-logits: $(READY)
 	$(BIN)/python -m benchmarks.many_classes $(FOLDER)
+	$(BIN)/python -m benchmarks.few_rows $(FOLDER)
+
+benchmark-guarantees: $(READY)
+	$(BIN)/python -m benchmarks.guarantees $(ARGS)
 
 docs: $(READY)
 	$(BIN)/zensical build --strict --clean

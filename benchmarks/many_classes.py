@@ -6,6 +6,7 @@ github.com/luferrer/expected_cost. Half of the rows calibrate, and half test.
 
 import argparse
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,10 @@ from torch import Tensor
 from zugzwang.core.certify import UncertifiableRiskError, certify_threshold
 
 from benchmarks.timing import print_header, print_row
-from torch_cutoff import ClassRule, aurc, calibrate
+from torch_cutoff import ClassRule, UncertifiableError, aurc, calibrate
 
 CONFIDENCE = 0.9
+Known = tuple[Tensor, Tensor]  # the logits and labels to calibrate on
 
 
 def area(rule: ClassRule, logits: Tensor, labels: Tensor) -> float:
@@ -24,25 +26,32 @@ def area(rule: ClassRule, logits: Tensor, labels: Tensor) -> float:
     return aurc(out.confidence, out.label == labels)
 
 
-def ours(known: tuple[Tensor, Tensor], logits: Tensor, risk: float, rank_by: str) -> float:
+def load_sets(folder: Path) -> Iterator[tuple[str, Tensor, Tensor]]:
+    for path in sorted(folder.glob("*/scores.npy")):
+        logits, labels = np.load(path), np.load(path.with_name("targets.npy"))
+        yield path.parent.name, torch.from_numpy(logits), torch.from_numpy(labels).long()
+
+
+def ours(known: Known, logits: Tensor, risk: float, confidence: float, rank_by: str) -> Tensor:
+    """Which rows are accepted. After a refusal, none is."""
     try:
-        rule = calibrate(*known, risk=risk, confidence=CONFIDENCE, rank_by=rank_by)
-    except ValueError:
-        return 0.0
-    return rule.decide(logits).accepted.float().mean().item()
+        rule = calibrate(*known, risk=risk, confidence=confidence, rank_by=rank_by)
+    except UncertifiableError:
+        return torch.zeros(len(logits), dtype=torch.bool)
+    return rule.decide(logits).accepted
 
 
-def sgr(known: tuple[Tensor, Tensor], logits: Tensor, risk: float) -> float:
+def sgr(known: Known, logits: Tensor, risk: float, confidence: float) -> Tensor:
     """It gets the margin, which ranks as the top softmax does but has no ties at 1."""
     softmax = ClassRule(torch.zeros(logits.shape[1]))
     out = softmax.decide(known[0].double())
     try:
         found = certify_threshold(
-            out.confidence.numpy(), (out.label != known[1]).numpy(), risk, 1 - CONFIDENCE
+            out.confidence.numpy(), (out.label != known[1]).numpy(), risk, 1 - confidence
         )
     except UncertifiableRiskError:
-        return 0.0
-    return (softmax.decide(logits.double()).confidence >= found.threshold).float().mean().item()
+        return torch.zeros(len(logits), dtype=torch.bool)
+    return softmax.decide(logits.double()).confidence >= found.threshold
 
 
 def measure(logits: Tensor, labels: Tensor, risk: float, seed: int) -> list[float]:
@@ -54,11 +63,12 @@ def measure(logits: Tensor, labels: Tensor, risk: float, seed: int) -> list[floa
         calibrate(*few, coverage=0.8),
     )
     new = logits[second]
-    coverages = (
-        sgr(known, new, risk),
-        ours(known, new, risk, "softmax"),
-        ours(known, new, risk, "fitted"),
+    accepted = (
+        sgr(known, new, risk, CONFIDENCE),
+        ours(known, new, risk, CONFIDENCE, "softmax"),
+        ours(known, new, risk, CONFIDENCE, "fitted"),
     )
+    coverages = (mask.float().mean().item() for mask in accepted)
     return [*(area(rule, new, labels[second]) for rule in rules), *coverages]
 
 
@@ -74,11 +84,7 @@ def main() -> None:
         *("certified coverage: zugzwang", "ours, softmax", "ours, fitted"),
     )
     table = []
-    for path in sorted(args.folder.glob("*/scores.npy")):
-        logits, labels = (
-            torch.from_numpy(np.load(path)),
-            torch.from_numpy(np.load(path.with_name("targets.npy"))).long(),
-        )
+    for name, logits, labels in load_sets(args.folder):
         error = (logits.argmax(1) != labels).float().mean().item()
         risk = round(error * (0.6 if error > 0.3 else 0.3), 4)  # a weak model cannot reach 0.3
         base, fitted, few, *coverages = np.mean(
@@ -86,7 +92,7 @@ def main() -> None:
         )
         cells = [fitted / base, few / base, risk, *coverages]
         table += [cells] * (logits.shape[1] > 2)
-        print_row(path.parent.name, logits.shape[1], *(f"{cell:.3f}" for cell in cells))
+        print_row(name, logits.shape[1], *(f"{cell:.3f}" for cell in cells))
     ratios, coverages = np.exp(np.log(np.array(table)[:, :2]).mean(0)), np.mean(table, 0)[3:]
     print_row(
         "mean, above two classes",

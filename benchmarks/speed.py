@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -155,6 +156,16 @@ def million() -> None:
         print_row(name, milliseconds(seconds), f"{seconds / times[0]:.3g}")
 
 
+def certifying() -> None:
+    sizes = (10**4, 10**5, 10**6, 10**7)
+    print_header("Certify at confidence 0.95", "target", *(f"{size:,} rows" for size in sizes))
+    samples = [draw(size) for size in sizes]
+    for target in ({"ppv": 0.9}, {"risk": 0.05}, {"ppv": 0.7, "prevalence": 0.1}):
+        calls = (partial(calibrate, *rows, **target, confidence=0.95) for rows in samples)
+        name = ", ".join(f"`{key}={value}`" for key, value in target.items())
+        print_row(name, *map(milliseconds, median_seconds(*calls, rounds=3)))
+
+
 def classes() -> None:
     print_header("Calibrate 50,000 rows of 1,000 classes", "time", "one softmax", "ratio")
     torch.manual_seed(0)
@@ -264,7 +275,7 @@ print(middle - start, now() - middle)
 
 
 if __name__ == "__main__":
-    every = network, classes, million, solvers, large, curve, importing
+    every = network, classes, million, solvers, large, certifying, curve, importing
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)

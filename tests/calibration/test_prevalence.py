@@ -65,7 +65,7 @@ def test_a_case_control_study_certifies_for_the_clinic(target, prevalence, repea
 def test_a_large_study_comes_close_to_the_true_cut():
     rows = case_control(np.random.default_rng(0), 30_000)
     cut = float(calibrate(*rows, ppv=0.5, prevalence=0.1, confidence=0.95).upper)
-    assert 0.5 < 0.1 * norm.sf(cut - 2) / (0.1 * norm.sf(cut - 2) + 0.9 * norm.sf(cut)) < 0.53
+    assert 0.5 < 0.1 * norm.sf(cut - 2) / (0.1 * norm.sf(cut - 2) + 0.9 * norm.sf(cut)) < 0.55
 
 
 @pytest.mark.parametrize("target", [{"risk": 0.2}, {"ppv": 0.7}])

@@ -67,15 +67,13 @@ class Draw:
         return is_drawn if self.groups is None else is_drawn[self.groups]
 
 
-def _interleaved(places: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """New places, whose first ones hold the same share of every class, and its last unit last."""
-    by_class, sizes = np.lexsort((places, classes)), np.bincount(classes)
-    own = classes[by_class]
-    progress = np.empty(len(places))
-    progress[by_class] = (np.arange(1, len(places) + 1) - (sizes.cumsum() - sizes)[own]) / sizes[
-        own
-    ]
-    return np.lexsort((places, progress)).argsort()
+def _interleaved(shuffled: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Places whose first ones hold the same share of every class, and its last unit last."""
+    by_class = shuffled[classes[shuffled].argsort(kind="stable")]
+    progress = np.concatenate([np.arange(1, size + 1) / size for size in np.bincount(classes)])
+    places = np.empty_like(shuffled)
+    places[by_class[progress.argsort(kind="stable")]] = np.arange(len(places))
+    return places
 
 
 def _seed(sample: Sample) -> int:

@@ -1,0 +1,108 @@
+"""How often a guarantee fails, on distributions whose true risk is close to the target.
+
+Where the scores take one or two values, the chance is summed over every sample, not simulated.
+"""
+
+import argparse
+import itertools
+import warnings
+
+import numpy as np
+from scipy.stats import binom, multinomial
+
+from benchmarks.populations import JUST_OVER, POPULATIONS, Population
+from benchmarks.timing import print_header, print_row
+from torch_cutoff import calibrate
+
+RISK, CONFIDENCE = 0.1, 0.95
+NEGLECTED = 2e-7  # samples less likely than this are not tried, and count as failures
+
+
+def edges_of(scores: np.ndarray, labels: np.ndarray, **target: float) -> tuple[float, float]:
+    try:
+        lower, upper = calibrate(scores, labels, **target, confidence=CONFIDENCE).tolist()
+    except ValueError:
+        return -np.inf, np.inf
+    return lower, upper
+
+
+def breaks_ppv(population: Population, rng: np.random.Generator, size: int) -> bool:
+    _, upper = edges_of(*population.draw(rng, size), ppv=1 - RISK)
+    return population.risk_above(upper) > RISK
+
+
+def breaks_risk(population: Population, rng: np.random.Generator, size: int) -> bool:
+    """Half of the rows are mirrored, so that the band has two sides."""
+    scores, is_right = population.draw(rng, size)
+    is_high = rng.random(size) < 0.5
+    lower, upper = edges_of(np.where(is_high, scores, -scores), is_right == is_high, risk=RISK)
+    decided = errors = 0.0
+    for own, other in ((upper, -lower), (-lower, upper)):
+        rows, wrong = population.above(own)
+        # An edge past the middle decides rows of this half as the other class.
+        crossed = np.subtract(population.above(-np.inf), population.above(np.nextafter(-other, -9)))
+        decided, errors = decided + rows + crossed[0], errors + wrong + crossed[0] - crossed[1]
+    return errors > RISK * decided
+
+
+def breaks_ppv_at_prevalence(population: Population, rng: np.random.Generator, size: int) -> bool:
+    """A case-control sample, with as many negatives as positives."""
+    scores, labels = population.draw(rng, 20 * size)
+    rows = np.r_[np.flatnonzero(labels)[: size // 2], np.flatnonzero(~labels)[: size // 2]]
+    prevalence = 1 - np.mean(population.chances)
+    _, upper = edges_of(scores[rows], labels[rows], ppv=1 - RISK, prevalence=prevalence)
+    return population.risk_above(upper) > RISK
+
+
+def exact_with_one_score(size: int) -> float:
+    def is_certified(errors: int) -> bool:
+        return edges_of(np.ones(size), np.arange(size) >= errors, risk=RISK) != (-np.inf, np.inf)
+
+    passing = [0, *filter(is_certified, range(1, size // 4))]
+    return binom.pmf(passing, size, JUST_OVER).sum()
+
+
+def exact_with_two_scores(size: int) -> float:
+    """Each score is equally likely, and just over a tenth of its rows are of the other class."""
+    chances = np.array([1 - JUST_OVER, JUST_OVER] * 2) / 2
+    kept = 0.0
+    for low in range(size + 1):
+        for misses, alarms in itertools.product(range(size // 5), repeat=2):
+            counts = [low - misses, misses, size - low - alarms, alarms]
+            chance = multinomial.pmf(counts, size, chances) if min(counts) >= 0 else 0
+            if chance > NEGLECTED:
+                rows = np.repeat([0.0, 0.0, 1.0, 1.0], counts), np.repeat([0, 1, 1, 0], counts)
+                lower, upper = edges_of(*rows, risk=RISK)
+                kept += chance * (lower <= 0 and upper >= 1)
+    return 1 - kept
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=2500)
+    trials = parser.parse_args().trials
+    warnings.simplefilter("ignore", UserWarning)
+    checks = {"ppv": breaks_ppv, "risk": breaks_risk, "ppv, prevalence": breaks_ppv_at_prevalence}
+    cases = list(itertools.product(checks, (100, 1000)))
+    print_header(
+        f"Failures in {trials:,} samples, at confidence {CONFIDENCE}",
+        *("distribution", *(f"{name}: {size:,} rows" for name, size in cases)),
+    )
+    for seed, (title, population) in enumerate(POPULATIONS.items()):
+        rng = np.random.default_rng(seed)
+        shares = [
+            np.mean([checks[name](population, rng, size) for _ in range(trials)])
+            for name, size in cases
+        ]
+        print_row(title, *(f"{share:.1%}" for share in shares))
+
+    print_header("Exact chance of failure, for risk", "scores", "rows", "highest")
+    print_row("one value", "30 to 400", f"{max(map(exact_with_one_score, range(30, 401))):.2%}")
+    sizes = (40, 60, 80, 100, 140)
+    print_row(
+        "two values", ", ".join(map(str, sizes)), f"{max(map(exact_with_two_scores, sizes)):.2%}"
+    )
+
+
+if __name__ == "__main__":
+    main()
