@@ -22,7 +22,7 @@ class Population(NamedTuple):
     def above(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mass of all rows above each edge, and of negative ones."""
         count = len(self.chances)
-        depth = (1 - np.asarray(edges)) * count
+        depth = (1 - np.clip(edges, -1, 2)) * count
         depth = (np.ceil(depth - 0.5) if self.tied else depth).clip(0, count)
         negatives = np.interp(depth, np.arange(count + 1), np.r_[0, np.cumsum(self.chances)])
         return depth / count, negatives / count

@@ -2,28 +2,20 @@
 
 from typing import Any, Literal, Unpack, overload
 
-from torch import Tensor
-
-from torch_cutoff._calibration.classes import calibrate_classes
-from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
-from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
+from torch_cutoff._calibration.arrays import Options, find_band, find_rule
+from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
-from torch_cutoff._input.classes import has_many_classes, read_hard_classes
-from torch_cutoff._input.columns import Names, column_names
-from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
+from torch_cutoff._input.classes import has_many_classes
+from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.labels import name_positive
-from torch_cutoff._input.mistakes import warn_if_one_hot
-from torch_cutoff._input.rows import read_rows
 from torch_cutoff._input.targets import (
     SharedTargets,
-    Target,
     Targets,
     read_target,
     spell_out_targets,
 )
-from torch_cutoff._runtime.notices import warn_of_unused
 
 
 @overload
@@ -124,49 +116,11 @@ def calibrate(
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))
     """
+    options = Options(weight, groups, rank_by, per_class, class_dim)
     goal = read_target(target)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
-    names = column_names(scores, labels)
-    score, labels = as_floats(scores, "scores"), name_positive(labels, pos_label)
-    warn_if_groups_unused(groups, goal)
-    if has_many_classes(score, labels):
+    score, label = as_floats(scores, "scores"), name_positive(labels, pos_label)
+    if has_many_classes(score, label):
         require_class_order(scores, "scores")
-        options = rank_by, per_class, class_dim, column_names(scores)
-        return _calibrate_logits(score, labels, weight, groups, goal, *options)
-    if per_class or rank_by != "fitted":
-        raise ValueError(
-            "rank_by and per_class need (n, classes) logits, got one score for each label."
-        )
-    if class_dim is not None:
-        warn_of_unused("class_dim", "there is one score for each label")
-    rows = read_rows(score, labels, weight)
-    warn_if_one_hot(rows, score.shape)
-    codes = groups_of_rows(groups, [(len(score), rows.scores.shape[-1])])
-    band, failures = calibrate_tasks(rows, goal.for_tasks(rows.tasks, names), codes, names)
-    warn_of_gaps(rows, band, goal, failures, names)
-    return band
-
-
-def _calibrate_logits(
-    scores: Tensor,
-    labels: Values,
-    weight: Values | None,
-    groups: Any,
-    target: Target,
-    rank_by: Ranking,
-    per_class: bool,
-    class_dim: int | None,
-    names: Names,
-) -> ClassRule:
-    if per_class and not (target.is_linear or target.ppv is not None):
-        raise ValueError(
-            f"per_class works with gamma, error_rate or ppv, got {target.keywords}. Leave it out "
-            "for one shared edge, or pass ppv= for a promise about each class."
-        )
-    logits, label, row_weight = read_hard_classes(scores, labels, weight, None, class_dim)
-    codes = groups_of_rows(groups, [(len(scores), len(label))])
-    target, rows = target.for_classes(logits.shape[1], names), RankedRows(logits.shape[1])
-    rows.add(logits, label, row_weight, rank_by)
-    rule = calibrate_classes(rows, target, codes, rank_by, per_class)
-    weights = None if rule.weights is None else rule.weights.to(scores.device)
-    return rule._replace(edge=rule.edge.to(scores.device), weights=weights)
+        return find_rule(score, label, goal, options, column_names(scores)).band
+    return find_band(score, label, goal, options, column_names(scores, labels)).band

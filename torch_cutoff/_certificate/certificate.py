@@ -4,10 +4,6 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
-from torch_cutoff._input.targets import Target
-
 PROMISES = {
     "coverage": "at least {} of rows are decided",
     "risk": "at most {} of the decided rows are wrong",
@@ -111,23 +107,6 @@ class Certificate:
         if change is None:
             return f"Valid: the scorer and the band are those that were calibrated ({mark})."
         return f"NOT VALID: {change} has changed since ({mark}). Undo that, or calibrate again."
-
-
-def make_record(
-    target: Target, rows: int, classes: Tensor, notes: dict[str, Any]
-) -> dict[str, Any]:
-    """``classes`` counts the rows of each class: ``(tasks, 2)``, or ``(classes,)`` for many."""
-    keywords = {
-        name: v.tolist() if isinstance(v, Tensor) else v for name, v in target.keywords.items()
-    }
-    if notes["named_groups"]:
-        keywords["groups"] = notes["groups"]
-    return {
-        "target": keywords,
-        "rows": rows,
-        "classes": classes.tolist(),
-        **notes,
-    }
 
 
 def _percent(share: float | list[float]) -> str:

@@ -7,18 +7,17 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_cutoff._certificate.certificate import make_record
 from torch_cutoff._certificate.fingerprint import (
     Deployment,
     find_caches,
     take_marks,
     unsaved_buffers,
 )
+from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.groups import (
     are_named,
-    count_groups,
     groups_of_rows,
     warn_if_groups_unused,
 )
@@ -90,15 +89,7 @@ def calibrate_layer(
     groups = groups_of_rows(np.concatenate(names) if names else request.groups, sizes)
     found = kind.calibrate([its_rows for its_rows, _, _ in ranks], target, groups, request.rank_by)
 
-    counted = int(np.count_nonzero(found.counted))
-    notes = {
-        "groups": None if groups is None else count_groups(groups[found.counted]),
-        "named_groups": bool(names),
-        "constrained": bool(layer.constraints),
-        "weighted": found.is_weighted,
-        "masked": len(found.counted) - counted,
-        "abstaining": found.abstaining,
-    }
+    record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
     deployment = Deployment(scorer, layer, found.band, class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
-    kind.deploy(found.band, make_record(target, counted, found.classes, notes | marks))
+    kind.deploy(found.band, record | marks)

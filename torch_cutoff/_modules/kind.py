@@ -1,13 +1,14 @@
 """The steps that differ between two classes and many. A layer picks its kind once for each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._decisions.rule import ClassRule
@@ -28,14 +29,6 @@ class Batch(NamedTuple):
     dim: int | None  # of the scores' classes or tasks, if there are any
     labels: Any
     weight: Any
-
-
-class Calibrated(NamedTuple):
-    band: Band | ClassRule
-    counted: np.ndarray  # which rows were not masked
-    classes: Tensor  # how many rows of each class: (tasks, 2), or (classes,)
-    is_weighted: bool
-    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
 
 
 class Kind(ABC, Generic[Rule]):
@@ -91,7 +84,7 @@ class Kind(ABC, Generic[Rule]):
     @abstractmethod
     def calibrate(
         self, kept: list[Any], target: Target, groups: np.ndarray | None, rank_by: Any
-    ) -> Calibrated:
+    ) -> Found:
         """Find the band for what every rank has kept."""
 
     def device_of(self, scores: Values) -> torch.device:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.classes import calibrate_classes
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, decide_classes, read_rule
@@ -21,7 +22,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._logits.batch import read_class_batch
 from torch_cutoff._logits.features import is_margin
 from torch_cutoff._logits.sharing import share_batch, shared_batch
-from torch_cutoff._modules.kind import Batch, Calibrated, Kind
+from torch_cutoff._modules.kind import Batch, Kind
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
@@ -133,15 +134,14 @@ class ManyClasses(Kind[ClassRule]):
 
     def calibrate(
         self, kept: list[RankedRows], target: Target, groups: np.ndarray | None, rank_by: Any
-    ) -> Calibrated:
+    ) -> Found:
         layer, (rows, *others) = self.layer, kept
         for other in others:
             rows.extend(other)
         rule = calibrate_classes(rows, target, groups, self._ranking(rank_by), layer.per_class)
         if layer.constraints:
             rule = self._constrained(rows, target)
-        classes = torch.from_numpy(rows.class_counts())
-        return Calibrated(rule, rows.counted, classes, is_weighted=rows.weight is not None)
+        return Found(rule, target, rows, groups)
 
     def _ranking(self, rank_by: Any) -> Ranking:
         if self.layer.constraints:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
 from torch_cutoff._decisions.band import Band, Decision, decide
@@ -17,7 +18,7 @@ from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._modules.kind import Batch, Calibrated, Kind
+from torch_cutoff._modules.kind import Batch, Kind
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band
 from torch_cutoff._solvers.heat import Temperature
@@ -89,7 +90,7 @@ class TwoClasses(Kind[Band]):
 
     def calibrate(
         self, kept: list[list[Rows]], target: Target, groups: np.ndarray | None, rank_by: Any
-    ) -> Calibrated:
+    ) -> Found:
         rows = _joined([part for parts in kept for part in parts])
         warn_if_one_hot(rows)
         if self.layer.constraints:
@@ -99,16 +100,7 @@ class TwoClasses(Kind[Band]):
             weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
             band = Band(*solve_band(self.layer, weighted, target, Temperature()).edges.unbind())
         warn_of_gaps(rows, band, target, failures)
-
-        counted = torch.ones_like(rows.labels) if rows.weight is None else rows.weight > 0
-        negatives, positives = (counted & ~rows.labels).sum(-1), (counted & rows.labels).sum(-1)
-        return Calibrated(
-            band,
-            counted=torch.atleast_2d(counted).any(0).numpy(),
-            classes=torch.stack([negatives, positives], -1).view(-1, 2),
-            is_weighted=rows.weight is not None and bool((rows.weight != counted).any()),
-            abstaining=list(failures),
-        )
+        return Found(band, target, rows, groups, list(failures))
 
     def _require_tasks(self, rows: Rows) -> None:
         if rows.tasks != self.layer.num_tasks:

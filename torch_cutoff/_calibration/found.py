@@ -1,0 +1,20 @@
+"""The result of a calibration, with all that a certificate says about it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
+
+
+class Found(NamedTuple):
+    band: Band | ClassRule
+    target: Target
+    rows: Rows | RankedRows  # the latter ranked as the rule ranks
+    groups: np.ndarray | None
+    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
