@@ -114,7 +114,7 @@ def test_timid_logits_are_pushed_to_grow(scale, weight):
 def test_bad_input():
     decision = Band(0, 1).decide(torch.randn(4, 2))
     with pytest.raises(TypeError, match="must be a Decision"):
-        CutoffLoss()(decision.score, torch.ones(4, 2))
+        CutoffLoss()(decision.score.numpy(), torch.ones(4, 2))
     with pytest.raises(ValueError, match="match in shape"):
         CutoffLoss()(decision, torch.ones(4))
 

@@ -48,6 +48,16 @@ def check_gradients(mine, weight, **options):
     torch.testing.assert_close(shared.cutoff.band, alone.cutoff.band)
 
 
+def check_plain_logits(mine):
+    for outputs, labels in ((1, LABELS), (3, class_rows(200, 3)[1])):
+        torch.manual_seed(0)
+        alone = mlp(outputs=outputs)
+        shared = DistributedDataParallel(copy.deepcopy(alone))
+        CutoffLoss(sync=True)(shared(INPUTS[mine]), labels[mine]).backward()
+        CutoffLoss()(alone(INPUTS), labels).backward()
+        torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (shared, alone)))
+
+
 def check_calibration_and_metric(mine):
     shared, alone = model_pair()
     batches = [(INPUTS[mine], LABELS[mine])] if mine.any() else []
@@ -147,6 +157,7 @@ def worker(rank, store):
         check_gradients(mine, None)
         check_gradients(mine, None, temperature=0.5, relative=True)
         check_gradients(mine, INPUTS[:, 4].relu(), temperature=0.5)
+        check_plain_logits(mine)
         check_calibration_and_metric(mine)
         check_many_classes(mine)
     check_many_classes(SHARDS["even"] ^ bool(rank), class_weight=[1, 2, 3])

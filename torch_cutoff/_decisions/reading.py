@@ -29,7 +29,7 @@ def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
         return ClassDecision(*given)
     raise TypeError(
         f"decision must be a Decision, got {type(given).__name__}. Pass the output of a "
-        "SelectiveClassifier, or band.decide(scores)."
+        "SelectiveClassifier, or band.decide(scores). A loss also takes a tensor of logits."
     )
 
 

@@ -1,5 +1,7 @@
 """The door for many classes."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,11 @@ from torch_cutoff._runtime.tracing import is_readable, widest_float
 
 def has_many_classes(scores: Values, labels: Values) -> bool:
     """Whether scores have a dimension of classes that the labels lack."""
-    given, wanted = as_tensor(scores, "scores").shape, as_tensor(labels, "labels").shape
+    return has_class_dimension(as_tensor(scores, "scores").shape, as_tensor(labels, "labels").shape)
+
+
+def has_class_dimension(given: Sequence[int], wanted: Sequence[int]) -> bool:
+    """The same, from the shapes of the scores and of the labels."""
     if len(given) < 2 or len(given) < len(wanted) or is_same_but_for_ones(given, wanted):
         return False
     if len(given) > len(wanted):
@@ -89,7 +95,11 @@ def without_masked(logits: Tensor, weight: Tensor | None) -> Tensor:
     return logits if weight is None else logits.masked_fill((weight == 0).unsqueeze(-1), 0)
 
 
+def adds_up_to_one(shares: Tensor, dim: int) -> bool:
+    adds_up = (shares.sum(dim) - 1).abs() < 0.02  # half precision is no closer
+    return bool((shares >= 0).all() and adds_up.all())
+
+
 def _check_shares(labels: Tensor) -> None:
-    adds_up = (labels.sum(-1) - 1).abs() < 0.02  # half precision is no closer
-    if not ((labels >= 0).all() and adds_up.all()):
+    if not adds_up_to_one(labels, -1):
         raise ValueError("Soft labels must be shares of the classes that add up to 1 in each row.")

@@ -1,33 +1,43 @@
 """The loss as a module."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import (
     AnyDecision,
     as_decision,
-    flat_band_rows,
-    flat_class_rows,
 )
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._logits.batch import read_class_batch
-from torch_cutoff._logits.sharing import shared_batch
+from torch_cutoff._input.rows import Rows, require_rows
+from torch_cutoff._logits.batch import ClassBatch
 from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
 from torch_cutoff._loss.options import Entropy
+from torch_cutoff._loss.reading import read_batch
 from torch_cutoff._loss.two_classes import two_class_loss
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import has_gradient
+from torch_cutoff._solvers.defaults import default_band, default_edge
+
+
+class Terms(NamedTuple):
+    """Which parts of the loss to compute."""
+
+    entropy: bool
+    band: bool
 
 
 class CutoffLoss(nn.Module):
     """Cross-entropy, plus the soft share of rows that the band abstains on.
+
+    It takes a ``SelectiveClassifier``'s output, or plain logits as ``CrossEntropyLoss`` and
+    ``BCEWithLogitsLoss`` do. On plain logits it solves the default band itself.
 
     That share is measured in the batch's own scale, so inflating the logits gains nothing. It
     falls when the worst errors, which hold the edges apart, move in. With two classes it fades
@@ -41,6 +51,9 @@ class CutoffLoss(nn.Module):
         label_smoothing: As in ``cross_entropy``. By default none for two classes, and for many
             classes a little, in training only.
         class_weight: One weight for each class in the cross-entropy; for two, the negative's first.
+        multilabel: For plain logits with labels of the same shape: True for a binary task in each
+            column, and False for shares of classes. By default fractions that add up to 1 in
+            every row are shares, and any other labels are tasks.
         sync: Under ``torch.distributed``, the loss of the rows of all ranks. With a layer that has
             ``sync=True`` too, DDP's gradients equal one process's on the joined batch.
         validate_args: False skips the checks of values, which wait for the device. Bad labels
@@ -48,6 +61,7 @@ class CutoffLoss(nn.Module):
     """
 
     label_smoothing: float | None = None
+    multilabel: bool | None = None
     class_weight: Tensor | None
 
     def __init__(
@@ -55,11 +69,12 @@ class CutoffLoss(nn.Module):
         *,
         label_smoothing: float | None = None,
         class_weight: Values | None = None,
+        multilabel: bool | None = None,
         sync: bool = False,
         validate_args: bool = True,
     ) -> None:
         super().__init__()
-        self.sync, self.validate_args = sync, validate_args
+        self.multilabel, self.sync, self.validate_args = multilabel, sync, validate_args
         if label_smoothing is not None:
             self.label_smoothing = read_share(label_smoothing, "label_smoothing", zero=True)
         require_class_order(class_weight, "class_weight")
@@ -75,70 +90,60 @@ class CutoffLoss(nn.Module):
         )
 
     def forward(
-        self, decision: AnyDecision, labels: Values, weight: Values | None = None
+        self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
     ) -> Tensor:
         """The mean loss. A label of -100, or a weight of 0, masks a row."""
         is_training = self.training and torch.is_grad_enabled()
-        decision = as_decision(decision, trains_band=is_training)
+        if not isinstance(decision, Tensor):
+            decision = as_decision(decision, trains_band=is_training)
         # A band that was not solved on the batch has no gradient, and its term would only harm.
-        if isinstance(decision, ClassDecision):
-            with_band = is_training and has_gradient(decision.edge)
-            return self._many_classes(
-                decision, labels, weight, with_entropy=True, with_band=with_band
-            )
-        with_band = is_training and has_gradient(decision.band.lower)
-        return self._two_classes(decision, labels, weight, with_entropy=True, with_band=with_band)
+        with_band = is_training and has_gradient(_source_of_band(decision))
+        return self._loss(decision, labels, weight, Terms(entropy=True, band=with_band))
 
     if TYPE_CHECKING:  # to a type checker, calling a module returns Any
         __call__ = forward
 
     def band_term(
-        self, decision: AnyDecision, labels: Values, weight: Values | None = None
+        self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
     ) -> Tensor:
         """The band's term alone, to add to a loss of your own in training."""
-        decision = as_decision(decision, trains_band=True)
-        if isinstance(decision, ClassDecision):
-            return self._many_classes(decision, labels, weight, with_entropy=False, with_band=True)
-        return self._two_classes(decision, labels, weight, with_entropy=False, with_band=True)
+        if not isinstance(decision, Tensor):
+            decision = as_decision(decision, trains_band=True)
+        return self._loss(decision, labels, weight, Terms(entropy=False, band=True))
 
-    def _two_classes(
-        self,
-        decision: Decision,
-        labels: Values,
-        weight: Values | None,
-        with_entropy: bool,
-        with_band: bool,
+    def _loss(
+        self, given: AnyDecision | Tensor, labels: Values, weight: Values | None, terms: Terms
     ) -> Tensor:
-        with distributed.failing_together(decision.score.device, self.sync):
-            (scores, _, _, edges), labels, weight = flat_band_rows(decision, labels, weight)
-            check = self.validate_args
-            rows = read_rows(scores, labels, weight, check_values=check, soft=True, poison=True)
+        device = given.device if isinstance(given, Tensor) else given.score.device
+        with distributed.failing_together(device, self.sync):
+            batch, edges = read_batch(given, labels, weight, self.multilabel, self.validate_args)
+        if isinstance(batch, Rows):
+            return self._two_classes(batch, edges, terms)
+        return self._many_classes(batch, edges, terms)
+
+    def _two_classes(self, rows: Rows, edges: Sequence[Tensor] | None, terms: Terms) -> Tensor:
         rows = gather_rows(rows, self.sync).widened()
         require_rows(rows.scores)
-        entropy = self._entropy(2, rows.scores, default_smoothing=0.0) if with_entropy else None
-        tasks, dtype = rows.scores.shape[:-1], rows.scores.dtype
-        band = Band(*(_one_set(edge, tasks).to(dtype) for edge in edges)) if with_band else None
+        entropy = self._entropy(2, rows.scores, default_smoothing=0.0) if terms.entropy else None
+        band, tasks = None, rows.scores.shape[:-1]
+        if terms.band and edges is None:
+            band = Band(*default_band(rows).unbind())
+        elif terms.band and edges is not None:
+            band = Band(*(_one_set(edge, tasks).to(rows.scores.dtype) for edge in edges))
         return two_class_loss(rows, entropy, band)
 
     def _many_classes(
-        self,
-        decision: ClassDecision,
-        labels: Values,
-        weight: Values | None,
-        with_entropy: bool,
-        with_band: bool,
+        self, batch: ClassBatch, edges: Sequence[Tensor] | None, terms: Terms
     ) -> Tensor:
-        check = self.validate_args
-        with distributed.failing_together(decision.score.device, self.sync):
-            batch = shared_batch(decision.edge, (decision.score, labels, weight), check)
-            if batch is None:
-                flat, labels, weight = flat_class_rows(decision, labels, weight)
-                batch = read_class_batch(flat.score, labels, weight, flat.score.shape[1], check)
         if not distributed.is_shared(self.sync):
             require_rows(batch.weight)
-        logits, smoothing = batch.logits, SMOOTHING if with_band else 0.0
-        entropy = self._entropy(logits.shape[1], logits, smoothing) if with_entropy else None
-        edge = _one_set(decision.edge, logits.shape[1:]).to(logits.dtype) if with_band else None
+        logits, smoothing = batch.logits, SMOOTHING if terms.band else 0.0
+        entropy = self._entropy(logits.shape[1], logits, smoothing) if terms.entropy else None
+        edge = None
+        if terms.band and edges is None:
+            edge = default_edge(gather_rows(batch.rivals(), self.sync), logits.shape[1])
+        elif terms.band and edges is not None:
+            edge = _one_set(edges[0], logits.shape[1:]).to(logits.dtype)
         return many_class_loss(batch, entropy, edge, self.sync)
 
     def _entropy(self, classes: int, like: Tensor, default_smoothing: float) -> Entropy:
@@ -147,6 +152,12 @@ class CutoffLoss(nn.Module):
             raise ValueError(f"class_weight must have {classes} weights, got {len(weights)}.")
         smoothing = default_smoothing if self.label_smoothing is None else self.label_smoothing
         return Entropy(smoothing, None if weights is None else weights.to(like))
+
+
+def _source_of_band(given: AnyDecision | Tensor) -> Tensor:
+    if isinstance(given, Tensor):
+        return given
+    return given.edge if isinstance(given, ClassDecision) else given.band.lower
 
 
 def _one_set(edge: Tensor, shape: torch.Size) -> Tensor:

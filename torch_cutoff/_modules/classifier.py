@@ -25,11 +25,10 @@ from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
+from torch_cutoff._solvers.defaults import default_layer
 from torch_cutoff._storage.stored_band import read_record
 
 Output = TypeVar("Output", Decision, ClassDecision)
-TWO_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.04, "temperature": 0.4, "relative": True}
-MANY_CLASS_LAYER: dict[str, Any] = {"error_rate": 0.02, "temperature": 0.4, "relative": True}
 
 
 class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
@@ -92,9 +91,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         }
         options = {name: value for name, value in given.items() if value is not None}
         if cutoff is None:
-            defaults = TWO_CLASS_LAYER if num_classes is None else MANY_CLASS_LAYER
             with only_device(scorer) or torch.get_default_device():
-                cutoff = CutoffLayer(**defaults, **options)
+                cutoff = CutoffLayer(**default_layer(num_classes is not None), **options)
         elif not isinstance(cutoff, CutoffLayer):
             raise TypeError(f"cutoff must be a CutoffLayer, got {type(cutoff).__name__}.")
         elif others := [name for name, value in options.items() if getattr(cutoff, name) != value]:

@@ -25,6 +25,7 @@ from torch_cutoff._modules.two_classes import TwoClasses
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
 from torch_cutoff._solvers.choice import check_solver
+from torch_cutoff._solvers.defaults import is_finite, settled
 from torch_cutoff._storage.stored_band import StoredBand
 
 Solver = Literal["exact", "cvxpylayers"]
@@ -199,13 +200,11 @@ class CutoffLayer(StoredBand, Generic[Rule]):
 
     def _settle(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
         """Track a batch's edges, and replace those that it does not define. It reads no device."""
-        is_finite = scores.detach().abs().amax() < torch.inf
+        finite = is_finite(scores)
         stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
         if not is_transformed():
-            self._track(edges.detach(), self.momentum, has_band & is_finite)
-        # An overflow must reach the gradient too, so that a GradScaler skips the step.
-        overflow = torch.where(is_finite, 1.0, torch.nan)
-        return torch.where(has_band, edges, stored) * overflow
+            self._track(edges.detach(), self.momentum, has_band & finite)
+        return settled(edges, has_band, stored, finite)
 
     def extra_repr(self) -> str:
         common = {name: getattr(self, name) for name in ("temperature", "relative", "solver")}
