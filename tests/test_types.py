@@ -29,6 +29,8 @@ layer = tc.CutoffLayer(gamma=1, num_classes=3)
 assert_type(tc.SelectiveClassifier(scorer, layer)(z), tc.ClassDecision)
 assert_type(tc.CutoffLoss()(many(z, y), y), torch.Tensor)
 many(z).acepted  # type: ignore[attr-defined]
+assert_type(tc.certify(z, y, risk=0.1).decide(z), tc.Decision | tc.ClassDecision)
+tc.certify(z, y, rsik=0.1)  # type: ignore[call-arg]
 tc.summarize(many(z), y).rsik  # type: ignore[union-attr]
 tc.risk_coverage_curve(z, y).auc  # type: ignore[union-attr]
 """

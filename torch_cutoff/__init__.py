@@ -4,6 +4,8 @@ from torch_cutoff import _released  # noqa: F401
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._calibration.theory import centered_band, symmetrize
+from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.certify import certify
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
@@ -21,6 +23,7 @@ from torch_cutoff._solvers.interval import cutoff_interval
 __version__ = "0.2.0"
 __all__ = [
     "Band",
+    "Certificate",
     "ClassDecision",
     "ClassRule",
     "CutoffLayer",
@@ -36,6 +39,7 @@ __all__ = [
     "bootstrap",
     "calibrate",
     "centered_band",
+    "certify",
     "cutoff_interval",
     "dual_weights",
     "excess_aurc",

@@ -113,6 +113,7 @@ def calibrate(
         UncertifiableError: If the rows cannot certify the target at that ``confidence``.
 
     Examples:
+        >>> import torch
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))
     """

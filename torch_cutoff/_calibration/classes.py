@@ -1,6 +1,6 @@
 """Calibrate many classes: a row's score is its confidence, and its label whether it is right."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ def calibrate_classes(
 
     is_separate = target.ppv is not None or (per_class and target.is_linear)
     if pilot is None:
-        edges = _sample_edges(sample(), rows, target, is_separate)
+        edges = sample_edges(sample(), _parts(rows, is_separate), target, classes)
     else:
         edges = certified_edges(sample(), pilot, _parts(rows, is_separate), target)
     edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
@@ -77,16 +77,16 @@ def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) 
     return None if weights is None else torch.from_numpy(weights)
 
 
-def _sample_edges(
-    sample: Sample, rows: RankedRows, target: Target, is_separate: bool
+def sample_edges(
+    sample: Sample, parts: Iterable[np.ndarray], target: Target, classes: int
 ) -> list[float]:
-    """A class that is never predicted, or cannot meet its target, is never decided."""
+    """An edge for each part. One that has no rows, or cannot meet its target, is never decided."""
     counts = True if sample.weight is None else sample.weight > 0  # a class may have no share
-    parts = (part & counts for part in _parts(rows, is_separate))
-    all_cuts = [Cuts(sample.take(part)) if part.any() else None for part in parts]
+    all_cuts = [Cuts(sample.take(p & counts)) if (p & counts).any() else None for p in parts]
+    is_separate = len(all_cuts) > 1
     weight = len(sample.scores) if sample.weight is None else sample.weight.sum()
     total = torch.tensor(weight, dtype=torch.float64, device="cpu")
-    budget = target.class_budget(total, rows.classes, is_separate) if target.is_linear else 0
+    budget = target.class_budget(total, classes, is_separate) if target.is_linear else 0
     edges = [np.inf if cuts is None else _edge(cuts, target, float(budget)) for cuts in all_cuts]
     if min(edges) == np.inf and (target.risk is not None or target.ppv is not None):
         least = min((c.alarms[:-1] / (c.total - c.rows[:-1])).min() for c in all_cuts if c)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_cutoff._decisions.rule import RankBy, own_confidence
 from torch_cutoff._input.chunks import chunks, count_values
-from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
 from torch_cutoff._logits.features import FEATURES, features, weighed
 from torch_cutoff._logits.margins import top_margin
 
@@ -25,6 +25,7 @@ class RankedRows:
         extras: The features after the margin, if a confidence is to be fitted.
         weight: None while every row counts once.
         counted: For all the rows that were added, which were not masked.
+        are_logits: Whether any batch did not look like probabilities.
     """
 
     def __init__(self, classes: int) -> None:
@@ -35,6 +36,7 @@ class RankedRows:
         self.labels = np.empty_like(self.top)
         self.weight: np.ndarray | None = None
         self.counted = np.empty(0, bool)
+        self.are_logits = False
 
     @torch.no_grad()
     def add(self, logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ranking) -> None:
@@ -45,6 +47,7 @@ class RankedRows:
         warn_if_probabilities(logits, 1, may_wait=True)
         values, top = (part.numpy(force=True) for part in _describe(logits, rank_by))
         batch = RankedRows(self.classes)
+        batch.are_logits = len(logits) > 0 and not are_probabilities(logits, 1)
         batch.counted = np.ones(len(top), bool) if weight is None else (weight > 0).cpu().numpy()
         kept = slice(None) if weight is None else batch.counted
         batch.confidence, batch.top = values[0, kept], top[kept].astype(self.top.dtype)
@@ -63,6 +66,7 @@ class RankedRows:
     def extend(self, other: "RankedRows") -> None:
         if self.weight is not None or other.weight is not None:
             self.weight = _appended(self.weight_or_ones(), other.weight_or_ones())
+        self.are_logits |= other.are_logits
         for name in ("confidence", "extras", "top", "labels", "counted"):
             setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
 

@@ -1,1 +1,1 @@
-"""What a calibrated model promises, and whether it is still the model that was calibrated."""
+"""The rule, the promise and the evidence together, and whether they still fit their model."""

@@ -1,115 +1,179 @@
-"""What a model was calibrated for, and whether it is still that model."""
+"""A rule, what it promises, and the evidence for that."""
 
+import copy
+import os
 import textwrap
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
-PROMISES = {
-    "coverage": "at least {} of rows are decided",
-    "risk": "at most {} of the decided rows are wrong",
-    "miss_rate": "at most {} of positives are decided negative",
-    "npv": "at least {} of the rows decided negative are negative",
-    "false_alarm_rate": "at most {} of negatives are decided positive",
-    "ppv": "at least {} of the rows decided positive are positive",
-    "error_rate": "at most {} of all rows are decided wrongly",
-}
-CLASS_PROMISES = PROMISES | {
-    "ppv": "for every class, at least {} of the rows decided as it are right"
-}
+from torch_cutoff._certificate import file, text
+from torch_cutoff._certificate.contents import Contents
+from torch_cutoff._certificate.deciding import decide_by_band, decide_by_rule
+from torch_cutoff._certificate.function import describe, probes_differ
+from torch_cutoff._certificate.record import Record
+from torch_cutoff._decisions.band import Band, Decision
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
+from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.columns import Names
+
+NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
+
+
+class Model(Protocol):
+    def _find_change(self, record: Record) -> str | None: ...
+
+    def _certified(self, record: Record) -> Contents: ...
 
 
 class Certificate:
-    """The record of ``model.calibrate``. Print it for an auditor.
+    """A rule for abstaining, what it promises, and the evidence. Print it for an auditor.
+
+    Get one from ``certify``, ``Certificate.load``, ``model.certificate`` or a fitted
+    ``CutoffClassifier``'s ``certificate_``.
 
     Attributes:
         target: The keywords that were given. Of ``groups``, it holds how many there were.
-        rows: How many rows calibrated the model.
+        rows: How many rows calibrated the rule.
         groups: How many independent groups they formed, or None if each row stood alone.
     """
 
-    def __init__(
-        self, record: dict[str, Any], find_change: Callable[[dict[str, Any]], str | None]
-    ) -> None:
-        self._record, self._find_change = record, find_change
-        self.target: dict[str, Any] = record.get("target", {})
+    _contents: Contents | None = None  # a model's are fetched once it is found unchanged
+
+    def __init__(self, record: Record, source: Contents | Model) -> None:
+        self._record = record
+        self._model = None if isinstance(source, Contents) else source
+        if isinstance(source, Contents):
+            self._contents = source
+        self.target: dict[str, Any] = copy.deepcopy(record.get("target", {}))
         self.rows: int = record.get("rows", 0)
         self.groups: int | None = record.get("groups")
 
     @property
     def valid(self) -> bool:
-        """Whether the scorer, its settings and the band are those calibrated. It reads them all."""
-        return self._find_change(self._record) is None
+        """Whether it can be relied on, as far as it can tell.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_fingerprint" in state:  # an earlier release kept this method of the model
-            state["_find_change"] = state.pop("_fingerprint")
-        vars(self).update(state)
+        A model's certificate reads all the model's weights and settings, to see whether they are
+        those that were calibrated. Any other cannot see the scorer, and is valid unless it was
+        loaded without the function that its rule needs.
+        """
+        return self._find_fault() is None
+
+    @property
+    def rule(self) -> Band | ClassRule:
+        """A copy of the bare rule, as ``calibrate`` gives it. It checks no names or scales."""
+        return self._usable().copy_of_rule()
+
+    @property
+    def classes(self) -> Names:
+        """The names of the classes that a decision's labels index, or of the tasks; else None."""
+        return None if self._contents is None else self._contents.form.classes
+
+    def decide(self, scores: Values, *, class_dim: int | None = None) -> Decision | ClassDecision:
+        """Decide new scores, on their device.
+
+        A data frame's columns are matched by name. Logits are refused if the certificate was made
+        from probabilities, and the reverse. That check waits for the device.
+
+        Args:
+            scores: Of the same kind as those that were certified.
+            class_dim: Where dense logits hold their classes; by default as when certified.
+
+        Returns:
+            A ``ClassDecision`` for scores of classes, and otherwise a ``Decision``.
+        """
+        rule, form, _ = self._usable()
+        class_dim = form.class_dim if class_dim is None else class_dim
+        if isinstance(rule, ClassRule):
+            return decide_by_rule(rule, form, scores, class_dim)
+        return decide_by_band(rule, form, scores, class_dim)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON. In an existing folder, the file is ``certificate.json``.
+
+        If that fails, any older file stays whole. A model's certificate must be valid.
+        """
+        if self._model is not None:
+            self._contents = None  # so that the model is checked now
+        file.save(path, self._record, self._fetched())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, rank_by: RankBy | None = None) -> "Certificate":
+        """Read a file that ``save`` wrote, or the one in a folder. No code in it is run.
+
+        Args:
+            path: The file, or a folder that holds ``certificate.json``.
+            rank_by: Your own confidence, if the rule was certified with one. Without it, such a
+                certificate can be printed, but is not valid and cannot decide.
+
+        Raises:
+            ValueError: If the file is damaged, was edited, or has a newer format.
+        """
+        record, contents = file.load(path)
+        return cls(record, contents if rank_by is None else _with_function(contents, rank_by))
 
     def __repr__(self) -> str:
         return f"Certificate(target={self.target}, rows={self.rows})"
 
     def __str__(self) -> str:
-        if "fingerprint" not in self._record:
+        if "target" not in self._record:
             return "NOT VALID: the record was altered, as by averaging models. Calibrate again."
-        sentences = [*self._promise(), self._sample(), self._status()]
-        return "\n".join(textwrap.fill(sentence, 92) for sentence in sentences)
-
-    def _promise(self) -> list[str]:
-        target, counts = self.target, self._record["classes"]
-        has_tasks = isinstance(counts[0], list)
-        promises = (PROMISES if has_tasks else CLASS_PROMISES).items()
-        claim = " and ".join(
-            text.format(_percent(target[name])) for name, text in promises if name in target
-        )
-        if "costs" in target:
-            claim = f"the mean cost is least, for costs {target['costs']}"
-        claim = claim or f"the linear program is solved at gamma={target['gamma']}"
-        if "prevalence" in target:
-            whose = "are positive" if has_tasks else "are of each class in turn"
-            claim += f", where {_percent(target['prevalence'])} of rows {whose}"
-        if self._record["constrained"]:
-            claim += ", as far as the layer's constraints allow"
-        if "confidence" not in target:
-            return [f"On the calibration rows, {claim}. Nothing is promised for new rows."]
-        unit = "rows" if self.groups is None else "groups"
-        promise = f"With {_percent(target['confidence'])} confidence, on new {unit}, {claim}."
-        if has_tasks and len(counts) > 1:
-            promise += " Each task has this promise on its own."
-        if abstaining := self._record.get("abstaining"):
-            tasks = ", ".join(map(str, abstaining))
-            promise += f" Task(s) {tasks} could not be certified, and abstain on every row."
-        if self.groups is not None:
-            promise += " That is averaged over groups: every group counts alike, whatever its size."
-        return [
-            promise,
-            f"This assumes that calibration {unit} and new {unit} are independent draws from one "
-            f"distribution, that the calibration {unit} played no part in training or choosing the "
-            "scorer or the target, and that the model runs in eval mode, at the same precision.",
-        ]
-
-    def _sample(self) -> str:
-        counts = self._record["classes"]
-        if isinstance(counts[0], list):
-            classes = "; ".join(f"{no:,} negative and {yes:,} positive" for no, yes in counts)
+        fault = self._find_fault()
+        if self._model is None:
+            contents = self._contents
+            status = "Valid for scores from the same scorer, which this certificate cannot see."
         else:
-            classes = f"by class, {', '.join(map(str, counts))}"
-        within = "" if self.groups is None else f" in {self.groups:,} groups"
-        text = f"Calibrated on {self.rows:,} rows{within}: {classes}."
-        if self._record.get("weighted"):
-            text += " The rows were weighted, and every share is one of their weight."
-        if masked := self._record.get("masked"):
-            text += f" {masked:,} more were masked, by a weight of 0 or a label of -100."
-        return text
+            contents = None if fault else self._model._certified(self._record)
+            status = (
+                f"Valid: the scorer and the band are those that were calibrated ({self._mark})."
+            )
+        sentences = [
+            *text.sentences(self._record, contents),
+            f"NOT VALID: {fault}" if fault else status,
+        ]
+        return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in sentences)
 
-    def _status(self) -> str:
-        mark = f"fingerprint {self._record['fingerprint'][:16]}"
-        change = self._find_change(self._record)
-        if change is None:
-            return f"Valid: the scorer and the band are those that were calibrated ({mark})."
-        return f"NOT VALID: {change} has changed since ({mark}). Undo that, or calibrate again."
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept a method of the model.
+        if method := state.pop("_fingerprint", None) or state.pop("_find_change", None):
+            state["_model"] = method.__self__
+        vars(self).update(state)
+
+    @property
+    def _mark(self) -> str:
+        return f"fingerprint {self._record.get('fingerprint', 'lost')[:16]}"
+
+    def _find_fault(self) -> str | None:
+        if self._model is not None:
+            change = self._model._find_change(self._record)
+            remedy = "Undo that, or calibrate again."
+            return change and f"{change} has changed since ({self._mark}). {remedy}"
+        if name := self._fetched().missing_function:
+            return f"its rule ranks by your own function {name}. {NO_FUNCTION}"
+        return None
+
+    def _fetched(self) -> Contents:
+        if self._contents is None:
+            assert self._model is not None
+            if fault := self._find_fault():
+                raise ValueError(f"This certificate is not valid: {fault}")
+            self._contents = self._model._certified(self._record)
+        return self._contents
+
+    def _usable(self) -> Contents:
+        contents = self._fetched()
+        if contents.missing_function:
+            raise ValueError(f"This certificate is not valid: {self._find_fault()}")
+        return contents
 
 
-def _percent(share: float | list[float]) -> str:
-    if isinstance(share, list):
-        return f"({', '.join(map(_percent, share))})"
-    return f"{100 * share:.10g}%"
+def _with_function(contents: Contents, rank_by: RankBy) -> Contents:
+    rule, _, function = contents
+    if function is None or not isinstance(rule, ClassRule):
+        raise ValueError("This certificate's rule uses no function of yours. Leave out rank_by.")
+    if not callable(rank_by):
+        raise TypeError(f"rank_by must be your function {function['name']}, got {rank_by!r}.")
+    if probes_differ(function["probe"], describe(rank_by, rule.edge)["probe"]):
+        raise ValueError(
+            f"rank_by answers differently from the function {function['name']} that was "
+            "certified. Pass that one, or certify again."
+        )
+    return contents._replace(rule=rule._replace(rank_by=rank_by))

@@ -14,15 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cutoff._certificate.function import probe, probes_differ
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._input.scoring import evaluating
 from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import StoredBand
-
-PROBE_SCALES, PROBE_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0), 8
-PROBE_TOLERANCE = 1e-4  # another device rounds differently
 
 
 class Deployment(NamedTuple):
@@ -50,10 +47,8 @@ def find_change(deployment: Deployment, record: Mapping[str, Any]) -> str | None
         return "the scorer or the band"
     if "settings" in record and record["settings"] != _settings_digest(deployment):
         return "an adapter, class_dim or the scorer's extra state"
-    if (expected := record.get("probe")) is not None:
-        found, slack = _probe(deployment), PROBE_TOLERANCE * np.abs(expected).mean()
-        if found is None or not np.allclose(found, expected, rtol=0, atol=slack):
-            return "the rank_by function"
+    if probes_differ(record.get("probe"), _probe(deployment)):
+        return "the rank_by function"
     return None
 
 
@@ -185,21 +180,7 @@ def _adapter_settings(scorer: nn.Module) -> list[Any]:
 
 
 def _probe(deployment: Deployment) -> list[float] | None:
-    """The mean confidence that the user's function gives fixed logits, at each of a few scales.
-
-    Unlike the function's code, that is the same in every version of Python, and follows what the
-    function closes over. None if there is no function, or it takes only real batches.
-    """
     _, layer, band, _ = deployment
-    rank_by = layer.rank_by
-    if rank_by is None or not _ranks_by_own_function(band):
+    if layer.rank_by is None or not _ranks_by_own_function(band):
         return None
-    steps = torch.arange(PROBE_ROWS * len(layer.lower), dtype=torch.float64, device="cpu")
-    pattern = steps.square().sin().view(PROBE_ROWS, -1)
-    logits = torch.cat([scale * pattern for scale in PROBE_SCALES]).to(layer.lower)
-    try:
-        with evaluating(rank_by):
-            means = rank_by(logits).cpu().double().view(len(PROBE_SCALES), PROBE_ROWS).mean(1)
-    except Exception:  # it is the user's code, on rows that it was not written for
-        return None
-    return [float(f"{mean:.7g}") for mean in means.nan_to_num(0.0, 0.0, 0.0).tolist()]
+    return probe(layer.rank_by, layer.lower)

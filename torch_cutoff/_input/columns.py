@@ -1,5 +1,6 @@
 """Values that differ between the columns of the scores, which are tasks or classes."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -15,10 +16,23 @@ def column_names(*frames: Any) -> Names:
     """Those of the first data frame whose columns are not simply numbered from 0."""
     for frame in frames:
         columns = () if isinstance(frame, Tensor) else getattr(frame, "columns", ())
-        names = tuple(name.item() if isinstance(name, np.generic) else name for name in columns)
+        names = tuple(map(plain_name, columns))
         if names != tuple(range(len(names))):
             return names
     return None
+
+
+def series_name(values: Any) -> Any:
+    """That of a single column of a data frame, if it has one."""
+    is_series = hasattr(values, "to_frame") and not hasattr(values, "columns")
+    return plain_name(values.name) if is_series and values.name not in (None, "") else None
+
+
+def plain_name(name: Any) -> Any:
+    """A name that JSON can hold: text, or a finite number."""
+    name = name.item() if isinstance(name, np.generic) else name
+    is_number = isinstance(name, int | float) and math.isfinite(name)
+    return name if is_number else str(name)
 
 
 def name_of(column: int, names: Names) -> str:
@@ -41,7 +55,7 @@ def read_several(
     """A mapping, or a pandas series, keeps its keys until the columns are known."""
     if hasattr(value, "keys"):
         values = value.values() if isinstance(value, Mapping) else value.to_numpy()
-        return dict(zip(value.keys(), map(read_one, values), strict=True))
+        return dict(zip(map(plain_name, value.keys()), map(read_one, values), strict=True))
     return tuple(map(read_one, value))
 
 

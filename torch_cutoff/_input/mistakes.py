@@ -19,23 +19,25 @@ SAMPLED_ROWS = 16384
 
 def warn_if_probabilities(logits: Tensor, dim: int, may_wait: bool = False) -> None:
     """Warn if every row along ``dim`` is a distribution. A device is read only if it may wait."""
-    if not (may_wait or is_on_host(logits)):
-        return
-    if logits.numel() == 0 or not logits.is_floating_point():
-        return
-    rows = logits.detach().movedim(dim, -1)
-    first_row = rows[(0,) * (rows.ndim - 1)]
-    if first_row.min() < 0 or (rows < 0).any():  # the first row almost always settles it
-        return
-    sums = rows.sum(-1, dtype=torch.float32)
-    sums = sums[sums > 0]  # padding may be 0 or NaN
-    tolerance = ROUNDED_SUM if len(sums) >= ROUNDED_ROWS else max(torch.finfo(rows.dtype).eps, 1e-6)
-    if len(sums) and ((sums - 1).abs() <= tolerance).all():
+    if (may_wait or is_on_host(logits)) and are_probabilities(logits, dim):
         warn(
             "These logits look like probabilities: none is negative, and each row adds up to 1. "
             "A rule for logits does not hold for probabilities. Pass their logarithm, or end the "
             "scorer without its softmax."
         )
+
+
+def are_probabilities(values: Tensor, dim: int) -> bool:
+    if values.numel() == 0 or not values.is_floating_point():
+        return False
+    rows = values.detach().movedim(dim, -1)
+    first_row = rows[(0,) * (rows.ndim - 1)]
+    if first_row.min() < 0 or (rows < 0).any():  # the first row almost always settles it
+        return False
+    sums = rows.sum(-1, dtype=torch.float32)
+    sums = sums[sums > 0]  # padding may be 0 or NaN
+    tolerance = ROUNDED_SUM if len(sums) >= ROUNDED_ROWS else max(torch.finfo(rows.dtype).eps, 1e-6)
+    return len(sums) > 0 and bool(((sums - 1).abs() <= tolerance).all())
 
 
 def warn_if_one_hot(rows: Rows, shape: tuple[int, ...] = ()) -> None:

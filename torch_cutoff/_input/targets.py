@@ -217,7 +217,7 @@ def read_target(
     if "confidence" in given and names[0] not in ("risk", *RULE_OUT, *RULE_IN):
         raise ValueError(
             f"confidence certifies risk, miss_rate, false_alarm_rate, npv or ppv, got {names[0]}. "
-            "Choose one of those targets, or leave confidence out."
+            "Choose one of those targets, or pass confidence=None."
         )
     for name, value in given.items():
         if name == "gamma":

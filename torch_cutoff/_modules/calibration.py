@@ -13,6 +13,7 @@ from torch_cutoff._certificate.fingerprint import (
     take_marks,
     unsaved_buffers,
 )
+from torch_cutoff._certificate.form import scale_of
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.dense import as_rows
@@ -90,6 +91,7 @@ def calibrate_layer(
     found = kind.calibrate([its_rows for its_rows, _, _ in ranks], target, groups, request.rank_by)
 
     record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
+    record["form"] = scale_of(found.rows)
     deployment = Deployment(scorer, layer, found.band, class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
     kind.deploy(found.band, record | marks)

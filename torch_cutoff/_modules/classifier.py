@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.contents import Contents, contents_of
 from torch_cutoff._certificate.fingerprint import Deployment, find_change
+from torch_cutoff._certificate.form import Form
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_tensor
@@ -106,7 +108,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     def certificate(self) -> Certificate | None:
         """What ``calibrate`` promised, and whether it still holds. None before calibration."""
         record = read_record(self.cutoff)
-        return None if record is None else Certificate(record, self._find_change)
+        return None if record is None else Certificate(record, self)
 
     def forward(
         self,
@@ -183,7 +185,11 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         deployment = Deployment(self.scorer, self.cutoff, self.cutoff.band, self.class_dim)
         return find_change(deployment, record)
 
-    _fingerprint = _find_change  # the name that certificates were pickled with
+    _fingerprint = _find_change  # certificates were pickled with either name
+
+    def _certified(self, record: dict[str, Any]) -> Contents:
+        form = Form(**record.get("form", {}), layout="model", class_dim=self.class_dim)
+        return contents_of(self.cutoff.band, form)
 
     def _check_labels(self, batch: Batch) -> None:
         """Refuse an input of the scorer that was passed in the place of labels or weights."""

@@ -22,14 +22,10 @@ ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each sid
 
 
 def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
-    sample, failure = sample.by_class(), 1 - target.confidence
     if target.risk is not None:
-        trial = _trial(sample, "both", target.prevalence)
-        if band := trial.best(target.risk, failure):
-            return band
-        problem = explain_trials([trial], sample, "risk", target.risk, failure)
-        raise refusal(target.confidence, [problem])
+        return certified_risk(sample, target, "both")
 
+    sample, failure = sample.by_class(), 1 - target.confidence
     if len(target.edges) == 2:
         # Given the class sizes, the two rates of single rows are independent.
         is_independent = target.edges == RATES and sample.groups is None
@@ -43,6 +39,16 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
     if problems:
         raise refusal(target.confidence, problems)
     return _joined(sample, found)
+
+
+def certified_risk(sample: Sample, target: Target, side: Side) -> tuple[float, float]:
+    sample, failure = sample.by_class(), 1 - target.confidence
+    trial = _trial(sample, side, target.prevalence)
+    if band := trial.best(target.risk, failure):
+        return band
+    raise refusal(
+        target.confidence, [explain_trials([trial], sample, "risk", target.risk, failure)]
+    )
 
 
 def _trial(sample: Sample, side: Side, prevalence: float | None) -> Trial:

@@ -1,0 +1,134 @@
+"""What a certificate's scores looked like. New ones are lined up with that, or refused."""
+
+import math
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._input.arrays import Values, require_class_order
+from torch_cutoff._input.columns import Names, column_names, series_name
+from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable
+
+# "scores" are of any other scale, which cannot be checked.
+Scale: TypeAlias = Literal["logits", "probabilities", "scores"]
+# "rows" have at most a column for each task or class, and "dense" scores have more dimensions. A
+# "model" takes all that a SelectiveClassifier does, such as two logits for one task.
+Layout: TypeAlias = Literal["rows", "dense", "model"]
+
+ROUNDED_PROBABILITY = 1e-3  # how far outside 0 to 1 one may lie
+IMPLAUSIBLE = 1e-9
+ESCAPE = "If they are on the same scale after all, use certificate.rule.decide."
+
+
+class Form(NamedTuple):
+    """Its fields are those of the file. docs/certificates.md describes them."""
+
+    scale: Scale = "scores"
+    unit_share: float | None = None  # of logits of two classes, how many lay between 0 and 1
+    layout: Layout = "rows"
+    class_dim: int | None = None
+    classes: Names = None
+    columns: Names = None
+    answers: bool = False  # the scores say how sure answers are
+
+
+def scale_of(rows: Rows | RankedRows) -> dict[str, Any]:
+    """The ``scale`` and ``unit_share`` of the scores that were calibrated."""
+    if isinstance(rows, RankedRows):
+        return {"scale": "logits" if rows.are_logits else "scores"}
+    scores = rows.scores if rows.weight is None else rows.scores[rows.weight > 0]
+    within = int(_is_within_unit(scores).sum())
+    if within == scores.numel():
+        return {"scale": "probabilities"}
+    if scores.min() >= 0:
+        return {"scale": "scores"}
+    return {"scale": "logits", "unit_share": (within + 1) / (scores.numel() + 2)}
+
+
+def scale_of_classes(rows: Tensor) -> Scale:
+    """Of ``(n, classes)``. Probabilities may add up to less than 1, as a few tokens' do."""
+    return "probabilities" if _may_be_probabilities(rows, 1) and rows.any() else "logits"
+
+
+def as_logarithms(probabilities: Tensor) -> Tensor:
+    return at_least_float32(probabilities).log()
+
+
+def checked_scores(scores: Tensor, form: Form) -> Tensor:
+    """Two classes' scores, unless they are on another scale than the certified ones."""
+    if not is_readable(scores) or form.scale == "scores":
+        return scores
+    known = scores[~scores.isnan()]
+    are_within = bool(_is_within_unit(known).all())
+    if form.scale == "probabilities" and not are_within:
+        raise ValueError(
+            "This certificate is for probabilities, got scores from "
+            f"{known.min():.3g} to {known.max():.3g}. For logits, pass their sigmoid. {ESCAPE}"
+        )
+    if form.unit_share is not None and are_within:
+        too_many = math.log(IMPLAUSIBLE) / math.log(form.unit_share)
+        if known.unique().numel() > too_many:
+            raise ValueError(
+                f"This certificate is for logits, got {known.numel()} scores that all lie between "
+                f"0 and 1, as probabilities do. Pass what it was made from. {ESCAPE}"
+            )
+    return scores
+
+
+def checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
+    """Many classes' scores as logits, unless they are on another scale than the certified ones."""
+    if form.scale == "probabilities":
+        if is_readable(scores) and not _may_be_probabilities(scores, dim):
+            raise ValueError(
+                "This certificate is for probabilities, got rows that hold a negative number or "
+                "add up to more than 1. For logits, pass their softmax."
+            )
+        return as_logarithms(scores)
+    if form.scale == "logits" and is_readable(scores) and are_probabilities(scores, dim):
+        raise ValueError(
+            "This certificate is for logits, got probabilities: none is negative, and each row "
+            "adds up to 1. Pass the logits, or the probabilities' logarithm."
+        )
+    return scores
+
+
+def lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:
+    """A data frame's columns in the certified order. Scores without names go by position."""
+    wanted = form.columns or (form.classes if columns > 1 else None)
+    given = column_names(scores)
+    if wanted is None:
+        if has_classes:
+            require_class_order(scores, "scores")
+        return scores
+    if given is None and hasattr(scores, "columns") and set(scores.columns) == set(wanted):
+        given = tuple(scores.columns)  # numbered in order, where the certified ones were not
+    if given is None:
+        name = series_name(scores) if columns == 1 else None
+        if name not in (None, *wanted):
+            raise ValueError(
+                f"This certificate is for the column {wanted[0]!r}, got {name!r}. Pass that "
+                "column, or .to_numpy() if this is the same score."
+            )
+        return scores
+    is_usable = all(given.count(name) == 1 for name in wanted)
+    if not is_usable or (has_classes and len(given) > len(wanted)):
+        raise ValueError(
+            f"This certificate needs the columns {list(wanted)[:12]}, once each, got "
+            f"{list(given)[:12]}. Rename them, or pass .to_numpy() to go by position."
+        )
+    own = [list(scores.columns)[given.index(name)] for name in wanted]
+    return scores[own if columns > 1 else own[0]]
+
+
+def _is_within_unit(scores: Tensor) -> Tensor:
+    return (scores >= -ROUNDED_PROBABILITY) & (scores <= 1 + ROUNDED_PROBABILITY)
+
+
+def _may_be_probabilities(rows: Tensor, dim: int) -> bool:
+    """Rows of NaN are no evidence either way."""
+    sums = rows.sum(dim, dtype=torch.float32)
+    return not ((rows < 0).any() or (sums > 1 + ROUNDED_SUM).any())
