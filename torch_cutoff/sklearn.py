@@ -5,11 +5,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from torch_cutoff._calibration.calibrate import calibrate
+from torch_cutoff._calibration.arrays import Options, find_band, find_rule
+from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.certify import certificate_of
+from torch_cutoff._certificate.form import Form, scale_of
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule
-from torch_cutoff._input.arrays import require_same_order
-from torch_cutoff._input.targets import NAMES, read_target
+from torch_cutoff._input.arrays import as_floats, require_same_order
+from torch_cutoff._input.columns import plain_name
+from torch_cutoff._input.targets import NAMES, Target, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
 from torch_cutoff._runtime.extras import needs_extra
@@ -64,6 +68,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     Attributes:
         estimator_: The fitted estimator.
         band_: The ``Band``, or with more than two classes the ``ClassRule``.
+        certificate_: The ``Certificate`` of that rule. Its ``decide`` takes scores like those in
+            ``decide(X).score``.
         classes_: The labels, sorted.
     """
 
@@ -125,17 +131,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             warn_of_unused("rank_by", "two classes have one score")
 
         labels = self._encoded(y[rows], classes)
-        if len(classes) > 2:
-            target = target.for_classes(len(classes), tuple(classes.tolist()))
-        options = {"weight": count_each_once(rows, weight), **target.keywords}
-        if groups is not None and self.confidence is not None:
-            options["groups"] = np.asarray(groups)[rows]
-        if len(classes) == 2:
-            self.band_ = calibrate(scores, labels, **options)
-        elif self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
-            self.band_ = fit_rule_to_repeats(scores, labels, rows, options)
-        else:
-            self.band_ = calibrate(scores, labels, rank_by=self.rank_by, **options)
+        self.certificate_ = self._certify(scores, labels, rows, classes, target, weight, groups)
+        self.band_ = self.certificate_.rule
         self.estimator_, self._columns, self.classes_ = final.estimator, final.columns, classes
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(final.estimator, name):
@@ -183,6 +180,29 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
+
+    def _certify(
+        self,
+        scores: np.ndarray,
+        labels: np.ndarray,
+        rows: np.ndarray,
+        classes: np.ndarray,
+        target: Target,
+        weight: np.ndarray | None,
+        groups: Any,
+    ) -> Certificate:
+        """From the scores and encoded labels of the held-out ``rows``, which may repeat."""
+        groups = None if groups is None or self.confidence is None else np.asarray(groups)[rows]
+        options = Options(count_each_once(rows, weight), groups)
+        values, names = as_floats(scores, "scores"), tuple(map(plain_name, classes.tolist()))
+        if len(classes) == 2:
+            found = find_band(values, labels, target, options)
+        elif self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
+            found = fit_rule_to_repeats(values, labels, rows, target, options, names)
+        else:
+            found = find_rule(values, labels, target, options._replace(rank_by=self.rank_by), names)
+        names = names[::-1] if self._is_flipped(classes) else names
+        return certificate_of(found, Form(**scale_of(found.rows), classes=names), groups)
 
     def _final(self) -> Fitted:
         check_is_fitted(self, "band_")

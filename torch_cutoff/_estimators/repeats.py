@@ -1,11 +1,14 @@
 """Rows that several splits have scored, as ``RepeatedKFold``'s do, still count once."""
 
-from typing import Any
-
 import numpy as np
+from torch import Tensor
 
+from torch_cutoff._calibration.arrays import Options, find_rule
 from torch_cutoff._calibration.calibrate import calibrate
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._input.columns import Names
+from torch_cutoff._input.targets import Target
 
 
 def count_each_once(rows: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
@@ -17,11 +20,17 @@ def count_each_once(rows: np.ndarray, weight: np.ndarray | None) -> np.ndarray |
 
 
 def fit_rule_to_repeats(
-    logits: np.ndarray, labels: np.ndarray, rows: np.ndarray, options: dict[str, Any]
-) -> ClassRule:
+    logits: Tensor,
+    labels: np.ndarray,
+    rows: np.ndarray,
+    target: Target,
+    options: Options,
+    names: Names,
+) -> Found:
     """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
-    rule = calibrate(logits, labels, rank_by=lambda z: ranking.rank(z)[0], **options)
-    return ClassRule(rule.edge, ranking.weights)
+    options = options._replace(rank_by=lambda z: ranking.rank(z)[0])
+    found = find_rule(logits, labels, target, options, names)
+    return found._replace(band=ranking._replace(edge=found.band[0]))
