@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tests.scorers import Scaled, Tempered, top_logit, with_adapters
-from torch_cutoff import CutoffLayer, SelectiveClassifier
+from torch_cutoff import Certificate, CutoffLayer, SelectiveClassifier
 
 FOLDER = Path(__file__).parent / "checkpoints"
 
@@ -108,6 +108,12 @@ def test_version_2_pickled_objects(version2):
         assert old["criterion"](old["models"]["fitted"].train()(inputs, labels), labels) > 0
 
 
+def test_a_pickled_certificate_that_kept_its_models_method_decides():
+    old = torch.load(FOLDER / "version2_certificate.pt", weights_only=False)
+    assert old["certificate"].valid
+    assert torch.equal(old["certificate"].decide(old["scores"]).accepted, old["accepted"])
+
+
 @pytest.mark.parametrize(("kind", "name"), [("two", "two classes"), ("many", "fitted")])
 def test_version_2_exported_programs(kind, name, version2):
     program = torch.export.load(FOLDER / f"version2_{kind}_eval.pt2").module()
@@ -119,3 +125,28 @@ def test_version_2_exported_programs(kind, name, version2):
     out = program(version2["inputs"], labels)
     expected = SelectiveClassifier(nn.Identity(), num_classes=classes)(out.score, labels)
     torch.testing.assert_close(tuple(out), tuple(expected))
+
+
+@pytest.mark.parametrize(
+    "name", ["fitted", "probabilities", "tasks", "answers", "model", "function"]
+)
+def test_version_1_certificate_files(name):
+    folder = FOLDER / "certificate1"
+    scores, label, accepted = torch.load(folder / "decisions.pt", weights_only=True)[name]
+    rank_by = top_logit if name == "function" else None
+    certificate = Certificate.load(folder / f"{name}.json", rank_by=rank_by)
+    out = certificate.decide(scores)
+    assert certificate.valid
+    assert certificate.rows == 3000
+    assert torch.equal(out.label, label)
+    assert torch.equal(out.accepted, accepted)
+
+
+@pytest.mark.parametrize("name", VERSION_2_MODELS)
+def test_a_version_2_models_certificate_saves_as_text(name, version2, tmp_path):
+    model = VERSION_2_MODELS[name]().eval()
+    model.load_state_dict(version2["states"][name])
+    model.certificate.save(tmp_path)
+    expected = version2["decisions"][name]
+    out = Certificate.load(tmp_path, rank_by=model.cutoff.rank_by).decide(expected.score)
+    assert torch.equal(out.accepted, expected.accepted)
