@@ -1,11 +1,13 @@
 """Which inputs a scorer takes, seen through the wrappers that frameworks put around it."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def input_names(scorer: nn.Module) -> list[str]:
@@ -26,6 +28,23 @@ def input_names(scorer: nn.Module) -> list[str]:
             if len(children) == 1 or not type(child).__module__.startswith("torch.nn"):
                 names += input_names(child)
     return list(dict.fromkeys(names))
+
+
+class _FlatKeywords(inspect.Signature):
+    def bind(self, /, *args: Any, **keywords: Any) -> inspect.BoundArguments:
+        named = {name: p for name, p in self.parameters.items() if p.kind != p.VAR_KEYWORD}
+        for name in keywords:
+            named.setdefault(name, inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY))
+        return inspect.Signature(list(named.values())).bind(*args, **keywords)
+
+
+def with_flat_keywords(forward: Function) -> Function:
+    """Bind each of its ``**keywords`` under its own name.
+
+    ``torch.export`` binds the inputs to find their ``dynamic_shapes``, and fails on nested ones.
+    """
+    forward.__signature__ = _FlatKeywords.from_callable(forward)  # type: ignore[attr-defined]
+    return forward
 
 
 def takes_several_inputs(scorer: nn.Module) -> bool:

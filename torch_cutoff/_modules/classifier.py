@@ -18,7 +18,7 @@ from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
 from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
 from torch_cutoff._input.scoring import evaluating, may_depend_on_mode, only_device
-from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
+from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs, with_flat_keywords
 from torch_cutoff._input.targets import Targets, spell_out_targets
 from torch_cutoff._modules.calibration import Request, calibrate_layer
 from torch_cutoff._modules.kind import Batch, Rule
@@ -110,6 +110,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         record = read_record(self.cutoff)
         return None if record is None else Certificate(record, self)
 
+    @with_flat_keywords
     def forward(
         self,
         x: Any = None,
