@@ -23,7 +23,11 @@ sys.modules.update(dict.fromkeys(["matplotlib", "torchmetrics", "sklearn", "pand
 
 
 def code_in(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    """Its programs. A block marked ``py`` continues the one before it."""
+    programs = []
+    for kind, block in re.findall(r"```(py|python)\n(.*?)```", page.read_text(), re.DOTALL):
+        programs.append(block if kind == "python" else programs.pop() + block)
+    return programs
 
 
 def python(code, **options):

@@ -1,4 +1,4 @@
-"""A selective classifier in the form that Hugging Face's ``Trainer`` expects."""
+"""Train with Hugging Face's ``Trainer``, and serve with its pipelines."""
 
 import inspect
 import types
@@ -7,12 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_cutoff._decisions.reading import is_dense
+from torch_cutoff._huggingface.loss import cutoff_loss
+from torch_cutoff._huggingface.padding import without_padding
+from torch_cutoff._huggingface.pipeline import SelectivePipeline
 from torch_cutoff._input.signatures import input_names
 from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._runtime.notices import warn
 
-__all__ = ["WithLoss"]
+__all__ = ["SelectivePipeline", "WithLoss", "cutoff_loss"]
 
 
 class _WithScorersSignature:
@@ -41,7 +45,10 @@ class WithLoss(SelectiveClassifier[Any, Any]):
     """The same model, returning ``loss``, ``logits``, ``label`` and ``accepted`` as a dict.
 
     It shares the model's scorer and layer, and has the same ``state_dict``. A ``groups`` column
-    reaches ``model.calibrate``, and plays no part in training.
+    reaches ``model.calibrate``, and plays no part in training. Tokens that are padded, or whose
+    label is -100, are not accepted.
+
+    It hides the scorer's configuration from ``Trainer``, so prefer ``cutoff_loss``.
 
     Args:
         criterion: By default ``CutoffLoss()``.
@@ -65,7 +72,10 @@ class WithLoss(SelectiveClassifier[Any, Any]):
         if "groups" in inputs and "groups" not in input_names(self.scorer):
             del inputs["groups"]
         decision = super().forward(labels=labels, weight=weight, **inputs)
-        outputs = {"logits": decision.score, "label": decision.label, "accepted": decision.accepted}
+        accepted = decision.accepted
+        if is_dense(decision):
+            accepted = without_padding(accepted, inputs.get("attention_mask"), labels)
+        outputs = {"logits": decision.score, "label": decision.label, "accepted": accepted}
         if labels is None:
             return outputs
         return {"loss": self.criterion(decision, labels, weight), **outputs}

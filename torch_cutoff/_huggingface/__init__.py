@@ -1,0 +1,1 @@
+"""The parts of ``torch_cutoff.huggingface``. None of them imports transformers."""
