@@ -103,3 +103,12 @@ def test_where_all_scores_tie_the_exact_chance_of_failure_is_within_the_promise(
     chance = binom.cdf(counts[0] - 1, rows, 0.1) + binom.pmf(passing, rows, 0.1).sum()
     assert chance <= 0.05
     assert passing or rows < 75
+
+
+def test_a_cut_among_adjacent_floats_stays_one_that_passed():
+    """As saturated probabilities are. No number lies between them, so the cut is on a row."""
+    scores = (1 - torch.arange(200) * 2.0**-24).float()
+    band = calibrate(scores, torch.arange(200) < 100, ppv=0.95, confidence=0.95)
+    expected = calibrate(scores.double(), torch.arange(200) < 100, ppv=0.95, confidence=0.95)
+    assert torch.equal(band.decide(scores).sign > 0, expected.decide(scores).sign > 0)
+    assert (band.decide(scores).sign > 0).sum() >= 100

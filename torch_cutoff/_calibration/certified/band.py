@@ -104,9 +104,11 @@ def _single_cut(sample: Sample, name: str, edges: np.ndarray) -> tuple[float, fl
         return narrowest_band(cuts, None, np.r_[-np.inf, cuts.values] >= edges[0])
     dtype, rules_in = sample.scores.dtype, name == "ppv"
     cut = np.array([edges.min() if rules_in else edges.max()], dtype)
-    while (sample.scores == cut).any():  # the band is closed, and must hold no row
+    if (sample.scores == cut).any():  # the band is closed, and should hold no row
         just_below, just_above = outside(cut, sample.dtype)
-        cut = np.array([just_above if rules_in else just_below], dtype)
+        beside = np.array([just_above if rules_in else just_below], dtype)
+        # Past another row, it would be a cut that has not passed.
+        cut = cut if (sample.scores == beside).any() else beside
     return cut.item(), cut.item()
 
 
