@@ -248,7 +248,7 @@ def test_whatever_lacks_pos_label_gives_other_advice(call):
 
 def test_many_named_classes_are_advised_to_be_numbered():
     sorted_names = np.array(list("abcd"))
-    with pytest.raises(TypeError, match="searchsorted"):
+    with pytest.raises(TypeError, match=r"classes\.index.*searchsorted"):
         summarize(RULE.decide(LOGITS), sorted_names[LABELS])
     found = summarize(RULE.decide(LOGITS), np.searchsorted(sorted_names, sorted_names[LABELS]))
     assert found.risk == summarize(RULE.decide(LOGITS), LABELS).risk

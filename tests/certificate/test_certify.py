@@ -264,3 +264,21 @@ def test_the_cases_cover_a_fitted_confidence_and_infinite_edges():
     assert all(
         rules[name][0].isinf().any() for name in ("tasks", "answers", "a class never decided")
     )
+
+
+def test_shares_are_not_taken_for_percentages_nor_numbered_tasks_in_another_order():
+    with pytest.raises(ValueError, match="scores of a wider range"):
+        certify(100 * SCORES.sigmoid(), IS_DOG, risk=0.1).decide(SCORES.sigmoid())
+    numbered = pd.DataFrame(LOGITS.numpy())
+    with pytest.raises(ValueError, match="go by position"):
+        certify(numbered, TAGS, risk=0.1).decide(numbered[[3, 2, 1, 0]])
+
+
+def test_a_certificate_in_the_place_of_its_rule_gets_the_remedy():
+    for options, scores, labels in (({}, SCORES, IS_DOG), ({"num_classes": 4}, LOGITS, LABELS)):
+        model = SelectiveClassifier(torch.nn.Identity(), **options)
+        certificate = certify(scores, labels, risk=0.2)
+        with pytest.raises(TypeError, match=r"pass its \.rule"):
+            model.cutoff.band = certificate
+        model.cutoff.band = certificate.rule
+        assert torch.equal(model.eval()(scores).accepted, certificate.decide(scores).accepted)

@@ -13,7 +13,7 @@ from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
-# "scores" are of any other scale, which cannot be checked.
+# "scores" are of any other scale.
 Scale: TypeAlias = Literal["logits", "probabilities", "scores"]
 # "rows" have at most a column for each task or class, and "dense" scores have more dimensions. A
 # "model" takes all that a SelectiveClassifier does, such as two logits for one task.
@@ -28,7 +28,7 @@ class Form(NamedTuple):
     """Its fields are those of the file. docs/certificates.md describes them."""
 
     scale: Scale = "scores"
-    unit_share: float | None = None  # of logits of two classes, how many lay between 0 and 1
+    unit_share: float | None = None  # of two classes' scores, how many lay between 0 and 1
     layout: Layout = "rows"
     class_dim: int | None = None
     classes: Names = None
@@ -44,9 +44,8 @@ def scale_of(rows: Rows | RankedRows) -> dict[str, Any]:
     within = int(_is_within_unit(scores).sum())
     if within == scores.numel():
         return {"scale": "probabilities"}
-    if scores.min() >= 0:
-        return {"scale": "scores"}
-    return {"scale": "logits", "unit_share": (within + 1) / (scores.numel() + 2)}
+    scale = "logits" if scores.min() < 0 else "scores"
+    return {"scale": scale, "unit_share": (within + 1) / (scores.numel() + 2)}
 
 
 def scale_of_classes(rows: Tensor) -> Scale:
@@ -60,7 +59,7 @@ def as_logarithms(probabilities: Tensor) -> Tensor:
 
 def checked_scores(scores: Tensor, form: Form) -> Tensor:
     """Two classes' scores, unless they are on another scale than the certified ones."""
-    if not is_readable(scores) or form.scale == "scores":
+    if not is_readable(scores):
         return scores
     known = scores[~scores.isnan()]
     are_within = bool(_is_within_unit(known).all())
@@ -73,8 +72,8 @@ def checked_scores(scores: Tensor, form: Form) -> Tensor:
         too_many = math.log(IMPLAUSIBLE) / math.log(form.unit_share)
         if known.unique().numel() > too_many:
             raise ValueError(
-                f"This certificate is for logits, got {known.numel()} scores that all lie between "
-                f"0 and 1, as probabilities do. Pass what it was made from. {ESCAPE}"
+                f"This certificate is for {form.scale} of a wider range, got {known.numel()} that "
+                f"all lie between 0 and 1, as probabilities do. Pass the same kind. {ESCAPE}"
             )
     return scores
 
@@ -101,7 +100,7 @@ def lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values
     wanted = form.columns or (form.classes if columns > 1 else None)
     given = column_names(scores)
     if wanted is None:
-        if has_classes:
+        if columns > 1:
             require_class_order(scores, "scores")
         return scores
     if given is None and hasattr(scores, "columns") and set(scores.columns) == set(wanted):

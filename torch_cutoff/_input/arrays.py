@@ -104,7 +104,8 @@ def _from_array(values: Any, name: str) -> Tensor:
         if name == "labels":
             remedy = (
                 "For two named classes pass numpy.asarray(labels) == positive_name. For more, pass "
-                "their indices, as from numpy.searchsorted(sorted_names, labels)."
+                "each one's column: [classes.index(name) for name in labels], or if the classes "
+                "are sorted, numpy.searchsorted(classes, labels)."
             )
         raise TypeError(
             f"{name} must be numbers, got {type(values).__name__} holding "

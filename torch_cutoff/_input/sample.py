@@ -113,7 +113,7 @@ def as_units(sample: Sample, target: Target | None) -> Sample:
     if sample.weight is not None and (sample.weight != 1).any():
         raise ValueError(
             "confidence needs rows that count once each, got a weight other than 0 or 1. "
-            "Leave out confidence, or the weight, which in a batch is its third item."
+            "Pass confidence=None, or leave out the weight, which in a batch is its third item."
         )
     if sample.groups is None or (sizes := group_sizes(sample.groups)).max() == 1:
         return replace(sample, weight=None, groups=None)

@@ -74,6 +74,8 @@ class CutoffLoss(nn.Module):
         validate_args: bool = True,
     ) -> None:
         super().__init__()
+        if multilabel not in (None, True, False):
+            raise TypeError(f"multilabel must be True, False or None, got {multilabel!r}.")
         self.multilabel, self.sync, self.validate_args = multilabel, sync, validate_args
         if label_smoothing is not None:
             self.label_smoothing = read_share(label_smoothing, "label_smoothing", zero=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, cast, overload
 import torch
 from torch import Tensor
 
+from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._decisions.band import Band, moved_edges
 from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values
@@ -149,6 +150,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
 
     @band.setter
     def band(self, band: Band | ClassRule) -> None:
+        if isinstance(band, Certificate):
+            raise TypeError("A layer's band cannot be a Certificate: pass its .rule.")
         self._kind().deploy(band, record=None)
 
     @property
