@@ -247,7 +247,10 @@ def test_the_manuals_cascade_keeps_its_promise_and_needs_the_rejected_rows():
         ({"labels": None, "correct": IS_DOG}, "one sureness"),
         ({"scores": SCORES, "labels": None, "correct": SCORES.sigmoid()}, "partial credit"),
         ({"scores": SCORES, "labels": None, "correct": IS_DOG, "prevalence": 0.1}, "one risk"),
-        ({"scores": SCORES, "labels": None, "correct": IS_DOG, "pos_label": 0}, "Leave them out"),
+        (
+            {"scores": SCORES, "labels": None, "correct": IS_DOG, "pos_label": 0},
+            "correct= has none",
+        ),
         ({"scores": SCORES, "labels": None, "correct": IS_DOG, "rank_by": "softmax"}, "rank_by"),
         ({"scores": SCORES / 0, "labels": None, "correct": IS_DOG}, "finite"),
         ({"scores": TABLE.psa, "labels": None, "correct": TABLE.psa[::-1] > 0}, "another order"),

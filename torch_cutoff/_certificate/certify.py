@@ -1,6 +1,6 @@
 """From scores and labels to a certificate."""
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +12,13 @@ from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.contents import contents_of
 from torch_cutoff._certificate.form import Form, Layout, as_logarithms, scale_of, scale_of_classes
-from torch_cutoff._certificate.naming import as_indices, read_names, require_distinct, two_names
+from torch_cutoff._certificate.naming import (
+    as_indices,
+    names_of_columns,
+    read_names,
+    require_distinct,
+    two_names,
+)
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.classes import has_class_dimension, read_hard_classes
@@ -22,6 +28,14 @@ from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.targets import SampleTargets, Target, read_target, spell_out_targets
 from torch_cutoff._runtime.notices import warn_of_unused
+
+
+class Given(NamedTuple):
+    scores: Any  # as they came, perhaps with names
+    values: Tensor
+    labels: Any
+    classes: Any
+    pos_label: Any
 
 
 @spell_out_targets
@@ -73,67 +87,44 @@ def certify(
     options = Options(weight, groups, rank_by, per_class, class_dim)
     if (labels is None) == (correct is None):
         raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
-    if correct is None:
-        return certificate_of(*_find(scores, labels, goal, options, classes, pos_label), groups)
-    if classes is not None or pos_label is not None:
-        raise ValueError(
-            "classes and pos_label name labels, and correct= has none. Leave them out."
-        )
-    found = find_sure_answers(as_floats(scores, "scores"), correct, goal, options)
-    return certificate_of(found, _one_score_form(scores, found)._replace(answers=True), groups)
-
-
-def _find(
-    scores: Any, labels: Any, target: Target, options: Options, classes: Any, pos_label: Any
-) -> tuple[Found, Form]:
-    values = as_floats(scores, "scores")
+    given = Given(scores, as_floats(scores, "scores"), labels, classes, pos_label)
     require_distinct(column_names(scores), "The columns of scores")
-    if has_class_dimension(values.shape, np.shape(labels)):
-        return _find_for_classes(scores, values, labels, target, options, classes, pos_label)
-
-    tasks = values.shape[1] if values.ndim == 2 else 1
-    if tasks > 1:
-        names = read_names(classes, tasks) or column_names(scores, labels)
-        _require_classes_in_order(names, column_names(scores, labels))
-        labels = name_positive(labels, pos_label)
+    if correct is not None:
+        found, form = _for_answers(given, correct, goal, options)
+    elif has_class_dimension(given.values.shape, np.shape(given.labels)):
+        found, form = _for_classes(given, goal, options)
+    elif given.values.ndim == 2 and given.values.shape[1] > 1:
+        found, form = _for_tasks(given, goal, options)
     else:
-        given = read_names(classes, 2)
-        names = two_names(labels, pos_label, given)
-        if given is not None:
-            labels, pos_label = as_indices(labels, given), None if names == given else 0
-        labels = name_positive(labels, pos_label)
-    found = find_band(values, labels, target, options, names if tasks > 1 else None)
-    layout: Layout = "dense" if values.ndim > 2 else "rows"
-    return found, _one_score_form(scores, found)._replace(classes=names, layout=layout)
+        found, form = _for_one_task(given, goal, options)
+    return certificate_of(found, form, groups)
 
 
 def certificate_of(found: Found, form: Form, groups: Any) -> Certificate:
     return Certificate(make_record(found, are_named(groups)), contents_of(found.band, form))
 
 
-def _find_for_classes(
-    scores: Any,
-    values: Tensor,
-    labels: Any,
-    target: Target,
-    options: Options,
-    classes: Any,
-    pos_label: Any,
+def _for_answers(
+    given: Given, correct: Values, target: Target, options: Options
 ) -> tuple[Found, Form]:
-    count, columns = (
-        values.shape[read_class_dim(options.class_dim, values.ndim)],
-        column_names(scores),
-    )
-    names = read_names(classes, count) or columns
-    _require_classes_in_order(names, columns)
-    if names is None:
-        names = two_names(labels, pos_label, None) if count == 2 else None
-        labels = labels if pos_label is None else name_positive(labels, pos_label)
-        labels = as_indices(labels, None)
-    else:
+    if given.classes is not None or given.pos_label is not None:
+        raise ValueError("classes and pos_label name labels, and correct= has none.")
+    found = find_sure_answers(given.values, correct, target, options)
+    return found, _one_score_form(given.scores, found)._replace(answers=True)
+
+
+def _for_classes(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
+    scores, values, labels, classes, pos_label = given
+    count = values.shape[read_class_dim(options.class_dim, values.ndim)]
+    columns = column_names(scores)
+    names = names_of_columns(classes, count, columns)
+    if pos_label is None or names is not None:
+        labels = as_indices(labels, names)
         if pos_label is not None:
             warn_of_unused("pos_label", "the columns have names, and no target tells them apart")
-        labels = as_indices(labels, names)
+    else:
+        names = two_names(labels, pos_label, None)
+        labels = name_positive(labels, pos_label)
     flat, _, _ = read_hard_classes(values, labels, options.weight, None, options.class_dim)
     scale = scale_of_classes(flat)
     logits = as_logarithms(values) if scale == "probabilities" else values
@@ -141,15 +132,26 @@ def _find_for_classes(
     return find_rule(logits, labels, target, options, names), form
 
 
+def _for_tasks(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
+    scores, values, labels, classes, pos_label = given
+    names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
+    found = find_band(values, name_positive(labels, pos_label), target, options, names)
+    return found, _one_score_form(scores, found)._replace(classes=names)
+
+
+def _for_one_task(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
+    scores, values, labels, classes, pos_label = given
+    listed = read_names(classes, 2)
+    names = two_names(labels, pos_label, listed)
+    if listed is not None:
+        labels = as_indices(labels, listed)
+        pos_label = None if names == listed else 0  # the class that was listed first
+    found = find_band(values, name_positive(labels, pos_label), target, options)
+    layout: Layout = "dense" if values.ndim > 2 else "rows"
+    return found, _one_score_form(scores, found)._replace(classes=names, layout=layout)
+
+
 def _one_score_form(scores: Any, found: Found) -> Form:
     name = series_name(scores)
     columns = column_names(scores) if name is None else (name,)
     return Form(**scale_of(found.rows), columns=columns)
-
-
-def _require_classes_in_order(names: Any, columns: Any) -> None:
-    if columns is not None and names != columns and set(names) == set(columns):
-        raise ValueError(
-            "classes lists the frame's columns in another order. Leave out classes, or pass "
-            "frame[classes]."
-        )

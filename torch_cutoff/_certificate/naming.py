@@ -28,6 +28,17 @@ def read_names(classes: Any, count: int) -> Names:
     return require_distinct(names, "classes")
 
 
+def names_of_columns(classes: Any, count: int, columns: Names) -> Names:
+    """``classes=``, or else the frame's own."""
+    names = read_names(classes, count) or columns
+    if names and columns and names != columns and set(names) == set(columns):
+        raise ValueError(
+            "classes lists the frame's columns in another order. Leave out classes, or pass "
+            "frame[classes]."
+        )
+    return names
+
+
 def require_distinct(names: Names, what: str) -> Names:
     if names is not None and len(set(names)) < len(names):
         raise ValueError(f"{what} must have distinct names, got {list(names)[:12]}.")

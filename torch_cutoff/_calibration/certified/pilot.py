@@ -147,7 +147,7 @@ def lay_out(pilot: Sample, names: Iterable[Side]) -> dict[Side, Path]:
 
 
 def _distinct_scores(pilot: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Them, and each row's place among them."""
+    """The distinct scores, or quantiles of very many, and each row's place among those."""
     values, size = np.sort(pilot.scores), len(pilot.scores)
     if size > MOST_ROWS:
         values = values[np.linspace(0, size - 1, QUANTILES).astype(int)]
