@@ -42,7 +42,7 @@ def find_band(
     rows = read_rows(scores, labels, options.weight)
     warn_if_one_hot(rows, scores.shape)
     groups = groups_of_rows(options.groups, [(len(scores), rows.scores.shape[-1])])
-    target = target.for_tasks(rows.tasks, names)
+    target = target.for_tasks(rows.count_tasks(), names)
     band, failures = calibrate_tasks(rows, target, groups, names)
     warn_of_gaps(rows, band, target, failures, names)
     return Found(band, target, rows, groups, list(failures))

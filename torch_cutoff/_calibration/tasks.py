@@ -32,7 +32,7 @@ def calibrate_tasks(
     warn_if_reversed(rows, DEVIATIONS, names=names)
     edges: dict[int, Tensor] = {}
     failures: Failures = {}
-    for task in range(rows.tasks):
+    for task in range(rows.count_tasks()):
         try:
             check_sample(own := rows.of_task(task))
             edges[task] = torch.stack(calibrate_task(own, target.of_task(task), groups))
@@ -41,7 +41,7 @@ def calibrate_tasks(
     if not edges:
         raise _all_failed(failures, target, names)
     shut = next(iter(edges.values())).new_tensor([-np.inf, np.inf])
-    by_task = [edges.get(task, shut) for task in range(rows.tasks)]
+    by_task = [edges.get(task, shut) for task in range(rows.count_tasks())]
     return Band(*torch.stack(by_task, 1)), failures
 
 
@@ -69,8 +69,8 @@ def warn_of_gaps(
     sentences = []
     if failures:
         sentences.append(
-            f"{len(failures)} of {rows.tasks} tasks cannot meet the target, and so abstain on "
-            f"every row: {list_of(failures, names)}. {_reasons(failures, names)}"
+            f"{len(failures)} of {rows.count_tasks()} tasks cannot meet the target, and so abstain "
+            f"on every row: {list_of(failures, names)}. {_reasons(failures, names)}"
         )
     if idle := tasks_where(~rules_out & ~rules_in):
         sentences.append(

@@ -33,8 +33,7 @@ class Rows(NamedTuple):
     labels: Tensor
     weight: Tensor | None = None
 
-    @property
-    def tasks(self) -> int:
+    def count_tasks(self) -> int:  # torch 2.8 cannot compile a tuple's property
         return len(self.scores) if self.scores.ndim > 1 else 1
 
     def of_task(self, task: int) -> "Rows":

@@ -46,6 +46,9 @@ class Sample:
         return len(self.scores) if self.groups is None else count_groups(self.groups)
 
     def take(self, rows: np.ndarray) -> "Sample":
+        """The rows of a mask."""
+        if rows.all():
+            return self
         columns = {name: getattr(self, name) for name in PER_ROW}
         return replace(self, **{name: c[rows] for name, c in columns.items() if c is not None})
 

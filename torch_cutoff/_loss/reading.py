@@ -43,7 +43,7 @@ def read_batch(
         return batch, [given.edge]
     (scores, _, _, band), labels, weight = flat_band_rows(given, labels, weight)
     rows = _read_scores(scores, labels, weight, check)
-    if multilabel is False and rows.tasks > 1:
+    if multilabel is False and rows.count_tasks() > 1:
         raise ValueError("multilabel=False needs a model with num_classes, not with num_tasks.")
     return rows, band
 

@@ -103,9 +103,9 @@ class TwoClasses(Kind[Band]):
         return Found(band, target, rows, groups, list(failures))
 
     def _require_tasks(self, rows: Rows) -> None:
-        if rows.tasks != self.layer.num_tasks:
+        if rows.count_tasks() != self.layer.num_tasks:
             raise ValueError(
-                f"scores has {rows.tasks} column(s), but the layer has "
+                f"scores has {rows.count_tasks()} column(s), but the layer has "
                 f"num_tasks={self.layer.num_tasks}. Pass one score for each task, or build the "
                 "CutoffLayer with that num_tasks."
             )

@@ -41,7 +41,7 @@ class Trial(ABC):
     ladders: dict[Side, Ladder]
 
     def __init__(self, sample: Sample, pilot: np.ndarray) -> None:
-        self.tested = sample.take(~pilot) if pilot.any() else sample
+        self.tested = sample.take(~pilot)
         # Few different samples have so many ties, so a draw seeded by their hash is not random
         # enough. A band must then pass on the whole sample too, which no draw can sway.
         self.second_test = sample if pilot.any() and _is_mostly_ties(sample) else None
