@@ -20,3 +20,14 @@ def device(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests come first, so that no worker is left to finish one alone."""
+    long_ones = (
+        "test_transforms.py",
+        "test_examples.py",
+        "test_distributed.py",
+        "test_unwrapped.py",
+    )
+    items.sort(key=lambda item: item.path.name not in long_ones)

@@ -38,8 +38,9 @@ def python(code, **options):
 @pytest.mark.filterwarnings("ignore")  # snippets are not run with warnings as errors
 def test_every_snippet_stands_alone_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for block in code_in(page):
-        exec(block, {"__name__": __name__})
+    if page.name != "huggingface.md":  # it is slow, and test_unwrapped.py runs it
+        for block in code_in(page):
+            exec(block, {"__name__": __name__})
     plt.close("all")
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []

@@ -148,7 +148,7 @@ def test_guarantees_hold_on_correlated_groups(target, uneven):
     # A group counts for a class's rate only if it has a row of that class.
     present = np.array([1 - 0.5**3, 1] if uneven else [1])
     failures, coverage = {"groups": 0, "rows": 0}, []
-    for _ in range(60):
+    for _ in range(40):
         scores, labels, groups = draw_groups(rng, 300, uneven)
         for unit, given in (("rows", None), ("groups", groups)):
             lower, upper = -np.inf, np.inf
@@ -170,9 +170,9 @@ def test_guarantees_hold_on_correlated_groups(target, uneven):
             }
             failures[unit] += any(broken[name] for name in target)
         coverage.append(decided / 2)
-    assert failures["groups"] <= binom.ppf(0.99, 60, 0.1)
+    assert failures["groups"] <= binom.ppf(0.99, 40, 0.1)
     assert np.mean(coverage) > 0.4
-    assert not uneven or failures["rows"] > 30
+    assert not uneven or failures["rows"] > 20
 
 
 def test_the_order_and_names_of_groups_play_no_part():

@@ -8,7 +8,7 @@ from scipy.stats import binom, norm
 
 from torch_cutoff import calibrate
 
-TRIALS = 300
+TRIALS = 200  # benchmarks/guarantees.py has the long runs
 populations = pytest.mark.parametrize(
     ("prevalence", "tied"), [(0.5, False), (0.5, True), (0.05, False), (0.05, True)]
 )

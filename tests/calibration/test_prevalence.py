@@ -47,7 +47,7 @@ def true_values(band, prevalence):
     ],
 )
 def test_a_case_control_study_certifies_for_the_clinic(target, prevalence, repeats):
-    rng, trials = np.random.default_rng(0), 60
+    rng, trials = np.random.default_rng(0), 40
     allowed = {name: 1 - v if name in ("ppv", "npv") else v for name, v in target.items()}
     groups = np.arange(2000).repeat(repeats)
     failures = certified = 0

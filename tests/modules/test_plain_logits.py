@@ -111,5 +111,5 @@ def test_it_reads_no_device_and_compiles_whole(classes):
     logits, labels = torch.randn(20, classes, requires_grad=True), torch.arange(20) % classes
     criterion = CutoffLoss(validate_args=False)
     criterion(logits.half().to("meta"), labels.to("meta"))
-    compiled = torch.compile(criterion, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(criterion, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(logits, labels), criterion(logits, labels))

@@ -3,6 +3,7 @@
 import copy
 import functools
 import json
+import random
 import subprocess
 import sys
 
@@ -16,7 +17,8 @@ from PIL import Image
 from torch.nn.functional import cross_entropy
 
 from tests.catalogue import one_warning
-from torch_cutoff import Certificate, CutoffLoss, SelectiveClassifier, certify
+from tests.test_docs import ROOT, code_in
+from torch_cutoff import CutoffLoss, SelectiveClassifier, certify
 from torch_cutoff.huggingface import SelectivePipeline, WithLoss, cutoff_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(pin_memory|gradient_checkpointing)")
@@ -290,22 +292,17 @@ def test_the_pipeline_serves_several_labels_and_a_two_class_model():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_onnx_with_keyword_inputs(tmp_path):
-    served = Served()
-    certify(served.logits, served.noisy.argmax(1), **LOOSE).save(tmp_path)
-    certificate = Certificate.load(tmp_path)
-    model = SelectiveClassifier(served.model, num_classes=3).eval()
-    model.cutoff.band = certificate.rule
-    example = dict(TOKENIZER(["pay the", "late"], padding=True, return_tensors="pt"))
-    shapes = {name: {0: "batch", 1: "length"} for name in example}
-    names = ["score", "label", "accepted", "confidence", "edge"]
-    file = tmp_path / "model.onnx"
-    torch.onnx.export(model, (), file, kwargs=example, dynamic_shapes=shapes, output_names=names)
-    feed = {name: value.numpy() for name, value in served.batch.items()}
-    label, accepted = onnxruntime.InferenceSession(file).run(["label", "accepted"], feed)
-    expected = certificate.decide(served.logits).numpy()
-    assert np.array_equal(label, expected.label)
-    assert np.array_equal(accepted, expected.accepted)
+def test_the_manuals_round_trip_and_its_onnx_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (program,) = code_in(ROOT / "docs/huggingface.md")
+    random.seed(0)
+    exec(program, names := {})
+    texts = ["late", "hello", "pay", "pay hello late pay", "hello hello"]
+    answers = names["answer"](texts)
+    assert answers[:3] == ["delivery", None, "billing"]
+    feed = dict(names["tokenizer"](texts, padding=True, return_tensors="np"))
+    outputs = onnxruntime.InferenceSession("tickets.onnx").run(["label", "accepted"], feed)
+    assert [NAMES[k] if sure else None for k, sure in zip(*outputs, strict=True)] == answers
 
 
 def test_the_pipeline_serves_images():
