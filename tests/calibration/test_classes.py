@@ -8,6 +8,7 @@ from scipy.stats import binom
 from tests.catalogue import class_rows
 from torch_cutoff import SelectiveClassifier, aurc, calibrate
 from torch_cutoff._calibration.certified import pilot
+from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._input import chunks
 
 LOGITS, LABELS = class_rows(4000, 5, flaw=3.0)
@@ -168,3 +169,13 @@ def test_a_large_pilot_is_laid_out_from_quantiles_at_little_cost(monkeypatch):
     monkeypatch.setattr(pilot, "MOST_ROWS", 500)
     monkeypatch.setattr(pilot, "QUANTILES", 400)
     assert 0 < abs(coverage() - whole) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_tied_rows_that_differ_only_by_rounding_have_one_order(dtype):
+    def in_order(order):
+        rows = RankedRows(5)
+        rows.add(LOGITS.round().to(dtype)[order], LABELS[order], None, "fitted")
+        return torch.from_numpy(rows.features_of(rows.in_canonical_order()))
+
+    assert torch.equal(in_order(torch.arange(4000)), in_order(torch.randperm(4000)))

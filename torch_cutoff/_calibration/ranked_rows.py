@@ -14,7 +14,6 @@ from torch_cutoff._logits.margins import top_margin
 
 Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
 CACHED_LOGITS = 1 << 19  # a CPU describes so many at a time, so that they stay in its cache
-TIE_BREAKERS = (2, 1)  # columns of ``extras``: the lead, and then the warm margin
 
 
 class RankedRows:
@@ -110,7 +109,8 @@ class RankedRows:
         rows = order[is_tied]
         keys = [ascending[is_tied], self.top[rows], self.labels[rows]]
         if len(self.extras):
-            keys += [self.extras[rows, column] for column in TIE_BREAKERS]
+            # Every one counts: logits that differ only in their classes' order round differently.
+            keys += list(self.extras[rows].T)
         order[is_tied] = rows[np.lexsort(keys[::-1])]
 
     def weight_or_ones(self) -> np.ndarray:
