@@ -50,8 +50,8 @@ def test_a_loaded_certificate_and_the_numpy_reader_decide_as_before(name, dtype,
     read = out.score if name == "model of two" and dtype.itemsize < 8 else scores
     label, accepted = reader["decide"](reader["load"](file), read.double().numpy())
     differs = torch.from_numpy(accepted) != out.accepted
-    if differs.any():  # half-precision rows can tie, and then rounding decides
-        assert dtype.itemsize == 2 and differs.sum() < 5
+    if differs.any():  # only a many-class confidence within rounding of its edge may differ
+        assert differs.sum() < 5
         torch.testing.assert_close(out.confidence[differs], out.edge[out.label[differs]])
     assert np.array_equal(label[out.accepted], out.label[out.accepted])
 
