@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -7,6 +8,7 @@ import torch
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run side by side
 os.environ["OMP_NUM_THREADS"] = "1"
+gc.set_threshold(50_000)  # a collection is slow, with so many large libraries loaded
 
 DEVICES = ["cpu"]
 DEVICES += ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
@@ -14,12 +16,14 @@ DEVICES += ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.i
 
 @pytest.fixture(params=DEVICES)
 def device(request):
+    torch.manual_seed(0)
     return torch.device(request.param)
 
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    """Seed the CPU alone, since seeding every device takes longer than most tests."""
+    torch.default_generator.manual_seed(0)
 
 
 def pytest_collection_modifyitems(items):
