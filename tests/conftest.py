@@ -16,14 +16,12 @@ DEVICES += ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.i
 
 @pytest.fixture(params=DEVICES)
 def device(request):
-    torch.manual_seed(0)
     return torch.device(request.param)
 
 
 @pytest.fixture(autouse=True)
 def seeded():
-    """Seed the CPU alone, since seeding every device takes longer than most tests."""
-    torch.default_generator.manual_seed(0)
+    torch.manual_seed(0)
 
 
 def pytest_collection_modifyitems(items):
