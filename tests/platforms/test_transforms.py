@@ -26,9 +26,8 @@ def test_one_compiled_graph_serves_every_batch_size(layer):
     torch.compiler.reset()
     eager, criterion = build(layer), CutoffLoss()
     model = copy.deepcopy(eager)
-    # Inductor takes long, so it compiles the default layer only, without vector instructions.
-    backend = {"backend": "aot_eager"} if layer else {"options": {"cpp.vec_isa_ok": False}}
-    options = {"fullgraph": True, "dynamic": True, **backend}
+    # Inductor takes long, so it compiles the default layer only.
+    options = {"fullgraph": True, "dynamic": True, "backend": "aot_eager" if layer else "inductor"}
     train = torch.compile(lambda x, y: criterion(model(x, y), y), **options)
     evaluate = torch.compile(model, **options)
     for size in (64, 37, 128):
