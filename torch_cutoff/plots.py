@@ -81,9 +81,10 @@ def plot_confusion(
 ) -> Axes:
     """The confusion matrix with a column for abstention, shaded by each true class's shares."""
     ax, counts = _axes(ax), _array(summary.confusion)
-    names = [str(index) for index in range(len(counts))] if names is None else list(names)
-    if len(names) != len(counts):
-        raise ValueError(f"names must name each of {len(counts)} classes, got {len(names)}.")
+    classes = counts.shape[1] - 1
+    names = [str(index) for index in range(classes)] if names is None else list(names)
+    if len(names) != classes:
+        raise ValueError(f"names must name each of {classes} classes, got {len(names)}.")
     shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     ax.axvline(len(names) - 0.5, color="0.2")
@@ -94,7 +95,8 @@ def plot_confusion(
                 column, row, f"{count:.0f}", ha="center", va="center", color=color, size="small"
             )
     ticks = range(0, len(names), 1 + len(names) // 30)
-    ax.set_yticks(ticks, [names[tick] for tick in ticks])
+    true_ticks = [*ticks, *range(classes, len(counts))]
+    ax.set_yticks(true_ticks, [[*names, "unknown"][tick] for tick in true_ticks])
     ax.set_xticks([*ticks, len(names)], [*(names[tick] for tick in ticks), "abstain"])
     ax.get_xticklabels()[-1].set_rotation(90)
     ax.set(xlabel="decision", ylabel="true class")

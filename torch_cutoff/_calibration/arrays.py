@@ -15,6 +15,7 @@ from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import read_rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._input.unknown import NEEDS_CLASSES, Unknown
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
@@ -26,6 +27,7 @@ class Options(NamedTuple):
     rank_by: Ranking = "fitted"
     per_class: bool = False
     class_dim: int | None = None
+    unknown: Unknown | None = None
 
 
 def find_band(
@@ -37,6 +39,8 @@ def find_band(
         raise ValueError(
             "rank_by and per_class need (n, classes) logits, got one score for each label."
         )
+    if options.unknown is not None:
+        raise ValueError(NEEDS_CLASSES)
     if options.class_dim is not None:
         warn_of_unused("class_dim", "there is one score for each label")
     rows = read_rows(scores, labels, options.weight)
@@ -52,18 +56,18 @@ def find_rule(
     scores: Tensor, labels: Values, target: Target, options: Options, names: Names = None
 ) -> Found:
     """For logits of classes. ``names`` are the classes'."""
-    weight, groups, rank_by, per_class, class_dim = options
+    weight, groups, rank_by, per_class, class_dim, unknown = options
     warn_if_groups_unused(groups, target)
     if per_class and not (target.is_linear or target.ppv is not None):
         raise ValueError(
             f"per_class works with gamma, error_rate or ppv, got {target.keywords}. Leave it out "
             "for one shared edge, or pass ppv= for a promise about each class."
         )
-    logits, label, row_weight = read_hard_classes(scores, labels, weight, None, class_dim)
+    logits, label, row_weight = read_hard_classes(scores, labels, weight, None, class_dim, unknown)
     codes = groups_of_rows(groups, [(len(scores), len(label))])
-    target, rows = target.for_classes(logits.shape[1], names), RankedRows(logits.shape[1])
+    target, rows = target.for_classes(logits.shape[1], names, unknown), RankedRows(logits.shape[1])
     rows.add(logits, label, row_weight, rank_by)
     rule = calibrate_classes(rows, target, codes, rank_by, per_class)
     weights = None if rule.weights is None else rule.weights.to(scores.device)
     rule = rule._replace(edge=rule.edge.to(scores.device), weights=weights)
-    return Found(rule, target, rows, codes)
+    return Found(rule, target, rows, codes, unknown=unknown)

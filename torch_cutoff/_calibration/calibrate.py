@@ -9,13 +9,13 @@ from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.classes import has_many_classes
 from torch_cutoff._input.columns import column_names
-from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.targets import (
     SharedTargets,
     Targets,
     read_target,
     spell_out_targets,
 )
+from torch_cutoff._input.unknown import number_labels
 
 
 @overload
@@ -29,6 +29,7 @@ def calibrate(
     rank_by: Literal["softmax"] | RankBy,
     per_class: bool = ...,
     class_dim: int | None = ...,
+    unknown_label: Any = ...,
     **target: Unpack[SharedTargets],
 ) -> ClassRule: ...
 
@@ -43,6 +44,7 @@ def calibrate(
     rank_by: Ranking = ...,
     per_class: bool = ...,
     class_dim: int | None = ...,
+    unknown_label: Any = ...,
     **target: Unpack[SharedTargets],
 ) -> Band | ClassRule: ...
 
@@ -70,6 +72,7 @@ def calibrate(
     rank_by: Ranking = "fitted",
     per_class: bool = False,
     class_dim: int | None = None,
+    unknown_label: Any = None,
     **target: Unpack[Targets],
 ) -> Band | ClassRule:
     """Choose which rows to abstain on, from the scores and labels of held-out rows.
@@ -92,6 +95,8 @@ def calibrate(
         per_class: With many classes and ``gamma`` or ``error_rate``, an edge for each class.
             ``ppv`` always has one, and the other targets refuse it.
         class_dim: Where dense logits hold their classes; by default dimension 1.
+        unknown_label: With logits of classes, the label of rows that belong to none of them, such
+            as -1. Any answer on such a row is wrong.
 
     Keyword Args:
         coverage: Make the fewest errors while deciding at least this share of the rows.
@@ -117,10 +122,11 @@ def calibrate(
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))
     """
-    options = Options(weight, groups, rank_by, per_class, class_dim)
     goal = read_target(target)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
-    score, label = as_floats(scores, "scores"), name_positive(labels, pos_label)
+    score = as_floats(scores, "scores")
+    label, unknown = number_labels(labels, pos_label, unknown_label)
+    options = Options(weight, groups, rank_by, per_class, class_dim, unknown)
     if has_many_classes(score, label):
         require_class_order(scores, "scores")
         return find_rule(score, label, goal, options, column_names(scores)).band

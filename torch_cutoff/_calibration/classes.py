@@ -28,13 +28,16 @@ def calibrate_classes(
     """
     require_rows(torch.from_numpy(rows.confidence))
     right, classes = rows.top == rows.labels, rows.classes
-    warn_if_below_chance(right.mean(), len(right), classes, least=0.5 / classes)
+    known = int(np.count_nonzero(rows.labels < classes))
+    if not known:
+        raise ValueError("Every row has the unknown_label. Add rows of the known classes.")
+    warn_if_below_chance(right.sum() / known, known, classes, least=0.5 / classes)
     if groups is not None and not rows.counted.all():
         groups = groups[rows.counted]
 
     dtype, weight = torch.from_numpy(rows.confidence).dtype, rows.weight
     if target.prevalence is not None and target.confidence is None:
-        totals = np.bincount(rows.labels, weight, classes)
+        totals = np.bincount(rows.labels, weight, len(target.prevalence))
         weight = rows.weight_or_ones() * class_factors(totals, target.prevalence)[rows.labels]
 
     def sample() -> Sample:  # made anew after a fit, since a sample keeps its sorted scores

@@ -10,6 +10,7 @@ from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._input.unknown import Unknown
 
 
 class Found(NamedTuple):
@@ -18,3 +19,4 @@ class Found(NamedTuple):
     rows: Rows | RankedRows  # the latter ranked as the rule ranks
     groups: np.ndarray | None
     abstaining: Sequence[int] = ()  # the tasks that could not meet their target
+    unknown: Unknown | None = None

@@ -70,7 +70,8 @@ class RankedRows:
             setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
 
     def class_counts(self) -> np.ndarray:
-        return count_values(self.labels, self.classes)
+        """The last count is that of the unknown rows."""
+        return count_values(self.labels, self.classes + 1)
 
     def features_of(self, rows: np.ndarray | slice) -> np.ndarray:
         return np.column_stack([self.confidence[rows], self.extras[rows]])

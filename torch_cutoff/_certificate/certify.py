@@ -14,6 +14,7 @@ from torch_cutoff._certificate.contents import contents_of
 from torch_cutoff._certificate.form import Form, Layout, as_logarithms, scale_of, scale_of_classes
 from torch_cutoff._certificate.naming import (
     as_indices,
+    as_indices_or_unknown,
     names_of_columns,
     read_names,
     require_distinct,
@@ -27,6 +28,7 @@ from torch_cutoff._input.dense import read_class_dim
 from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.targets import SampleTargets, Target, read_target, spell_out_targets
+from torch_cutoff._input.unknown import NEEDS_CLASSES, number_labels, read_unknown
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
@@ -52,6 +54,7 @@ def certify(
     rank_by: Ranking = "fitted",
     per_class: bool = False,
     class_dim: int | None = None,
+    unknown_label: Any = None,
     **target: Unpack[SampleTargets],
 ) -> Certificate:
     """Choose which rows to abstain on, and keep that rule together with its promise.
@@ -70,6 +73,8 @@ def certify(
         classes: The names of the classes or tasks, in the columns' order, or as a dict like
             ``id2label``. By default a data frame's columns. With one score, the negative class
             and then the positive one.
+        unknown_label: With scores of classes, the label of rows that belong to none of them, such
+            as -1 or ``"other"``. Any answer on such a row is wrong.
 
     Returns:
         A ``Certificate``, which can ``decide``, ``save`` and be printed.
@@ -84,7 +89,7 @@ def certify(
     """
     goal = read_target({**target, "confidence": confidence})
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
-    options = Options(weight, groups, rank_by, per_class, class_dim)
+    options = Options(weight, groups, rank_by, per_class, class_dim, read_unknown(unknown_label))
     if (labels is None) == (correct is None):
         raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
     given = Given(scores, as_floats(scores, "scores"), labels, classes, pos_label)
@@ -93,6 +98,8 @@ def certify(
         found, form = _for_answers(given, correct, goal, options)
     elif has_class_dimension(given.values.shape, np.shape(given.labels)):
         found, form = _for_classes(given, goal, options)
+    elif unknown_label is not None:
+        raise ValueError(NEEDS_CLASSES)
     elif given.values.ndim == 2 and given.values.shape[1] > 1:
         found, form = _for_tasks(given, goal, options)
     else:
@@ -109,6 +116,8 @@ def _for_answers(
 ) -> tuple[Found, Form]:
     if given.classes is not None or given.pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
+    if options.unknown is not None:
+        raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
     found = find_sure_answers(given.values, correct, target, options)
     return found, _one_score_form(given.scores, found)._replace(answers=True)
 
@@ -119,13 +128,15 @@ def _for_classes(given: Given, target: Target, options: Options) -> tuple[Found,
     columns = column_names(scores)
     names = names_of_columns(classes, count, columns)
     if pos_label is None or names is not None:
-        labels = as_indices(labels, names)
+        labels, unknown = as_indices_or_unknown(labels, names, options.unknown)
         if pos_label is not None:
             warn_of_unused("pos_label", "the columns have names, and no target tells them apart")
     else:
-        names = two_names(labels, pos_label, None)
-        labels = name_positive(labels, pos_label)
-    flat, _, _ = read_hard_classes(values, labels, options.weight, None, options.class_dim)
+        unknown_label = options.unknown and options.unknown.label
+        names = two_names(labels, pos_label, None, unknown_label)
+        labels, unknown = number_labels(labels, pos_label, unknown_label)
+    options = options._replace(unknown=unknown)
+    flat, _, _ = read_hard_classes(values, labels, options.weight, None, options.class_dim, unknown)
     scale = scale_of_classes(flat)
     logits = as_logarithms(values) if scale == "probabilities" else values
     form = Form(scale, class_dim=options.class_dim, classes=names, columns=columns)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_cutoff._input.arrays import Values, as_names
 from torch_cutoff._input.columns import Names, plain_name
 from torch_cutoff._input.labels import IGNORE
+from torch_cutoff._input.unknown import Unknown
 
 
 def read_names(classes: Any, count: int) -> Names:
@@ -70,13 +71,28 @@ def as_indices(labels: Any, classes: Names) -> Values:
     )
 
 
-def two_names(labels: Any, pos_label: Any, classes: Names) -> Names:
+def as_indices_or_unknown(
+    labels: Any, classes: Names, unknown: Unknown | None
+) -> tuple[Values, Unknown | None]:
+    """The same, for labels that may also be unknown."""
+    if unknown is None or classes is None:
+        return as_indices(labels, classes), unknown
+    if unknown.label in classes:
+        raise ValueError(
+            f"unknown_label={unknown.label!r} is one of the classes. Give unknown rows a label of "
+            "their own."
+        )
+    indices = as_indices(labels, (*classes, unknown.label))
+    return indices, unknown if indices is labels else unknown._replace(code=len(classes))
+
+
+def two_names(labels: Any, pos_label: Any, classes: Names, unknown_label: Any = None) -> Names:
     """The negative class's name and the positive's, if the rows or ``classes`` tell both."""
     if pos_label is None:
         return classes
     positive = plain_name(pos_label)
     known = classes or map(plain_name, set(as_names(labels).ravel().tolist()) - {IGNORE})
-    others = [name for name in known if name != positive]
+    others = [name for name in known if name not in (positive, unknown_label)]
     if classes is not None and len(others) != 1:
         raise ValueError(f"pos_label must be one of the classes {classes}, got {pos_label!r}.")
     return (others[0], positive) if len(others) == 1 else None

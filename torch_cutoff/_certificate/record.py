@@ -36,6 +36,8 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
         "abstaining": found.abstaining,
         **seen,
     }
+    if found.unknown is not None:
+        record["unknown_label"] = found.unknown.label
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 
@@ -43,7 +45,7 @@ def _seen_by_rule(rows: RankedRows, rule: ClassRule) -> Record:
     accepted = rows.confidence > rule.edge.numpy(force=True)[rows.top]
     return {
         "weighted": rows.weight is not None,
-        "classes": rows.class_counts().tolist(),
+        "classes": rows.class_counts()[:-1].tolist(),
         "decided": int(np.count_nonzero(accepted)),
         "errors": int(np.count_nonzero(accepted & (rows.top != rows.labels))),
     }

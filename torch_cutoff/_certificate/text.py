@@ -50,12 +50,15 @@ def _promise(record: Record, form: Form) -> list[str]:
     unit = "rows" if record.get("groups") is None else "groups"
     if "prevalence" in target:
         whose = "are positive" if tasks else "are of each class in turn"
+        whose += ", and the last unknown" if "unknown_label" in record else ""
         counted = unit if "confidence" in target else "rows"
         claim += f", where {_percent(target['prevalence'])} of {counted} {whose}"
     if record["constrained"]:
         claim += ", as far as the layer's constraints allow"
 
     remarks = []
+    if "unknown_label" in record:
+        remarks.append("Any answer on a row of an unknown class counts as wrong.")
     if tasks > 1 and "confidence" in target:
         remarks.append("Each task has this promise on its own.")
     if abstaining := record.get("abstaining"):
@@ -130,6 +133,12 @@ def _evidence(record: Record, form: Form) -> list[str]:
         classes = "; ".join(f"{low:,} {no} and {high:,} {yes}" for low, high in counts)
     within = "" if record.get("groups") is None else f" in {record['groups']:,} groups"
     text = f"Calibrated on {record['rows']:,} rows{within}: {classes}."
+    if "unknown_label" in record:
+        text += (
+            f" The other {record['rows'] - sum(counts):,} are of unknown classes, with the label "
+            f"{record['unknown_label']!r}. Nothing is promised if such rows become more common "
+            "than assumed here, or are of other kinds."
+        )
     if record.get("weighted"):
         text += " The rows were weighted, and every share in the promise is one of their weight."
     if masked := record.get("masked"):

@@ -16,10 +16,10 @@ from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.classes import has_many_classes, read_hard_classes
-from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
 from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
+from torch_cutoff._input.unknown import NEEDS_CLASSES, Unknown, number_labels
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
@@ -29,11 +29,14 @@ class ClassCurve(RiskCoverageCurve):
 
     rule: ClassRule | None = None
 
-    def evaluate(self, scores: Values, labels: Values, *, pos_label: Any = None) -> "ClassCurve":
+    def evaluate(
+        self, scores: Values, labels: Values, *, pos_label: Any = None, unknown_label: Any = None
+    ) -> "ClassCurve":
         if self.rule is None:
             raise ValueError("This curve came from a decision. Build it from logits and rule=.")
         require_same_order(scores=scores, labels=labels)
-        sample, _ = _ranked(scores, name_positive(labels, pos_label), self.rule, None)
+        labels, unknown = number_labels(labels, pos_label, unknown_label)
+        sample, _ = _ranked(scores, labels, self.rule, None, unknown)
         return _measured(self.gamma, self.upper, sample, self.rule)
 
     def _point(self, index: int) -> CurvePoint:
@@ -50,12 +53,13 @@ def risk_coverage_curve(
     rule: ClassRule | None = None,
     class_dim: int | None = None,
     pos_label: Any = None,
+    unknown_label: Any = None,
 ) -> RiskCoverageCurve | PerTask:
     """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
 
     It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
     logits are ranked by the confidence of ``rule``, or else by the top softmax.
-    ``class_dim`` and ``pos_label`` are as in ``calibrate``.
+    ``class_dim``, ``pos_label`` and ``unknown_label`` are as in ``calibrate``.
 
     Examples:
         >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])
@@ -65,8 +69,10 @@ def risk_coverage_curve(
     if isinstance(scores, Decision):
         raise TypeError("A curve tries every band, so it takes scores: pass decision.score.")
     require_same_order(scores=scores, labels=labels)
-    labels = name_positive(labels, pos_label)
+    labels, unknown = number_labels(labels, pos_label, unknown_label)
     if not (isinstance(scores, ClassDecision) or has_many_classes(scores, labels)):
+        if unknown is not None:
+            raise ValueError(NEEDS_CLASSES)
         if rule is not None or class_dim is not None:
             unused = "class_dim" if rule is None else "rule"
             warn_of_unused(unused, "there is one score for each label")
@@ -77,7 +83,7 @@ def risk_coverage_curve(
         return tuple(band_curve(rows.of_task(task)) for task in range(len(rows.scores)))
 
     rule = None if rule is None else read_rule(rule)
-    sample, logits = _ranked(scores, labels, rule, class_dim)
+    sample, logits = _ranked(scores, labels, rule, class_dim, unknown)
     classes, cuts = logits.shape[1], Cuts(sample)
     if not isinstance(scores, ClassDecision):
         rule = rule or ClassRule(logits.new_zeros(classes))
@@ -90,7 +96,11 @@ def risk_coverage_curve(
 
 
 def _ranked(
-    scores: Any, labels: Values, rule: ClassRule | None, class_dim: int | None
+    scores: Any,
+    labels: Values,
+    rule: ClassRule | None,
+    class_dim: int | None,
+    unknown: Unknown | None,
 ) -> tuple[Sample, Tensor]:
     """Each row's confidence and whether its top class is right, and the flat logits."""
     if isinstance(scores, ClassDecision):
@@ -98,14 +108,14 @@ def _ranked(
             warn_of_unused("class_dim", "a decision knows where its classes lie")
         decision, labels, _ = flat_class_rows(scores, labels, None)
         if rule is not None:
-            return _ranked(decision.score, labels, rule, None)
-        logits, truth, weight = read_hard_classes(decision.score, labels)
+            return _ranked(decision.score, labels, rule, None, unknown)
+        logits, truth, weight = read_hard_classes(decision.score, labels, unknown=unknown)
         confidence, top = decision.confidence, decision.label
         if weight is not None:
             confidence = confidence.masked_fill(weight == 0, 0)
     else:
         classes = None if rule is None else len(rule.edge)
-        logits, truth, weight = read_hard_classes(scores, labels, None, classes, class_dim)
+        logits, truth, weight = read_hard_classes(scores, labels, None, classes, class_dim, unknown)
         logits = logits.detach()
         warn_if_probabilities(logits, 1, may_wait=True)
         confidence, top = (rule or ClassRule(logits)).rank(logits)

@@ -1,6 +1,7 @@
 """Count what became of each row, and the shares that follow."""
 
-from typing import Any, TypeAlias
+import math
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from torch_cutoff._decisions.reading import (
     flat_class_rows,
 )
 from torch_cutoff._decisions.rule import ClassDecision
-from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.rows import read_rows
+from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._runtime.tracing import widest_float
 
 # The tuple that several tasks give. As Any, it lets a type checker check the usual result of one
@@ -22,29 +24,62 @@ from torch_cutoff._runtime.tracing import widest_float
 PerTask: TypeAlias = Any
 
 
+class Outcomes(NamedTuple):
+    """What became of each row. Each tensor is ``(n,)``, or ``(tasks, n)``."""
+
+    truth: Tensor
+    guess: Tensor
+    accepted: Tensor
+    weight: Tensor | None
+    classes: int
+
+
+def read_outcomes(
+    decision: AnyDecision, labels: Values, weight: Values | None, unknown: Unknown | None
+) -> Outcomes:
+    if isinstance(decision, ClassDecision):
+        (logits, guess, accepted, _, _), labels, weight = flat_class_rows(decision, labels, weight)
+        _, truth, mass = read_hard_classes(logits, labels, weight, unknown=unknown)
+        return Outcomes(truth, guess, accepted, mass, logits.shape[1])
+
+    (scores, guess, accepted, _), labels, weight = flat_band_rows(decision, labels, weight)
+    if unknown is not None:
+        labels = as_tensor(labels, "labels", scores.device)
+        is_unknown = unknown.find(labels, 2)
+        labels = labels.masked_fill(is_unknown, 1)
+    _, positive, mass = read_rows(scores, labels, weight)
+
+    def tasks_first(values: Tensor) -> Tensor:
+        return values.reshape(len(values), *positive.shape[:-1]).movedim(0, -1)
+
+    truth = positive.long()
+    if unknown is not None:
+        truth = truth.masked_fill(tasks_first(is_unknown), 2)
+    return Outcomes(truth, tasks_first(guess), tasks_first(accepted), mass, 2)
+
+
 def count_outcomes(
-    decision: AnyDecision, labels: Values, weight: Values | None = None
+    decision: AnyDecision,
+    labels: Values,
+    weight: Values | None = None,
+    unknown: Unknown | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The weight of rows at ``[label, guess, accepted, task]``, and how many rows counted.
 
-    One task has no last dimension. Counts are integers unless a weight is a fraction.
+    One task has no last dimension. With ``unknown``, there is one more label than guesses. Counts
+    are integers unless a weight is a fraction.
     """
-    decision = as_decision(decision)
-    if isinstance(decision, ClassDecision):
-        (logits, guess, accepted, _, _), labels, given = flat_class_rows(decision, labels, weight)
-        classes, (_, truth, mass) = logits.shape[1], read_hard_classes(logits, labels, given)
-    else:
-        (scores, guess, accepted, _), labels, given = flat_band_rows(decision, labels, weight)
-        classes, (_, truth, mass) = 2, read_rows(scores, labels, given)
-        tasks = truth.shape[:-1]  # rows are read with their tasks first
-        guess, accepted = (p.reshape(len(p), *tasks).movedim(0, -1) for p in (guess, accepted))
-    outcome = (truth.long() * classes + guess) * 2 + accepted
+    truth, guess, accepted, mass, classes = read_outcomes(
+        as_decision(decision), labels, weight, unknown
+    )
+    shape = (classes if unknown is None else classes + 1, classes, 2)
+    outcome = (truth * classes + guess) * 2 + accepted
     mass = torch.ones_like(outcome) if mass is None else mass.detach()
-    is_whole = given is None or not (mass % 1).any()
+    is_whole = weight is None or not (mass % 1).any()
     mass = mass.long() if is_whole else mass.to(widest_float(mass.device))
-    counts = mass.new_zeros(*outcome.shape[:-1], classes * classes * 2)
+    counts = mass.new_zeros(*outcome.shape[:-1], math.prod(shape))
     counts = counts.scatter_add(-1, outcome, mass)
-    return counts.movedim(-1, 0).unflatten(0, (classes, classes, 2)), (mass > 0).sum(-1)
+    return counts.movedim(-1, 0).unflatten(0, shape), (mass > 0).sum(-1)
 
 
 def fractions(counts: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
@@ -56,7 +91,7 @@ def fractions(counts: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
         "accuracy_decided": (right[1], all_decided),
         "accuracy_all": (right.sum(0), rows),
     }
-    if len(counts) > 2:
+    if counts.shape[1] > 2:
         return shares
     return shares | {
         "miss_rate": (decided[1, 0], counts[1].sum((0, 1))),

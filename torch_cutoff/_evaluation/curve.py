@@ -23,6 +23,7 @@ from torch_cutoff._input.rows import (
     require_rows,
 )
 from torch_cutoff._input.sample import as_measure, count_decisions, like_scores, rounded, samples
+from torch_cutoff._input.unknown import NEEDS_CLASSES
 from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000
@@ -59,9 +60,11 @@ class RiskCoverageCurve:
     aurc: float
 
     def evaluate(
-        self, scores: Values, labels: Values, *, pos_label: Any = None
+        self, scores: Values, labels: Values, *, pos_label: Any = None, unknown_label: Any = None
     ) -> "RiskCoverageCurve":
-        """The same bands, scored on other rows."""
+        """The same bands, scored on other rows. The arguments are ``risk_coverage_curve``'s."""
+        if unknown_label is not None:
+            raise ValueError(NEEDS_CLASSES)
         require_same_order(scores=scores, labels=labels)
         rows = read_rows(scores, name_positive(labels, pos_label))
         require_one_task(rows.scores, "A curve")

@@ -11,13 +11,14 @@ from torch import Tensor
 from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
-from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
 from torch_cutoff._input.columns import column_names, is_several, read_several
-from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
 from torch_cutoff._input.targets import NAMES
+from torch_cutoff._input.unknown import Unknown, number_labels
 from torch_cutoff._runtime.notices import warn
 
 TITLES = {
@@ -94,13 +95,20 @@ class Summary:
 
     @property
     def confusion(self) -> Tensor:
-        """A row for each true class, a column for each decided one, and a last for abstention."""
+        """A row for each true class, a column for each decided one, and a last for abstention.
+
+        With ``unknown_label``, a last row holds the unknown rows.
+        """
         return torch.cat([self._counts[..., 1], self._counts[..., 0].sum(1, keepdim=True)], 1)
 
     @property
     def by_class(self) -> ByClass:
-        """Tensors of each class's ``rows``, ``coverage``, ``accuracy_decided`` and ``ppv``."""
+        """Tensors of each class's ``rows``, ``coverage``, ``accuracy_decided`` and ``ppv``.
+
+        With ``unknown_label``, each has a last entry for the unknown rows.
+        """
         decided, rows = self._counts[..., 1].double(), self._counts.sum((1, 2))
+        decided = torch.nn.functional.pad(decided, (0, len(decided) - decided.shape[1]))
         right = decided.diagonal()
         return ByClass(rows, decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0))
 
@@ -128,7 +136,7 @@ class Summary:
         if untestable := set(promised) - shares.keys() - {"ppv"}:
             raise ValueError(
                 f"{' and '.join(sorted(untestable))} needs two classes, but these rows have "
-                f"{len(decided)}. Pass the certificate of the model that decided them."
+                f"{decided.shape[1]}. Pass the certificate of the model that decided them."
             )
         if self._has_classes and "ppv" in target:
             claims = [
@@ -151,6 +159,10 @@ class Summary:
         shares = fractions(self._counts)
         names = [name for name in TITLES if name in shares]
         lines = [f"{TITLES[name]:<25}{_percent(getattr(self, name)):>8}" for name in names]
+        if len(self._counts) > self._counts.shape[1]:
+            rows, coverage = (float(column[-1]) for column in self.by_class[:2])
+            lines.append(f"{'unknown rows':<25}{rows:>8,.10g}")
+            lines.append(f"{'unknown rows decided':<25}{_percent(coverage):>8}")
         return "\n".join([f"{'rows':<25}{self.rows:>8,}", *lines])
 
     def _fractions(self) -> dict[str, tuple[int, int]]:
@@ -191,26 +203,42 @@ class Summaries(tuple[Summary, ...]):
 
 
 def summarize(
-    decision: AnyDecision, labels: Values, weight: Values | None = None, *, pos_label: Any = None
+    decision: AnyDecision,
+    labels: Values,
+    weight: Values | None = None,
+    *,
+    pos_label: Any = None,
+    unknown_label: Any = None,
 ) -> Summary | PerTask:
     """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
 
     That tuple prints as a table, whose tasks are named by the columns of a frame of labels.
 
-    A label of -100, or a weight of 0, leaves a row out. ``pos_label`` names the positive one of
-    two named classes. A warning tells of scores that are clearly worse than chance.
+    A warning tells of scores that are clearly worse than chance.
+
+    Args:
+        decision: What a model, a rule or a certificate decided.
+        labels: Each row's true class. A label of -100 leaves a row out.
+        weight: How many rows each row counts for. 0 leaves a row out.
+        pos_label: The positive one of two named classes.
+        unknown_label: The label of rows that belong to none of the classes. Any answer on such a
+            row is wrong.
     """
     require_same_order(labels=labels, weight=weight)
     names = column_names(labels)
-    decision, labels = as_decision(decision), name_positive(labels, pos_label)
-    counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight))
+    decision, (labels, unknown) = (
+        as_decision(decision),
+        number_labels(labels, pos_label, unknown_label),
+    )
+    counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight, unknown))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):
-        flat, labels, weight = flat_band_rows(decision, labels, weight)
+        flat, labels, weight = flat_band_rows(decision, _known_only(labels, unknown), weight)
         remedy = "say which class is positive with pos_label="
         warn_if_reversed(read_rows(flat.score, labels, weight), 3, remedy, names)
-    elif rows > 0:
-        warn_if_below_chance(float(measures(counts)["accuracy_all"]), int(rows), len(counts))
+    elif (known := counts[: counts.shape[1]]).any():
+        known_rows = math.ceil(rows * (known.sum() / counts.sum()))
+        warn_if_below_chance(float(measures(known)["accuracy_all"]), known_rows, len(known))
 
     def summary(counts: Tensor, rows: Tensor) -> Summary:
         shares = {
@@ -231,6 +259,13 @@ def summarize(
     for task, own in enumerate(summaries):
         vars(own).update(_task=task, _task_name=task if names is None else names[task])
     return summaries
+
+
+def _known_only(labels: Values, unknown: Unknown | None) -> Values:
+    if unknown is None:
+        return labels
+    numbers = as_tensor(labels, "labels").long()
+    return numbers.masked_fill(unknown.find(numbers, 2), IGNORE)
 
 
 def _percent(share: float) -> str:

@@ -15,6 +15,7 @@ from torch_cutoff._input.arrays import (
 from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones, read_class_dim
 from torch_cutoff._input.labels import check_classes, without_ignored
 from torch_cutoff._input.rows import read_weight
+from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._runtime.tracing import is_readable, widest_float
 
 
@@ -83,12 +84,33 @@ def read_hard_classes(
     weight: Values | None = None,
     classes: int | None = None,
     class_dim: int | None = None,
+    unknown: Unknown | None = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The same for class indices only, and with the logits of masked rows at 0."""
+    if unknown is not None:
+        return _read_with_unknown(logits, labels, weight, classes, class_dim, unknown)
     score, label, row_weight = read_classes(logits, labels, weight, classes, class_dim)
     if label.ndim == 2:
         raise ValueError("Soft labels can only train: pass each row's class index.")
     return without_masked(score, row_weight), label.long(), row_weight
+
+
+def _read_with_unknown(
+    logits: Values,
+    labels: Values,
+    weight: Values | None,
+    classes: int | None,
+    class_dim: int | None,
+    unknown: Unknown,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    require_same_order(scores=logits, labels=labels, weight=weight)
+    score = as_floats(logits, "scores")
+    classes = classes or score.shape[read_class_dim(class_dim, score.ndim)]
+    label = as_tensor(labels, "labels", score.device)
+    is_unknown = unknown.find(label, classes)
+    known = label.masked_fill(is_unknown, 0)
+    score, label, row_weight = read_hard_classes(logits, known, weight, classes, class_dim)
+    return score, label.masked_fill(is_unknown.flatten(), classes), row_weight
 
 
 def without_masked(logits: Tensor, weight: Tensor | None) -> Tensor:

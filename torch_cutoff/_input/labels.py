@@ -52,7 +52,8 @@ def check_classes(labels: Tensor, classes: int) -> None:
     if bad.any():
         raise ValueError(
             f"labels must be class indices from 0 to {classes - 1}, or {IGNORE} to ignore a row, "
-            f"got values such as {labels[bad].unique()[:6].tolist()}."
+            f"got values such as {labels[bad].unique()[:6].tolist()}. To calibrate or evaluate "
+            "on rows of no known class, name their label with unknown_label=."
         )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_cutoff._input.columns import Names, Several, in_column_order, is_several, read_several
 from torch_cutoff._input.numbers import read_number, read_share
+from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -121,12 +122,24 @@ class Target:
             own["gamma"] = self.gamma[task]
         return Target(**self.keywords | own)
 
-    def for_classes(self, classes: int, names: Names = None) -> "Target":
-        """The target for logits of so many classes, with a prevalence in the classes' order."""
+    def for_classes(
+        self, classes: int, names: Names = None, unknown: Unknown | None = None
+    ) -> "Target":
+        """The target for logits of so many classes, with a prevalence in the classes' order.
+
+        Unknown rows have the last share.
+        """
         self.require_many_classes()
         if self.prevalence is None:
             return self
         shares = self.prevalence
+        if unknown is not None:
+            names, classes = (*(names or range(classes)), unknown.label), classes + 1
+            if isinstance(shares, float) or len(shares) != classes:
+                raise ValueError(
+                    f"prevalence must hold {classes} shares: one for each class, and a last one "
+                    f"for unknown rows. Got {shares}."
+                )
         if isinstance(shares, float) and classes > 2:
             raise ValueError(
                 f"With {classes} classes, prevalence must list each one's share, got {shares}."

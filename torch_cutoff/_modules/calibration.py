@@ -1,7 +1,7 @@
 """Calibrate a model's layer on scored batches, and record the certificate."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,18 +24,10 @@ from torch_cutoff._input.groups import (
 )
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import read_target
-from torch_cutoff._modules.kind import Batch
+from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once
-
-
-class Request(NamedTuple):
-    """The arguments of ``model.calibrate``."""
-
-    target: Mapping[str, Any]
-    groups: Any
-    rank_by: Any
 
 
 class _Items:
@@ -72,7 +64,7 @@ def calibrate_layer(
     """``batches`` yields each scored batch, and the groups that it brought, if any."""
     kind, buffers = layer._kind(), unsaved_buffers(scorer)
     with distributed.failing_together(device, layer.sync):
-        target = kind.line_up(read_target(request.target))
+        target = kind.line_up(read_target(request.target), request)
         if layer.constraints and not target.is_linear:
             raise ValueError(
                 "The layer's constraints can be kept only with an LP target and no "
@@ -80,7 +72,7 @@ def calibrate_layer(
             )
         warn_if_groups_unused(request.groups, target)
         items = _Items(request.groups)
-        rows = kind.keep(items.flatten(batches), request.rank_by)
+        rows = kind.keep(items.flatten(batches), request)
 
     ranks = distributed.collect((rows, items.sizes, items.names), layer.sync)
     sizes = [size for _, its_sizes, _ in ranks for size in its_sizes]
@@ -88,7 +80,7 @@ def calibrate_layer(
     if not sizes:
         require_rows(torch.empty(0))
     groups = groups_of_rows(np.concatenate(names) if names else request.groups, sizes)
-    found = kind.calibrate([its_rows for its_rows, _, _ in ranks], target, groups, request.rank_by)
+    found = kind.calibrate([its_rows for its_rows, _, _ in ranks], target, groups, request)
 
     record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
     record["form"] = scale_of(found.rows)

@@ -20,8 +20,9 @@ from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
 from torch_cutoff._input.scoring import evaluating, may_depend_on_mode, only_device
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs, with_flat_keywords
 from torch_cutoff._input.targets import Targets, spell_out_targets
-from torch_cutoff._modules.calibration import Request, calibrate_layer
-from torch_cutoff._modules.kind import Batch, Rule
+from torch_cutoff._input.unknown import read_unknown
+from torch_cutoff._modules.calibration import calibrate_layer
+from torch_cutoff._modules.kind import Batch, Request, Rule
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._runtime import distributed
@@ -153,6 +154,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         *,
         groups: Any = None,
         rank_by: Literal["fitted", "softmax"] | None = None,
+        unknown_label: int | None = None,
         progress: bool = True,
         **target: Unpack[Targets],
     ) -> Rule:
@@ -169,10 +171,11 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                 each dict batch brings its own as ``"groups"``. By default each image or sequence
                 is a group. False makes every row independent.
             rank_by: With many classes: by default the model's own function, or else ``"fitted"``.
+            unknown_label: With many classes, the label of rows that belong to none of them, such
+                as -1. Any answer on such a row is wrong.
         """
-        is_certifying = target.get("confidence") is not None
-        scored = score_batches(self, batches, groups, is_certifying, progress)
-        request, device = Request(target, groups, rank_by), self._device()
+        request = Request(target, groups, rank_by, read_unknown(unknown_label))
+        scored, device = score_batches(self, batches, request, progress), self._device()
         with evaluating(self):
             calibrate_layer(self.cutoff, self.scorer, self.class_dim, scored, request, device)
         self._has_warned_of_mode = self._has_checked_modes = False

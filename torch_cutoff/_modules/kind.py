@@ -1,7 +1,7 @@
 """The steps that differ between two classes and many. A layer picks its kind once for each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.targets import Target
+from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._solvers.heat import Temperature
 
 if TYPE_CHECKING:
@@ -29,6 +30,15 @@ class Batch(NamedTuple):
     dim: int | None  # of the scores' classes or tasks, if there are any
     labels: Any
     weight: Any
+
+
+class Request(NamedTuple):
+    """The arguments of ``model.calibrate``."""
+
+    target: Mapping[str, Any]
+    groups: Any
+    rank_by: Any
+    unknown: Unknown | None
 
 
 class Kind(ABC, Generic[Rule]):
@@ -74,16 +84,16 @@ class Kind(ABC, Generic[Rule]):
         """Call the layer, and decide with what it returns."""
 
     @abstractmethod
-    def line_up(self, target: Target) -> Target:
+    def line_up(self, target: Target, request: Request) -> Target:
         """Check that the target suits the layer, and put its values in the columns' order."""
 
     @abstractmethod
-    def keep(self, batches: Iterable[Batch], rank_by: Any) -> Any:
+    def keep(self, batches: Iterable[Batch], request: Request) -> Any:
         """Check the options, and keep what calibration needs of flat batches, on the CPU."""
 
     @abstractmethod
     def calibrate(
-        self, kept: list[Any], target: Target, groups: np.ndarray | None, rank_by: Any
+        self, kept: list[Any], target: Target, groups: np.ndarray | None, request: Request
     ) -> Found:
         """Find the band for what every rank has kept."""
 

@@ -22,7 +22,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._logits.batch import read_class_batch
 from torch_cutoff._logits.features import is_margin
 from torch_cutoff._logits.sharing import share_batch, shared_batch
-from torch_cutoff._modules.kind import Batch, Kind
+from torch_cutoff._modules.kind import Batch, Kind, Request
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
@@ -114,12 +114,13 @@ class ManyClasses(Kind[ClassRule]):
         share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
         return decision
 
-    def line_up(self, target: Target) -> Target:
+    def line_up(self, target: Target, request: Request) -> Target:
         if self.layer.constraints and target.prevalence is not None:
             raise ValueError("With many classes, the layer's constraints take no prevalence.")
-        return target.for_classes(self.columns)
+        return target.for_classes(self.columns, unknown=request.unknown)
 
-    def keep(self, batches: Iterable[Batch], rank_by: Any) -> RankedRows:
+    def keep(self, batches: Iterable[Batch], request: Request) -> RankedRows:
+        rank_by = request.rank_by
         if rank_by not in (None, "fitted", "softmax"):
             raise ValueError(
                 f'rank_by here is "fitted" or "softmax", got {rank_by!r}. A checkpoint cannot hold '
@@ -129,19 +130,21 @@ class ManyClasses(Kind[ClassRule]):
             warn_of_unused("rank_by", "a layer's constraints are on the softmax's margins")
         rows = RankedRows(self.columns)
         for scores, _, labels, weight in batches:
-            rows.add(*read_hard_classes(scores, labels, weight), self._ranking(rank_by))
+            read = read_hard_classes(scores, labels, weight, unknown=request.unknown)
+            rows.add(*read, self._ranking(rank_by))
         return rows
 
     def calibrate(
-        self, kept: list[RankedRows], target: Target, groups: np.ndarray | None, rank_by: Any
+        self, kept: list[RankedRows], target: Target, groups: np.ndarray | None, request: Request
     ) -> Found:
         layer, (rows, *others) = self.layer, kept
         for other in others:
             rows.extend(other)
-        rule = calibrate_classes(rows, target, groups, self._ranking(rank_by), layer.per_class)
+        rank_by = self._ranking(request.rank_by)
+        rule = calibrate_classes(rows, target, groups, rank_by, layer.per_class)
         if layer.constraints:
             rule = self._constrained(rows, target)
-        return Found(rule, target, rows, groups)
+        return Found(rule, target, rows, groups, unknown=request.unknown)
 
     def _ranking(self, rank_by: Any) -> Ranking:
         if self.layer.constraints:

@@ -9,10 +9,11 @@ from torch.utils.data import Dataset
 
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input import loaders
+from torch_cutoff._input.arrays import as_tensor
 from torch_cutoff._input.dense import read_class_dim
 from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
-from torch_cutoff._modules.kind import Batch
+from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.progress import with_progress
 
@@ -23,16 +24,16 @@ if TYPE_CHECKING:
 def score_batches(
     model: "SelectiveClassifier[Any, Any]",
     batches: Iterable[Any],
-    groups: Any,
-    is_certifying: bool,
+    request: Request,
     progress: bool,
 ) -> Iterator[tuple[Batch, Any]]:
     """Each batch, and the groups that it brought, if any."""
+    groups, is_certifying = request.groups, request.target.get("confidence") is not None
     if are_named(groups):
         loaders.require_fixed_order(batches)
     if is_certifying:
         loaders.require_no_repeats(batches)
-    device, has_columns = only_device(model.scorer), model.cutoff._kind().columns > 1
+    device, columns = only_device(model.scorer), model.cutoff._kind().columns
     for index, item in enumerate(with_progress(batches, "calibrating", progress)):
         args, keywords, labels, weight = as_batch(item)
         own_groups = keywords.pop("groups", None)
@@ -40,13 +41,17 @@ def score_batches(
         if is_first_dict and is_certifying and groups is None and own_groups is None:
             loaders.require_no_lost_groups(batches)
         args, keywords = to_device((args, keywords), device)
+        known = labels
+        if request.unknown is not None:  # the model may check the labels that it is given
+            known = as_tensor(labels, "labels")
+            known = known.masked_fill(request.unknown.find(known, columns), 0)
         try:
-            scores = _scores_of(model, args, keywords, labels)
+            scores = _scores_of(model, args, keywords, known)
         except Exception as error:
             if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried
                 error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)
             raise
-        dim = read_class_dim(model.class_dim, scores.ndim) if has_columns else None
+        dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
         yield Batch(scores, dim, labels, weight), own_groups
 
 

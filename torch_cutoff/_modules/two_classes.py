@@ -18,7 +18,8 @@ from torch_cutoff._input.gathering import gather_rows
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._modules.kind import Batch, Kind
+from torch_cutoff._input.unknown import NEEDS_CLASSES
+from torch_cutoff._modules.kind import Batch, Kind, Request
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band
 from torch_cutoff._solvers.heat import Temperature
@@ -71,15 +72,17 @@ class TwoClasses(Kind[Band]):
         is_solved = layer.training and labels is not None
         return decide(scores, band, is_solved or layer.is_bounded)
 
-    def line_up(self, target: Target) -> Target:
+    def line_up(self, target: Target, request: Request) -> Target:
         if self.layer.constraints and target.several:
             raise ValueError(
                 f"The layer's constraints need one {target.several[0]} for all tasks, got several."
             )
         return target.for_tasks(self.columns)
 
-    def keep(self, batches: Iterable[Batch], rank_by: Any) -> list[Rows]:
-        if rank_by is not None:
+    def keep(self, batches: Iterable[Batch], request: Request) -> list[Rows]:
+        if request.unknown is not None:
+            raise ValueError(NEEDS_CLASSES)
+        if request.rank_by is not None:
             raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
         parts = []
         for scores, _, labels, weight in batches:
@@ -89,7 +92,7 @@ class TwoClasses(Kind[Band]):
         return parts
 
     def calibrate(
-        self, kept: list[list[Rows]], target: Target, groups: np.ndarray | None, rank_by: Any
+        self, kept: list[list[Rows]], target: Target, groups: np.ndarray | None, request: Request
     ) -> Found:
         rows = _joined([part for parts in kept for part in parts])
         warn_if_one_hot(rows)
