@@ -17,6 +17,7 @@ from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._refit.refit import RefitError, refit
 from torch_cutoff._solvers.interval import cutoff_interval
 
@@ -29,6 +30,7 @@ __all__ = [
     "CutoffLayer",
     "CutoffLoss",
     "Decision",
+    "Monitor",
     "RefitError",
     "RiskCoverageCurve",
     "SelectiveClassifier",

@@ -16,13 +16,17 @@ from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._input.sample import samples
+from torch_cutoff._monitor.monitor import Monitor
+from torch_cutoff._monitor.text import most_suspect, title_of
 from torch_cutoff._runtime.extras import needs_extra
 
 with needs_extra("plot", "matplotlib"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-__all__ = ["plot_band", "plot_confusion", "plot_gamma_path", "plot_risk_coverage"]
+__all__ = ["plot_band", "plot_confusion", "plot_gamma_path", "plot_monitor", "plot_risk_coverage"]
+
+MOST_EVIDENCE = 1000  # that is drawn, in times the alarm's level
 
 
 def plot_band(
@@ -140,6 +144,23 @@ def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes
     ax.set(xlabel="gamma", ylabel="share of rows", xscale="log", ylim=(0, 1.05))
     right.set_ylabel("score")
     ax.legend(handles=lines, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
+    """How the evidence of a change grew, for each watched rate. At 1, the alarm is raised."""
+    ax, state = _axes(ax), monitor._state
+    for watch in most_suspect([watch for watch in state.watches if watch.now.units]):
+        points = sorted({*watch.history, watch.now, watch.alarm or watch.now})
+        evidence = [min(point.evidence * watch.failure, MOST_EVIDENCE) for point in points]
+        units = [point.units for point in points]
+        (line,) = ax.plot(units, evidence, label=title_of(watch, state.promise))
+        if watch.alarm:
+            ax.plot(watch.alarm.units, 1, "o", color=line.get_color())
+    ax.axhline(1, color="0.2", linestyle="--", label="alarm")
+    unit = "groups" if state.promise.has_groups else "rows"
+    ax.set(xlabel=f"{unit} that the rate is about", ylabel="evidence of a change", yscale="log")
+    ax.legend(loc="upper left")
     return ax
 
 

@@ -52,6 +52,7 @@ def calibrate_classes(
         pilot, fits = draw_pilot(rows, sample(), fits)
     weights = _fit_weights(rows, right, pilot) if fits else None
     rows.refit_confidence(weights)
+    rows.fitted_on = pilot if fits else None
 
     is_separate = target.ppv is not None or (per_class and target.is_linear)
     if pilot is None:

@@ -24,6 +24,7 @@ class RankedRows:
         extras: The features after the margin, if a confidence is to be fitted.
         weight: None while every row counts once.
         counted: For all the rows that were added, which were not masked.
+        fitted_on: The mask of the rows that a certified confidence learned from, if any did.
         are_logits: Whether any batch did not look like probabilities.
     """
 
@@ -35,6 +36,7 @@ class RankedRows:
         self.labels = np.empty_like(self.top)
         self.weight: np.ndarray | None = None
         self.counted = np.empty(0, bool)
+        self.fitted_on: np.ndarray | None = None
         self.are_logits = False
 
     @torch.no_grad()

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import textwrap
 from typing import Any, Protocol
 
 from torch_cutoff._certificate import file, text
@@ -129,7 +128,7 @@ class Certificate:
             *text.sentences(self._record, contents),
             f"NOT VALID: {fault}" if fault else status,
         ]
-        return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in sentences)
+        return text.as_paragraphs(sentences)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases kept a method of the model.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._certificate.unsure import find_unsure
 from torch_cutoff._decisions.band import Band, decide
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.groups import count_groups
@@ -38,6 +39,8 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     }
     if found.unknown is not None:
         record["unknown_label"] = found.unknown.label
+    if unsure := find_unsure(found):
+        record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 

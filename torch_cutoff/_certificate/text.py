@@ -1,5 +1,6 @@
 """A certificate in sentences, for an auditor."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -38,11 +39,15 @@ def sentences(record: Record, contents: Contents | None) -> list[str]:
     return [*_promise(record, form), how, *_evidence(record, form)]
 
 
+def as_paragraphs(lines: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in lines)
+
+
 def _promise(record: Record, form: Form) -> list[str]:
     target, tasks = record["target"], _count_tasks(record)
     promises = ANSWER_PROMISES if form.answers else PROMISES if tasks else CLASS_PROMISES
     claim = " and ".join(
-        text.format(_percent(target[name])) for name, text in promises.items() if name in target
+        text.format(as_percent(target[name])) for name, text in promises.items() if name in target
     )
     if "costs" in target:
         claim = f"the mean cost is least, for costs {target['costs']}"
@@ -52,7 +57,7 @@ def _promise(record: Record, form: Form) -> list[str]:
         whose = "are positive" if tasks else "are of each class in turn"
         whose += ", and the last unknown" if "unknown_label" in record else ""
         counted = unit if "confidence" in target else "rows"
-        claim += f", where {_percent(target['prevalence'])} of {counted} {whose}"
+        claim += f", where {as_percent(target['prevalence'])} of {counted} {whose}"
     if record["constrained"]:
         claim += ", as far as the layer's constraints allow"
 
@@ -77,7 +82,7 @@ def _promise(record: Record, form: Form) -> list[str]:
         if "fingerprint" in record
         else "new scores are made in the same way"
     )
-    opening = f"With {_percent(target['confidence'])} confidence, on new {unit}, {claim}."
+    opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
     return [
         " ".join([opening, *remarks]),
         f"This assumes that calibration {unit} and new {unit} are independent draws {source}, "
@@ -176,7 +181,7 @@ def _interval(lower: float, upper: float) -> str:
     return f"[{lower:.6g}, {upper:.6g}]"
 
 
-def _percent(share: float | list[float]) -> str:
+def as_percent(share: float | list[float]) -> str:
     if isinstance(share, list):
-        return f"({', '.join(map(_percent, share))})"
+        return f"({', '.join(map(as_percent, share))})"
     return f"{100 * share:.10g}%"

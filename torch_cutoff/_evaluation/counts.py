@@ -27,6 +27,7 @@ PerTask: TypeAlias = Any
 class Outcomes(NamedTuple):
     """What became of each row. Each tensor is ``(n,)``, or ``(tasks, n)``."""
 
+    score: Tensor  # with many classes, the confidence
     truth: Tensor
     guess: Tensor
     accepted: Tensor
@@ -38,16 +39,18 @@ def read_outcomes(
     decision: AnyDecision, labels: Values, weight: Values | None, unknown: Unknown | None
 ) -> Outcomes:
     if isinstance(decision, ClassDecision):
-        (logits, guess, accepted, _, _), labels, weight = flat_class_rows(decision, labels, weight)
+        (logits, guess, accepted, score, _), labels, weight = flat_class_rows(
+            decision, labels, weight
+        )
         _, truth, mass = read_hard_classes(logits, labels, weight, unknown=unknown)
-        return Outcomes(truth, guess, accepted, mass, logits.shape[1])
+        return Outcomes(score, truth, guess, accepted, mass, logits.shape[1])
 
     (scores, guess, accepted, _), labels, weight = flat_band_rows(decision, labels, weight)
     if unknown is not None:
         labels = as_tensor(labels, "labels", scores.device)
         is_unknown = unknown.find(labels, 2)
         labels = labels.masked_fill(is_unknown, 1)
-    _, positive, mass = read_rows(scores, labels, weight)
+    score, positive, mass = read_rows(scores, labels, weight)
 
     def tasks_first(values: Tensor) -> Tensor:
         return values.reshape(len(values), *positive.shape[:-1]).movedim(0, -1)
@@ -55,7 +58,7 @@ def read_outcomes(
     truth = positive.long()
     if unknown is not None:
         truth = truth.masked_fill(tasks_first(is_unknown), 2)
-    return Outcomes(truth, tasks_first(guess), tasks_first(accepted), mass, 2)
+    return Outcomes(score, truth, tasks_first(guess), tasks_first(accepted), mass, 2)
 
 
 def count_outcomes(
@@ -69,7 +72,7 @@ def count_outcomes(
     One task has no last dimension. With ``unknown``, there is one more label than guesses. Counts
     are integers unless a weight is a fraction.
     """
-    truth, guess, accepted, mass, classes = read_outcomes(
+    _, truth, guess, accepted, mass, classes = read_outcomes(
         as_decision(decision), labels, weight, unknown
     )
     shape = (classes if unknown is None else classes + 1, classes, 2)

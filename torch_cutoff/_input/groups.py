@@ -11,7 +11,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
 
-def read_groups(groups: Any, size: int) -> np.ndarray:
+def read_groups(groups: Any, size: int, least: int = 2) -> np.ndarray:
     """Each row's group, numbered from 0. Without groups, every row is its own."""
     if groups is None:
         return np.arange(size)
@@ -26,16 +26,18 @@ def read_groups(groups: Any, size: int) -> np.ndarray:
         ) from error
     if (distinct != distinct).any():
         raise ValueError("groups has missing values (NaN). Name every row.")
-    if len(distinct) < 2:
+    if len(distinct) < least:
         raise ValueError(f"groups must name at least two groups, got only {distinct.tolist()}.")
     return codes
 
 
-def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarray | None:
+def groups_of_rows(
+    groups: Any, batches: Sequence[tuple[int, int]], least: int = 2
+) -> np.ndarray | None:
     """Each row's group, for batches of so many items and rows. None if rows are independent.
 
     An item with several rows, such as an image, is a group, unless ``groups`` is False or names
-    one for each item or each row.
+    one for each item or each row. It must then name at least ``least``.
     """
     items, rows = map(sum, zip(*batches, strict=True))
     if groups is False or (groups is None and items == rows):
@@ -46,8 +48,8 @@ def groups_of_rows(groups: Any, batches: Sequence[tuple[int, int]]) -> np.ndarra
         return np.arange(items, dtype=dtype).repeat(rows_in_item)
     names = as_names(groups)
     if items != rows and names.size == rows:
-        return read_groups(names.ravel(), rows)
-    return read_groups(names, items).astype(dtype).repeat(rows_in_item)
+        return read_groups(names.ravel(), rows, least)
+    return read_groups(names, items, least).astype(dtype).repeat(rows_in_item)
 
 
 def group_sizes(groups: np.ndarray) -> np.ndarray:

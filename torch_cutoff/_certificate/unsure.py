@@ -1,0 +1,92 @@
+"""Note where the least sure calibration rows lay, so that a monitor can watch without labels."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._decisions.band import Band
+from torch_cutoff._input.chunks import chunks
+from torch_cutoff._input.sample import samples
+
+UNSURE_SHARE = 0.1
+MOST_ROWS = 1 << 16  # more would add only time
+
+
+class Unsure(NamedTuple):
+    """An open interval between two of ``rows`` independent scores that are ``ranks`` apart.
+
+    None stands for an infinite end, which JSON lacks.
+    """
+
+    rows: int
+    ranks: int
+    lower: float | None
+    upper: float | None
+
+    def holds(self, scores: np.ndarray) -> np.ndarray:
+        """True for NaN too."""
+        below = False if self.lower is None else scores <= self.lower
+        above = False if self.upper is None else scores >= self.upper
+        return np.isnan(scores) | np.logical_not(below | above)
+
+    def greatest_share(self, failure: float) -> float:
+        """A bound on its true share of rows, wherever among the scores it was placed."""
+        from scipy.special import betainccinv  # slow to import
+
+        places = self.rows + 2 - self.ranks
+        return float(betainccinv(self.ranks, self.rows + 1 - self.ranks, failure / places))
+
+
+def find_unsure(found: Found) -> list[Unsure] | None:
+    """One for each task. None unless the rows are a sample of those that the promise is about."""
+    if found.target.confidence is None or found.target.prevalence is not None:
+        return None
+    tasks = _tasks(found)
+    return [_around(center, _independent(scores, groups)) for center, scores, groups in tasks]
+
+
+def _tasks(found: Found) -> Iterator[tuple[float, np.ndarray, np.ndarray | None]]:
+    """Each task's least sure score, its rows' scores, and their groups."""
+    rows, groups = found.rows, found.groups
+    if isinstance(rows, RankedRows):
+        # A confidence flatters the rows that it was fitted on.
+        fresh = slice(None) if rows.fitted_on is None else ~rows.fitted_on
+        groups = groups if groups is None or rows.counted.all() else groups[rows.counted]
+        yield -math.inf, rows.confidence[fresh], None if groups is None else groups[fresh]
+        return
+    assert isinstance(found.band, Band)
+    edges = zip(*(edge.flatten().tolist() for edge in found.band), strict=True)
+    for (lower, upper), sample in zip(edges, samples(rows, groups, found.target), strict=True):
+        center = lower / 2 + upper / 2
+        yield 0.0 if math.isnan(center) else center, sample.scores, sample.groups
+
+
+def _independent(scores: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    if groups is not None and len(groups):
+        scores = scores[_one_row_of_each(groups)]
+    return scores[:: max(math.ceil(len(scores) / MOST_ROWS), 1)]
+
+
+def _one_row_of_each(groups: np.ndarray) -> np.ndarray:
+    """The row that draws the highest random ticket in its group."""
+    rng = np.random.default_rng(0)
+    highest, winners = np.zeros(groups.max() + 1), np.full(groups.max() + 1, -1)
+    for chunk in chunks(len(groups)):
+        own = groups[chunk]
+        tickets = rng.random(len(own))
+        np.maximum.at(highest, own, tickets)
+        leads = np.flatnonzero(tickets == highest[own])
+        winners[own[leads]] = chunk.start + leads
+    return winners[winners >= 0]
+
+
+def _around(center: float, scores: np.ndarray) -> Unsure:
+    ranks = max(math.ceil(UNSURE_SHARE * len(scores)), 1)
+    ends = np.r_[-np.inf, np.sort(scores), np.inf]
+    first = np.clip(ends.searchsorted(center) - (ranks + 1) // 2, 0, len(ends) - 1 - ranks)
+    lower, upper = (None if math.isinf(end) else float(end) for end in ends[[first, first + ranks]])
+    return Unsure(len(scores), ranks, lower, upper)
