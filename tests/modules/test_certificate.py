@@ -163,6 +163,17 @@ def test_each_of_many_tasks_is_recorded():
     assert len(model.certificate.target["gamma"]) == 200
 
 
+def test_the_longest_record_of_many_tasks_fits():
+    model = SelectiveClassifier(nn.Identity(), num_tasks=60)
+    labels = torch.rand(1000, 60) < 0.5
+    scores = (labels + torch.randn(1000, 60, dtype=torch.float64)) * 1e-7
+    rates = torch.rand(2, 60, dtype=torch.float64) / 10 + 0.1
+    model.calibrate(
+        [(scores, labels)], miss_rate=rates[0], false_alarm_rate=rates[1], confidence=0.9
+    )
+    assert model.certificate.valid
+
+
 def test_calibration_runs_the_models_hooks():
     model = build()
     plain = model.calibrate([(2 * INPUTS, LABELS)], coverage=0.8)

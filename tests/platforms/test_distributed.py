@@ -89,6 +89,18 @@ def check_many_classes(mine, **options):
     torch.testing.assert_close(rule, alone.calibrate([(INPUTS, labels)], coverage=0.8))
 
 
+def check_remember(mine):
+    labels = class_rows(200, 3)[1]
+    torch.manual_seed(0)
+    shared = SelectiveClassifier(mlp(outputs=3), num_classes=3).eval()
+    alone = copy.deepcopy(shared)
+    shared.cutoff.sync = True
+    for model, rows in ((shared, mine), (alone, slice(None))):
+        model.remember([(INPUTS[rows], labels[rows])])
+        model.calibrate([(-INPUTS[rows], labels[rows])], coverage=0.8)
+    assert torch.equal(shared(INPUTS / 2).accepted, alone(INPUTS / 2).accepted)
+
+
 def check_errors(rank):
     shared, _ = model_pair()
     out = shared(INPUTS, LABELS)
@@ -161,6 +173,8 @@ def worker(rank, store):
         check_calibration_and_metric(mine)
         check_many_classes(mine)
     check_many_classes(SHARDS["even"] ^ bool(rank), class_weight=[1, 2, 3])
+    for name in ("uneven", "no rows"):
+        check_remember(SHARDS[name] ^ bool(rank))
     check_errors(rank)
     check_broadcast_of_a_float64_band(rank)
     check_fully_sharded_calibration()

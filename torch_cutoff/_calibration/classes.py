@@ -1,26 +1,34 @@
 """Calibrate many classes: a row's score is its confidence, and its label whether it is right."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.certified.mix import with_classes
+from torch_cutoff._calibration.feature_ranking import Recall, fit_confidence
 from torch_cutoff._calibration.prevalence import class_factors
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.sample import Sample, as_units
 from torch_cutoff._input.targets import Target
+from torch_cutoff._logits.distances import GATE_EDGE
+from torch_cutoff._logits.features import weighed
 from torch_cutoff._runtime.notices import warn
 
 
 def calibrate_classes(
-    rows: RankedRows, target: Target, groups: np.ndarray | None, rank_by: Ranking, per_class: bool
+    rows: RankedRows,
+    target: Target,
+    groups: np.ndarray | None,
+    rank_by: Ranking | Recall,
+    per_class: bool,
 ) -> ClassRule:
     """``groups`` has an entry for masked rows too. ``rows`` is left ranked as the rule ranks.
 
@@ -45,24 +53,29 @@ def calibrate_classes(
         is_mixed = target.prevalence is not None and target.confidence is not None
         return with_classes(units, rows.labels) if is_mixed else units
 
-    pilot, fits = None, rank_by == "fitted"
+    uses_features = isinstance(rank_by, Recall)
+    pilot, fits = None, uses_features or rank_by == "fitted"
     if target.confidence is not None:
         from torch_cutoff._calibration.certified.classes import certified_edges, draw_pilot
 
-        pilot, fits = draw_pilot(rows, sample(), fits)
-    weights = _fit_weights(rows, right, pilot) if fits else None
-    rows.refit_confidence(weights)
-    rows.fitted_on = pilot if fits else None
+        pilot, fits = draw_pilot(rows, sample(), fits, uses_features)
+    weights, function = _choose_confidence(rows, rank_by, pilot, fits)
 
     is_separate = target.ppv is not None or (per_class and target.is_linear)
+    # A target such as a coverage may need the gated rows. They then only come last.
+    is_gated = uses_features and (target.risk is not None or target.ppv is not None)
+    parts = _parts(rows, is_separate)
+    if is_gated:
+        parts = (part & (rows.confidence > GATE_EDGE) for part in parts)
     if pilot is None:
-        edges = sample_edges(sample(), _parts(rows, is_separate), target, classes)
+        edges = sample_edges(sample(), parts, target, classes)
     else:
-        edges = certified_edges(sample(), pilot, _parts(rows, is_separate), target)
-    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
+        edges = certified_edges(sample(), pilot, parts, target)
+    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes)
+    edge = edge.clamp(min=GATE_EDGE if is_gated else -np.inf).contiguous()
     if not (rows.confidence > edge.numpy()[rows.top]).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
-    return ClassRule(edge, weights, rank_by if callable(rank_by) else None)
+    return ClassRule(edge, weights, function)
 
 
 def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
@@ -72,13 +85,26 @@ def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
     return iter([np.ones(len(rows.top), bool)])
 
 
-def _fit_weights(rows: RankedRows, right: np.ndarray, pilot: np.ndarray | None) -> Tensor | None:
-    """Those of a confidence that is fitted to the pilot, or to all rows. None for the margin."""
+def _choose_confidence(
+    rows: RankedRows, rank_by: Ranking | Recall, pilot: np.ndarray | None, fits: bool
+) -> tuple[Tensor | None, RankBy | None]:
+    """A rule's weights and function, learned from the pilot or from all rows. It reranks them."""
+    if not (fits or isinstance(rank_by, Recall)):
+        rows.refit_confidence(None)
+        return None, rank_by if callable(rank_by) else None
+
     from torch_cutoff._calibration.ranking import fit_ranking, thinned
 
-    chosen = thinned(rows.in_canonical_order(pilot))
-    weights = fit_ranking(rows.features_of(chosen), rows.top[chosen], right[chosen], rows.classes)
-    return None if weights is None else torch.from_numpy(weights)
+    chosen, rows.fitted_on = thinned(rows.in_canonical_order(pilot)), pilot
+    values, top, labels = rows.features_of(chosen), rows.top[chosen], rows.labels[chosen]
+    if isinstance(rank_by, Recall):
+        confidence = fit_confidence(values, top, labels, rank_by, fits)
+        rows.refit_confidence(confidence.of)
+        return None, confidence
+    fit = fit_ranking(values, top, top == labels, rows.classes)
+    weights = None if fit is None else torch.from_numpy(fit)
+    rows.refit_confidence(None if weights is None else partial(weighed, weights=weights))
+    return weights, None
 
 
 def sample_edges(

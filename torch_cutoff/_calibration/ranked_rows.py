@@ -1,5 +1,6 @@
 """All that many-class calibration keeps of its rows, on the CPU. There may be tens of millions."""
 
+from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_cutoff._decisions.rule import RankBy, own_confidence
 from torch_cutoff._input.chunks import chunks, count_values
 from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
-from torch_cutoff._logits.features import FEATURES, features, weighed
+from torch_cutoff._logits.features import features
 from torch_cutoff._logits.margins import top_margin
 
 Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
@@ -21,7 +22,7 @@ class RankedRows:
 
     Attributes:
         confidence: The margin or the user's own, until ``refit_confidence``.
-        extras: The features after the margin, if a confidence is to be fitted.
+        extras: The other numbers that describe each row, if a confidence is to be fitted.
         weight: None while every row counts once.
         counted: For all the rows that were added, which were not masked.
         fitted_on: The mask of the rows that a certified confidence learned from, if any did.
@@ -31,7 +32,7 @@ class RankedRows:
     def __init__(self, classes: int) -> None:
         self.classes = classes
         self.confidence = np.empty(0, np.float32)
-        self.extras = np.empty((0, FEATURES - 1), np.float32)
+        self.extras = np.empty((0, 0), np.float32)
         self.top = np.empty(0, np.min_scalar_type(classes))
         self.labels = np.empty_like(self.top)
         self.weight: np.ndarray | None = None
@@ -45,15 +46,25 @@ class RankedRows:
             raise ValueError(
                 f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
             )
+        self.add_described(logits, labels, weight, _describe(logits, rank_by))
+
+    def add_described(
+        self,
+        logits: Tensor,
+        labels: Tensor,
+        weight: Tensor | None,
+        described: tuple[Tensor, Tensor],
+    ) -> None:
+        """``described`` is ``(values, n)`` with the confidence first, and the top classes."""
         warn_if_probabilities(logits, 1, may_wait=True)
-        values, top = (part.numpy(force=True) for part in _describe(logits, rank_by))
+        values, top = (part.numpy(force=True) for part in described)
         batch = RankedRows(self.classes)
         batch.are_logits = len(logits) > 0 and not are_probabilities(logits, 1)
         batch.counted = np.ones(len(top), bool) if weight is None else (weight > 0).cpu().numpy()
         kept = slice(None) if weight is None else batch.counted
         batch.confidence, batch.top = values[0, kept], top[kept].astype(self.top.dtype)
         batch.labels = labels.numpy(force=True)[kept].astype(self.top.dtype)
-        if rank_by == "fitted":
+        if len(values) > 1:
             batch.extras = values[1:, kept].T
         if weight is not None and (weight[weight > 0] != 1).any():
             batch.weight = weight.numpy(force=True)[kept].astype(np.float64)
@@ -95,12 +106,12 @@ class RankedRows:
             start = stop
         return order
 
-    def refit_confidence(self, weights: Tensor | None) -> None:
-        """Rank by these weights from now on, or with None as before, and let go of the features."""
-        if weights is not None:
+    def refit_confidence(self, weigh: Callable[[Tensor, Tensor], Tensor] | None) -> None:
+        """Rank by ``weigh(values, top)`` from now on, or as before, and let go of the extras."""
+        if weigh is not None:
             for chunk in chunks(len(self.top)):
                 values, top = self.features_of(chunk).T, self.top[chunk].astype(np.int64)
-                fitted = weighed(torch.from_numpy(values), torch.from_numpy(top), weights)
+                fitted = weigh(torch.from_numpy(values), torch.from_numpy(top))
                 self.confidence[chunk] = fitted.numpy()
         self.extras = self.extras[:0].copy()
 
@@ -121,7 +132,6 @@ class RankedRows:
 
 
 def _describe(logits: Tensor, rank_by: Ranking) -> tuple[Tensor, Tensor]:
-    """``(values, n)`` with the confidence first, and the top classes."""
     rows_at_once = CACHED_LOGITS // logits.shape[1] if logits.is_cpu else len(logits)
     describe = features if rank_by == "fitted" else top_margin
     parts = [describe(part) for part in logits.split(max(rows_at_once, 1))]
@@ -133,10 +143,12 @@ def _describe(logits: Tensor, rank_by: Ranking) -> tuple[Tensor, Tensor]:
 
 def _appended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
     """It grows in place. Joining a list of batches at the end would need twice the memory."""
+    if not len(more):
+        return array
     array = array.astype(np.promote_types(array.dtype, more.dtype), copy=False)
     if not array.flags.owndata:
         array = array.copy()
     size = len(array)
-    array.resize((size + len(more), *array.shape[1:]), refcheck=False)
+    array.resize((size + len(more), *more.shape[1:]), refcheck=False)
     array[size:] = more
     return array

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit
 
 from torch_cutoff._calibration.logistic import fit_logistic
-from torch_cutoff._logits.features import FEATURES
 
 FOLDS = 4
 LEAST_ERRORS = 50
@@ -30,7 +29,7 @@ def thinned(rows: np.ndarray) -> np.ndarray:
 def fit_ranking(
     features: np.ndarray, top: np.ndarray, right: np.ndarray, classes: int
 ) -> np.ndarray | None:
-    """``(classes, FEATURES + 1)`` weights, or None for the margin. Rows come in order of margin."""
+    """Each class's slopes and offset, or None for the first feature. Rows come by margin."""
     features = features.astype(np.float64)
     if min(right.sum(), (~right).sum()) < LEAST_ERRORS:
         return None
@@ -39,7 +38,7 @@ def fit_ranking(
 
     def fits(rows: np.ndarray, ridge: float) -> list[np.ndarray]:
         # The tamed margin and the intercept go almost free: the fit shrinks towards the softmax.
-        ridges = np.r_[ridge, 0.01, np.full(FEATURES - 2, ridge), 0.01]
+        ridges = np.r_[ridge, 0.01, np.full(features.shape[1] - 2, ridge), 0.01]
         slopes = fit_logistic(design[rows], right[rows] * 1.0, 1.0, ridges)[0]
         logits = design[rows] @ slopes
         return [_by_class(slopes, logits, top[rows], right[rows], classes, r) for r in CLASS_RIDGES]
@@ -50,15 +49,19 @@ def fit_ranking(
         rows = fold == index
         for choice, weights in enumerate(fits(~rows, ridge)):
             held_out[place, choice, rows] = (weights[top[rows]] * design[rows]).sum(1)
-    margin_terms = _area_terms(features[:, 0], right)
-    gains = margin_terms - np.apply_along_axis(_area_terms, -1, held_out, right)
-    merit = gains.mean(-1) - EVIDENCE * gains.std(-1) / len(top) ** 0.5
+    merit = clear_gain(held_out, features[:, 0], right)
     if not merit.max() > 0:
         return None
     by_slope, by_class = np.unravel_index(merit.argmax(), merit.shape)
     weights = fits(fold >= 0, SLOPE_RIDGES[by_slope])[by_class]
     slopes = weights[:, :-1] / spread
     return np.c_[slopes, weights[:, -1] - slopes @ center].astype(np.float32)
+
+
+def clear_gain(confidences: np.ndarray, rival: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By how much each confidence's AURC is below the rival's, less what could be chance."""
+    gains = _area_terms(rival, right) - np.apply_along_axis(_area_terms, -1, confidences, right)
+    return gains.mean(-1) - EVIDENCE * gains.std(-1) / len(right) ** 0.5
 
 
 def _by_class(

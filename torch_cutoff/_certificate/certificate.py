@@ -166,7 +166,7 @@ class Certificate:
 
 def _with_function(contents: Contents, rank_by: RankBy) -> Contents:
     rule, _, function = contents
-    if function is None or not isinstance(rule, ClassRule):
+    if function is None or contents.uses_features or not isinstance(rule, ClassRule):
         raise ValueError("This certificate's rule uses no function of yours. Leave out rank_by.")
     if not callable(rank_by):
         raise TypeError(f"rank_by must be your function {function['name']}, got {rank_by!r}.")

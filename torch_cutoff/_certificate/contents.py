@@ -8,7 +8,10 @@ from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.function import describe
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._logits.distances import FeatureConfidence, needs_features
 from torch_cutoff._logits.features import is_margin
+
+USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
 
 
 class Contents(NamedTuple):
@@ -23,6 +26,10 @@ class Contents(NamedTuple):
             return None
         return self.function["name"]
 
+    @property
+    def uses_features(self) -> bool:
+        return self.function == USES_FEATURES
+
     def copy_of_rule(self) -> Band | ClassRule:
         parts = (part.clone() if isinstance(part, Tensor) else part for part in self.rule)
         return type(self.rule)._make(parts)
@@ -33,7 +40,14 @@ def contents_of(rule: Band | ClassRule, form: Form) -> Contents:
     if isinstance(rule, Band):
         return Contents(rule, form)
     edge, weights, rank_by = rule
+    if isinstance(rank_by, FeatureConfidence):
+        return with_features(edge, form)
     if weights is not None and weights.any():
         return Contents(ClassRule(edge, None if is_margin(weights) else weights), form)
     function = None if rank_by is None else describe(rank_by, edge)
     return Contents(ClassRule(edge, None, rank_by), form, function)
+
+
+def with_features(edge: Tensor, form: Form) -> Contents:
+    """The prototypes stay with the model, so these can be printed and monitored, but not decide."""
+    return Contents(ClassRule(edge, None, needs_features), form, USES_FEATURES)

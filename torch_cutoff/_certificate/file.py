@@ -1,4 +1,4 @@
-"""A certificate as a JSON file, in format version 1. docs/certificates.md describes it."""
+"""A certificate as a JSON file. docs/certificates.md describes it."""
 
 import math
 import os
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate import text
-from torch_cutoff._certificate.contents import Contents
+from torch_cutoff._certificate.contents import Contents, with_features
 from torch_cutoff._certificate.form import Form, Layout, Scale
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._decisions.band import Band
@@ -17,7 +17,7 @@ from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._storage.documents import Format
 
-FORMAT = Format("torch_cutoff certificate", version=1, file_name="certificate.json")
+FORMAT = Format("torch_cutoff certificate", version=2, file_name="certificate.json")
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # which JSON lacks
@@ -33,7 +33,7 @@ def save(path: str | os.PathLike[str], record: Record, contents: Contents) -> No
         "rule": _write_rule(contents),
         "evidence": evidence,
     }
-    FORMAT.save(path, document)
+    FORMAT.save(path, document, version=2 if contents.uses_features else 1)
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Record, Contents]:
@@ -75,6 +75,8 @@ def _read(document: dict[str, Any]) -> tuple[Record, Contents]:
         read_target({name: value for name, value in target.items() if name != "groups"})
     record = {**document["evidence"], "target": target}
     contents = Contents(_read_rule(rule), _read_form(document["scores"]), rule.get("function"))
+    if contents.uses_features:
+        contents = with_features(contents.rule[0], contents.form)
     text.sentences(record, contents)  # which reads every other field
     return record, contents
 

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch_cutoff._certificate.function import probe, probes_differ
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._logits.distances import FeatureConfidence
 from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import StoredBand
@@ -44,12 +45,19 @@ def take_marks(deployment: Deployment, caches: Collection[str]) -> dict[str, Any
 def find_change(deployment: Deployment, record: Mapping[str, Any]) -> str | None:
     """What differs from the record's marks, in words. None if nothing does."""
     if record.get("fingerprint") != _tensors_digest(deployment, record.get("caches", ())):
-        return "the scorer or the band"
+        has_memory = deployment.layer._memory() is not None
+        return "the scorer, its prototypes or the band" if has_memory else "the scorer or the band"
     if "settings" in record and record["settings"] != _settings_digest(deployment):
         return "an adapter, class_dim or the scorer's extra state"
     if probes_differ(record.get("probe"), _probe(deployment)):
         return "the rank_by function"
     return None
+
+
+def weights_digest(scorer: nn.Module) -> str:
+    """Of its parameters alone, rounded so that most casts leave it as it is."""
+    parts = [_digest_of([weight.detach().bfloat16()]) for weight in scorer.parameters()]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:16]
 
 
 def unsaved_buffers(scorer: nn.Module) -> dict[tuple[str, str], str]:
@@ -98,6 +106,9 @@ def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
     if isinstance(band, ClassRule):
         lacks_function = _ranks_by_own_function(band) and layer.rank_by is None
         deployed = [band.edge, stored_weights(band), torch.tensor(lacks_function, device="cpu")]
+        if isinstance(band.rank_by, FeatureConfidence) and (memory := layer._memory()):
+            head = torch.tensor(list(memory.source.head.encode()), device="cpu")
+            deployed += [band.rank_by.prototypes, band.rank_by.weights, band.rank_by.gate, head]
     else:
         deployed = [edge.reshape(layer.lower.shape) for edge in band]
     return _digest_of([*tensors, *(t.cpu().double() for t in deployed if not t.is_meta)])

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from torch_cutoff._certificate.contents import Contents
+from torch_cutoff._certificate.contents import USES_FEATURES, Contents
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._decisions.band import Band
@@ -116,7 +116,12 @@ def _band_rule(band: Band, form: Form) -> str:
 def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) -> str:
     edges = [f"{edge:.6g}" for edge in rule.edge.tolist()]
     bar = edges[0] if len(set(edges)) == 1 else f"that class's edge ({_by_class(edges, form)})"
-    if function is not None:
+    if function == USES_FEATURES:
+        confidence = (
+            "made from the logits and from how near the scorer's features lie to prototypes of its "
+            "training rows, which only the model holds. No calibration row may be among those rows"
+        )
+    elif function is not None:
         confidence = f"given by your own function {function['name']}, which no file can hold"
     elif rule.weights is not None:
         confidence = "a model of whether that class is right, fitted on calibration rows"

@@ -46,8 +46,9 @@ def _shape(others: Tensor, top: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def weighed(values: Tensor, top: Tensor, weights: Tensor) -> Tensor:
     """The fitted confidence. ``weights`` has a row for each class: its slopes, then its offset."""
-    own = weights.to(values.dtype).index_select(0, top.flatten()).view(*top.shape, FEATURES + 1)
-    slopes, offset = own.narrow(-1, 0, FEATURES), own.select(-1, FEATURES)
+    count = len(values)
+    own = weights.to(values.dtype).index_select(0, top.flatten()).view(*top.shape, count + 1)
+    slopes, offset = own.narrow(-1, 0, count), own.select(-1, count)
     return (slopes * values.movedim(0, -1)).sum(-1) + offset
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._certificate.fingerprint import (
     Deployment,
     find_caches,
     take_marks,
     unsaved_buffers,
+    weights_digest,
 )
 from torch_cutoff._certificate.form import scale_of
 from torch_cutoff._certificate.record import make_record
@@ -24,10 +26,11 @@ from torch_cutoff._input.groups import (
 )
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import read_target
+from torch_cutoff._logits.distances import FeatureConfidence
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.notices import each_warning_once
+from torch_cutoff._runtime.notices import each_warning_once, warn
 
 
 class _Items:
@@ -42,14 +45,14 @@ class _Items:
 
     def flatten(self, batches: Iterable[tuple[Batch, Any]]) -> Iterator[Batch]:
         """Each batch as flat rows, once its size and its groups are noted."""
-        for (scores, dim, labels, weight), names in batches:
+        for (scores, dim, labels, weight, hidden), names in batches:
             if names is not None and self._given is None:
                 self.names.append(as_names(names).flatten())
             elif names is not None and are_named(self._given):
                 raise ValueError('The batches bring their own "groups". Leave out groups=.')
             rows, labels, weight = as_rows(scores, labels, weight, dim)
             self.sizes.append((len(scores), len(rows)))
-            yield Batch(rows, None if dim is None else 1, labels, weight)
+            yield Batch(rows, None if dim is None else 1, labels, weight, hidden)
 
 
 @each_warning_once()
@@ -82,8 +85,19 @@ def calibrate_layer(
     groups = groups_of_rows(np.concatenate(names) if names else request.groups, sizes)
     found = kind.calibrate([its_rows for its_rows, _, _ in ranks], target, groups, request)
 
+    _warn_if_prototypes_are_stale(layer, scorer, found)
     record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
     record["form"] = scale_of(found.rows)
     deployment = Deployment(scorer, layer, found.band, class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
     kind.deploy(found.band, record | marks)
+
+
+def _warn_if_prototypes_are_stale(layer: CutoffLayer[Any], scorer: nn.Module, found: Found) -> None:
+    memory = layer._memory()
+    is_used = isinstance(getattr(found.band, "rank_by", None), FeatureConfidence)
+    if is_used and memory is not None and memory.source.scorer != weights_digest(scorer):
+        warn(
+            "The scorer's weights have changed since model.remember. The promise still holds, but "
+            "the rule may decide fewer rows. Call remember again, and then calibrate."
+        )

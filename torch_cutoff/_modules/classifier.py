@@ -15,6 +15,7 @@ from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.dense import as_rows
+from torch_cutoff._input.heads import Heads, read_hidden, stored_head
 from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
 from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
 from torch_cutoff._input.scoring import evaluating, may_depend_on_mode, only_device
@@ -24,9 +25,11 @@ from torch_cutoff._input.unknown import read_unknown
 from torch_cutoff._modules.calibration import calibrate_layer
 from torch_cutoff._modules.kind import Batch, Request, Rule
 from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._modules.remembering import remember
 from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.taps import tapped
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.defaults import default_layer
 from torch_cutoff._storage.stored_band import read_record
@@ -128,7 +131,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
         with distributed.failing_together(self._device(), True) if is_shared else nullcontext():
-            batch = Batch(*self._score(args, inputs, labels), labels, weight)
+            batch = self._read_batch(args, inputs, labels, weight)
             self._check_labels(batch)
         self._warn_if_not_in_eval_mode()
         try:
@@ -153,7 +156,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         batches: Iterable[Any],
         *,
         groups: Any = None,
-        rank_by: Literal["fitted", "softmax"] | None = None,
+        rank_by: Literal["features", "fitted", "softmax"] | None = None,
         unknown_label: int | None = None,
         progress: bool = True,
         **target: Unpack[Targets],
@@ -170,16 +173,45 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             groups: An identifier for each item, which needs a loader that keeps their order; or
                 each dict batch brings its own as ``"groups"``. By default each image or sequence
                 is a group. False makes every row independent.
-            rank_by: With many classes: by default the model's own function, or else ``"fitted"``.
+            rank_by: With many classes, the confidence. By default it is ``"features"`` after
+                ``remember``, and otherwise the model's own function or ``"fitted"``.
             unknown_label: With many classes, the label of rows that belong to none of them, such
                 as -1. Any answer on such a row is wrong.
         """
         request = Request(target, groups, rank_by, read_unknown(unknown_label))
-        scored, device = score_batches(self, batches, request, progress), self._device()
+        scored = score_batches(self, batches, request, self._heads(), progress)
+        device = self._device()
         with evaluating(self):
             calibrate_layer(self.cutoff, self.scorer, self.class_dim, scored, request, device)
         self._has_warned_of_mode = self._has_checked_modes = False
         return self.cutoff.band
+
+    def remember(
+        self,
+        batches: Iterable[Any],
+        *,
+        layer: str | nn.Module | None = None,
+        gate: float | None = 0.05,
+        progress: bool = True,
+    ) -> None:
+        """Keep prototypes of the training rows' features, for ``calibrate`` to use afterwards.
+
+        The confidence then also asks how near a row lies to the rows of its predicted class. That
+        ranks errors better, and turns away many rows of unknown classes. The prototypes are derived
+        from training data, and are saved with the model. It needs a model with ``num_classes``.
+
+        Args:
+            batches: Of the training rows, in any form that ``calibrate`` takes. They are read once.
+                Never pass the rows that you will calibrate on, since that voids the guarantee.
+            layer: The scorer's layer whose input is the features, or its name. By default it is
+                the last linear layer that runs and has an output for each class.
+            gate: For ``risk`` and ``ppv``, the model abstains on the rows that lie farthest from
+                their predicted class, however sure it is. This is the share of its right answers
+                that it may give up for that. With None there is no gate.
+            progress: Whether a long run shows a progress bar.
+        """
+        with evaluating(self):
+            remember(self, batches, layer, gate, progress)
 
     def train(self, mode: bool = True) -> Self:
         self._has_checked_modes = False
@@ -197,7 +229,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     def _check_labels(self, batch: Batch) -> None:
         """Refuse an input of the scorer that was passed in the place of labels or weights."""
-        cutoff, (scores, dim, labels, weight) = self.cutoff, batch
+        cutoff, (scores, dim, labels, weight, _) = self.cutoff, batch
         whole = tuple(scores.shape)
         positions = tuple(size for place, size in enumerate(whole) if place != dim)
         require_shape("labels", labels, cutoff._kind().label_shapes(whole, positions))
@@ -210,7 +242,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     def _check_label_values(self, batch: Batch) -> None:
         """Reading them waits for the device, so it is done only if the scorer has more inputs."""
-        scores, dim, labels, weight = batch
+        scores, dim, labels, weight, _ = batch
         may_read = labels is not None and self.cutoff.validate_args and is_readable(scores)
         if may_read and takes_several_inputs(self.scorer):
             try:
@@ -239,6 +271,21 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     def _device(self) -> torch.device:
         """Where the scores will be, as far as one can tell before there are any."""
         return next(self.scorer.parameters(), self.cutoff.lower).device
+
+    def _heads(self) -> Heads:
+        """The layer whose input was remembered, if any was."""
+        memory = self.cutoff._memory()
+        return {} if memory is None else stored_head(self.scorer, memory.source.head)
+
+    def _read_batch(
+        self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
+    ) -> Batch:
+        heads = {} if self.cutoff.training and labels is not None else self._heads()
+        if not heads:
+            return Batch(*self._score(args, inputs, labels), labels, weight)
+        with tapped(heads) as calls:
+            scores, dim = self._score(args, inputs, labels)
+        return Batch(scores, dim, labels, weight, read_hidden(calls, heads, scores, dim))
 
     def _score(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any

@@ -13,6 +13,7 @@ from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.heads import Hidden
 from torch_cutoff._input.targets import Target
 from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._solvers.heat import Temperature
@@ -30,6 +31,7 @@ class Batch(NamedTuple):
     dim: int | None  # of the scores' classes or tasks, if there are any
     labels: Any
     weight: Any
+    hidden: Hidden | None = None  # the scorer's features, for a model that uses them
 
 
 class Request(NamedTuple):

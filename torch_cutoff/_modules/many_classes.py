@@ -1,6 +1,7 @@
 """A layer's and a model's steps for many classes."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.classes import calibrate_classes
+from torch_cutoff._calibration.feature_ranking import Recall
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, decide_classes, read_rule
+from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy, decide_classes, read_rule
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.classes import read_classes, read_hard_classes
 from torch_cutoff._input.dense import as_rows
@@ -20,6 +22,7 @@ from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, require_rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._logits.batch import read_class_batch
+from torch_cutoff._logits.distances import FeatureConfidence, describe
 from torch_cutoff._logits.features import is_margin
 from torch_cutoff._logits.sharing import share_batch, shared_batch
 from torch_cutoff._modules.kind import Batch, Kind, Request
@@ -67,15 +70,15 @@ class ManyClasses(Kind[ClassRule]):
         return ClassRule(edge)
 
     def stored(self, edges: Band) -> ClassRule:
-        return ClassRule(edges.upper, self.layer.ranking.clone(), self.layer.rank_by)
+        return ClassRule(edges.upper, self.layer.ranking.clone(), self._function())
 
     def deployed(self, edges: Band) -> ClassRule:
         """Without weights where they hold no fit, so that its features are not computed."""
         layer, ranking = self.layer, self.layer._known_ranking()
         if ranking == "margin":
             rank_by, still_holds = None, is_margin(layer.ranking)
-        elif ranking == "own" and layer.rank_by is not None:
-            rank_by, still_holds = layer.rank_by, (layer.ranking == 0).all()
+        elif ranking == "own" and self._function() is not None:
+            rank_by, still_holds = self._function(), (layer.ranking == 0).all()
         else:
             return self.stored(edges)
         # Compiled code cannot notice a write to the buffer. It then abstains, and never misranks.
@@ -87,7 +90,13 @@ class ManyClasses(Kind[ClassRule]):
         if not isinstance(band, ClassRule):
             raise TypeError("A layer with num_classes takes a ClassRule, got a Band.")
         rule = read_rule(band)
-        if rule.rank_by not in (None, layer.rank_by):
+        memory, confidence = layer._memory(), rule.rank_by
+        if isinstance(confidence, FeatureConfidence):
+            if memory is None or not memory.prototypes.cpu().equal(confidence.prototypes.cpu()):
+                raise ValueError(
+                    "The rule is for other prototypes than this model's. Calibrate it."
+                )
+        elif confidence not in (None, layer.rank_by):
             raise ValueError(
                 "A checkpoint cannot hold a function: build the model with the rule's rank_by."
             )
@@ -96,14 +105,19 @@ class ManyClasses(Kind[ClassRule]):
                 f"The rule has {len(rule.edge)} classes, but the layer has {self.columns}."
             )
         store(layer, Band(rule.edge, rule.edge), record, stored_weights(rule))
+        if memory is not None and isinstance(confidence, FeatureConfidence):
+            memory.adopt(confidence)
 
     def decide(self, batch: Batch) -> ClassDecision:
-        layer, (scores, dim, labels, weight) = self.layer, batch
+        layer, (scores, dim, labels, weight, hidden) = self.layer, batch
         assert dim is not None
         logits = as_floats(scores, "logits")
         if not layer.training or labels is None:
             warn_if_probabilities(logits, dim)
-            return decide_classes(logits, layer(scores, labels, weight), dim)
+            rule = layer(scores, labels, weight)
+            if hidden is not None and isinstance(rule.rank_by, FeatureConfidence):
+                rule = ClassRule(rule.edge, rule.weights, partial(rule.rank_by.given, hidden.rows))
+            return decide_classes(logits, rule, dim)
 
         rows = as_rows(scores, labels, weight, dim)
         rule = layer(*rows)
@@ -121,17 +135,23 @@ class ManyClasses(Kind[ClassRule]):
 
     def keep(self, batches: Iterable[Batch], request: Request) -> RankedRows:
         rank_by = request.rank_by
-        if rank_by not in (None, "fitted", "softmax"):
+        if rank_by not in (None, "features", "fitted", "softmax"):
             raise ValueError(
-                f'rank_by here is "fitted" or "softmax", got {rank_by!r}. A checkpoint cannot hold '
-                "a function: give yours to the model's constructor."
+                f'rank_by here is "features", "fitted" or "softmax", got {rank_by!r}. A checkpoint '
+                "cannot hold a function: give yours to the model's constructor."
             )
-        if self.layer.constraints and rank_by == "fitted":
+        if rank_by == "features" and self.layer._memory() is None:
+            raise ValueError('rank_by="features" needs prototypes. Call model.remember first.')
+        if self.layer.constraints and rank_by in ("features", "fitted"):
             warn_of_unused("rank_by", "a layer's constraints are on the softmax's margins")
-        rows = RankedRows(self.columns)
-        for scores, _, labels, weight in batches:
+        rows, ranking = RankedRows(self.columns), self._ranking(rank_by)
+        for scores, _, labels, weight, hidden in batches:
             read = read_hard_classes(scores, labels, weight, unknown=request.unknown)
-            rows.add(*read, self._ranking(rank_by))
+            if isinstance(ranking, Recall):
+                assert hidden is not None
+                rows.add_described(*read, describe(read[0], hidden.rows, ranking.prototypes))
+            else:
+                rows.add(*read, ranking)
         return rows
 
     def calibrate(
@@ -146,9 +166,19 @@ class ManyClasses(Kind[ClassRule]):
             rule = self._constrained(rows, target)
         return Found(rule, target, rows, groups, unknown=request.unknown)
 
-    def _ranking(self, rank_by: Any) -> Ranking:
+    def _function(self) -> RankBy | None:
+        """The confidence that a ``ranking`` of all 0 stands for."""
+        memory = self.layer._memory()
+        if memory is None or self.layer._known_ranking() not in ("own", None):
+            return self.layer.rank_by
+        return memory.confidence()
+
+    def _ranking(self, rank_by: Any) -> Ranking | Recall:
+        memory = self.layer._memory()
         if self.layer.constraints:
             return "softmax"
+        if memory is not None and rank_by in (None, "features"):
+            return Recall(memory.prototypes, memory.source.gate)
         return rank_by or self.layer.rank_by or "fitted"
 
     def _constrained(self, rows: RankedRows, target: Target) -> ClassRule:

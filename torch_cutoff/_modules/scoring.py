@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -12,10 +13,12 @@ from torch_cutoff._input import loaders
 from torch_cutoff._input.arrays import as_tensor
 from torch_cutoff._input.dense import read_class_dim
 from torch_cutoff._input.groups import are_named
+from torch_cutoff._input.heads import Heads, read_hidden
 from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.taps import tapped, uncompiled
 
 if TYPE_CHECKING:
     from torch_cutoff._modules.classifier import SelectiveClassifier
@@ -25,16 +28,17 @@ def score_batches(
     model: "SelectiveClassifier[Any, Any]",
     batches: Iterable[Any],
     request: Request,
+    heads: Heads,
     progress: bool,
 ) -> Iterator[tuple[Batch, Any]]:
-    """Each batch, and the groups that it brought, if any."""
+    """Each batch, and the groups that it brought, if any. With ``heads`` it has its features."""
     groups, is_certifying = request.groups, request.target.get("confidence") is not None
     if are_named(groups):
         loaders.require_fixed_order(batches)
     if is_certifying:
         loaders.require_no_repeats(batches)
     device, columns = only_device(model.scorer), model.cutoff._kind().columns
-    for index, item in enumerate(with_progress(batches, "calibrating", progress)):
+    for index, item in enumerate(with_progress(batches, "scoring", progress)):
         args, keywords, labels, weight = as_batch(item)
         own_groups = keywords.pop("groups", None)
         is_first_dict = index == 0 and not args
@@ -46,13 +50,15 @@ def score_batches(
             known = as_tensor(labels, "labels")
             known = known.masked_fill(request.unknown.find(known, columns), 0)
         try:
-            scores = _scores_of(model, args, keywords, known)
+            with tapped(heads) as calls, uncompiled() if heads else nullcontext():
+                scores = _scores_of(model, args, keywords, known)
         except Exception as error:
             if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried
                 error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)
             raise
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
-        yield Batch(scores, dim, labels, weight), own_groups
+        hidden = read_hidden(calls, heads, scores, dim) if heads else None
+        yield Batch(scores, dim, labels, weight, hidden), own_groups
 
 
 def _scores_of(

@@ -62,7 +62,7 @@ class TwoClasses(Kind[Band]):
         store(self.layer, band, record)
 
     def decide(self, batch: Batch) -> Decision:
-        layer, (scores, dim, labels, weight) = self.layer, batch
+        layer, (scores, dim, labels, weight, _) = self.layer, batch
         rows = as_rows(scores, labels, weight, dim) if layer.training else (scores, labels, weight)
         band = layer(*rows)
         if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
@@ -85,7 +85,7 @@ class TwoClasses(Kind[Band]):
         if request.rank_by is not None:
             raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
         parts = []
-        for scores, _, labels, weight in batches:
+        for scores, _, labels, weight, _ in batches:
             rows = read_rows(scores, labels, weight).widened()
             # Copies, since a view would keep the batch alive and a loader may reuse it.
             parts.append(Rows._make(p if p is None else p.to("cpu", copy=True) for p in rows))

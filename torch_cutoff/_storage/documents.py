@@ -13,11 +13,12 @@ Document = dict[str, Any]
 
 class Format(NamedTuple):
     name: str
-    version: int
+    version: int  # the newest
     file_name: str  # for a path that is a folder
 
-    def save(self, path: str | os.PathLike[str], parts: Document) -> None:
-        document = {"format": self.name, "version": self.version, **parts}
+    def save(self, path: str | os.PathLike[str], parts: Document, version: int) -> None:
+        """``version`` is the oldest that can hold these parts."""
+        document = {"format": self.name, "version": version, **parts}
         text = _as_text(document | {"checksum": _checksum(document)})
         _replace(self._file(path).resolve(), f"{text}\n".encode())
 

@@ -11,7 +11,7 @@ No band ever changes a buffer's shape or dtype, so ranks can always broadcast th
 - ``pinned``: 1 from when a band is calibrated or assigned until training moves it.
 - ``record``: the certificate.
 - ``ranking``, with many classes: the weights of the confidence, or all 0 for the user's own
-  function. The two edges are then equal.
+  function or for the layer's ``memory``. The two edges are then equal.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,7 @@
 """The band that a layer keeps, through whatever frameworks do to buffers."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torch_cutoff._logits.features import is_margin, margin_weights
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._storage import layout, records
+from torch_cutoff._storage.memory import Memory, read_memory
 
 
 class StoredBand(nn.Module):
@@ -52,6 +53,16 @@ class StoredBand(nn.Module):
             edges = layout.precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
         return Band(self.lower / self.filled, self.upper / self.filled)
+
+    def _memory(self) -> Memory | None:
+        """A child that exists only once a model has remembered its training rows."""
+        return cast("Memory | None", self._modules.get("memory"))
+
+    def _set_memory(self, memory: Memory | None) -> None:
+        self._modules.pop("memory", None)
+        if memory is not None:
+            self.memory = memory if self.lower.is_meta else memory.to(self.lower.device)
+            memory.train(self.training)
 
     def _known_ranking(self) -> str | None:
         """What kind of confidence is stored. None if telling would wait for a device."""
@@ -176,6 +187,7 @@ class StoredBand(nn.Module):
             given = layout.from_edges(given["lower"], given["upper"], given.get("format_version"))
         elif "format_version" in given:
             layout.require_known_version(given["format_version"])
+        memory = read_memory(state_dict, prefix + "memory.", self.lower.numel())
         is_whole = given.keys() == names and is_real(given["lower"])
         if is_whole:
             if self._is_certified and records.decode(given["record"]) != read_record(self):
@@ -185,6 +197,8 @@ class StoredBand(nn.Module):
                 )
             takes_its_place = metadata.get("assign_to_params_buffers") or self.lower.is_meta
             given = layout.converted(given, given["lower"] if takes_its_place else self.lower)
+        if is_whole or memory is not None:
+            self._set_memory(memory)
         state_dict.update({prefix + name: value for name, value in given.items()})
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
         self._has_band = self._ranking_kind = None

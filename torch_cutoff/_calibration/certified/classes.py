@@ -16,13 +16,16 @@ from torch_cutoff._input.targets import Target
 FITTING_SHARE = 0.3  # of the rows, where the rest must certify
 ROWS_TO_FIT = 1500  # with fewer, a fit gains less than its rows would have certified
 FIRST_LOOK = 1 / 3  # of the rows to fit on
+LEAST_PILOT = 60  # rows, where something must be learned from them
 
 
-def draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndarray, bool]:
+def draw_pilot(
+    rows: RankedRows, sample: Sample, may_fit: bool, uses_features: bool
+) -> tuple[np.ndarray, bool]:
     """The rows to learn from, which must not certify, and whether to fit a confidence on them."""
     size, lays_out = len(sample.scores), needs_pilot(sample, "above")
     may_fit = may_fit and (lays_out or size >= ROWS_TO_FIT)
-    if not (lays_out or may_fit):
+    if not (lays_out or may_fit or uses_features):
         return np.zeros(size, bool), False
 
     draw = Draw(sample, rows.in_canonical_order() if sample.groups is None else None)
@@ -31,6 +34,8 @@ def draw_pilot(rows: RankedRows, sample: Sample, may_fit: bool) -> tuple[np.ndar
     else:
         share = min(FITTING_SHARE, MOST_ROWS / size)
         first = draw.first(FIRST_LOOK * share)
+    if uses_features:
+        first = first | draw.first(min(LEAST_PILOT / size, share))
     # The pilot grows to fit on, if its own errors promise enough of them.
     error_rate = 1 - sample.labels[first].mean() if first.any() else 0
     if may_fit and share * size * error_rate >= LEAST_ERRORS:

@@ -1,0 +1,91 @@
+"""Find each class's prototypes in one pass: keep a random sample of rows, and cluster it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_cutoff._input.rows import require_finite
+from torch_cutoff._runtime.notices import warn
+
+PROTOTYPES, LEAST_PER_CLASS = 2048, 5
+ROWS_PER_PROTOTYPE = 8
+SPARE_ROWS = 2048  # that may gather before the sample is cut back
+STEPS = 5
+
+
+class Drawn(NamedTuple):
+    features: Tensor  # of length 1
+    labels: np.ndarray
+    tickets: np.ndarray
+
+
+class Reservoir:
+    """The rows of each class that drew the lowest random tickets, on the CPU."""
+
+    def __init__(self, classes: int) -> None:
+        self.classes, self.per_class = classes, max(PROTOTYPES // classes, LEAST_PER_CLASS)
+        self.parts: list[Drawn] = []
+        self._highest = np.full(classes, np.inf)  # the ticket to beat, once a class is full
+        self._spare_rows = 0
+        self._rng = np.random.default_rng(0)
+
+    def add(self, features: Tensor, labels: Tensor, weight: Tensor | None) -> None:
+        """A row's chance grows with its weight."""
+        label = labels.numpy(force=True)
+        mass = np.ones(len(label)) if weight is None else weight.numpy(force=True)
+        draws, never = self._rng.exponential(size=len(label)), np.full(len(label), np.inf)
+        tickets = np.divide(draws, mass, out=never, where=mass > 0)
+        rows = np.flatnonzero(tickets < self._highest[label])
+        if not len(rows):
+            return
+        kept = features[torch.from_numpy(rows).to(features.device)].float().cpu()
+        require_finite(kept, "The scorer's features")
+        self.parts.append(Drawn(normalize(kept), label[rows], tickets[rows]))
+        self._spare_rows += len(rows)
+        if self._spare_rows > SPARE_ROWS:
+            self._cut_back()
+
+    def prototypes(self) -> Tensor:
+        """``(classes, per_class, width)``. A class that has too few rows is padded with zeros."""
+        if not self.parts:
+            raise ValueError("batches has no rows: it is empty, or all masked.")
+        features, labels, _ = self._cut_back()
+        counts = np.bincount(labels, minlength=self.classes)
+        if len(absent := np.flatnonzero(counts == 0)):
+            warn(
+                f"{len(absent)} class(es) have no rows to remember, such as {absent[:6].tolist()}. "
+                "Rows that are predicted as one of them will look unfamiliar."
+            )
+        result = features.new_zeros(self.classes, self.per_class, features.shape[1])
+        for own, rows in zip(result, features.split(counts.tolist()), strict=True):
+            centers = _spherical_k_means(rows, self.per_class)
+            own[: max(len(centers), 2)] = centers if len(rows) else 0  # a distance needs two
+        return result
+
+    def _cut_back(self) -> Drawn:
+        """Keep each class's winners, in the order of their classes and then of their tickets."""
+        parts, labels, tickets = zip(*self.parts, strict=True)
+        label, ticket = np.concatenate(labels), np.concatenate(tickets)
+        order = np.lexsort((ticket, label))
+        place = np.arange(len(order)) - label[order].searchsorted(label[order])
+        room = ROWS_PER_PROTOTYPE * self.per_class
+        last, rows = order[place == room - 1], order[place < room]
+        self._highest[label[last]] = ticket[last]
+        winners = Drawn(torch.cat(parts)[torch.from_numpy(rows)], label[rows], ticket[rows])
+        self.parts, self._spare_rows = [winners], 0
+        return winners
+
+
+def _spherical_k_means(rows: Tensor, count: int) -> Tensor:
+    """For rows of length 1, in random order."""
+    centers = rows[:count]
+    if len(rows) <= count:
+        return centers
+    with torch.autocast("cpu", enabled=False):
+        for _ in range(STEPS):
+            sums = torch.zeros_like(centers).index_add_(0, (rows @ centers.T).argmax(1), rows)
+            centers = torch.where(sums.any(1, keepdim=True), normalize(sums), centers)
+    return centers

@@ -1,0 +1,86 @@
+"""A scorer's head is the layer that makes its logits. Its input is the scorer's features."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torch_cutoff._input.dense import is_same_but_for_ones
+from torch_cutoff._runtime.taps import Calls
+
+# They pass attributes through, so a name without them fits the scorer whether it is wrapped or not.
+WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
+REMEDY = "Name the layer whose input is the features, as in model.remember(batches, layer='fc')."
+Heads = dict[str, nn.Module]
+
+
+class Hidden(NamedTuple):
+    head: str
+    rows: Tensor  # (n, width), in the order of the flat logits
+
+
+def possible_heads(scorer: nn.Module, classes: int) -> Heads:
+    """Its linear layers with an output for each class, but not an adapter's inner ones."""
+    found: Heads = {}
+    for name, module in scorer.named_modules():
+        is_inner = any(module in outer.modules() for outer in found.values())
+        if _is_linear(module) and module.out_features == classes and not is_inner:
+            found[_unwrapped(name)] = module
+    if not found:
+        raise ValueError(f"The scorer has no linear layer with {classes} outputs. {REMEDY}")
+    return found
+
+
+def named_head(scorer: nn.Module, layer: Any) -> Heads:
+    """``layer`` is one of the scorer's modules, or its name."""
+    if isinstance(layer, nn.Module):
+        names = [name for name, module in scorer.named_modules() if module is layer]
+        if not names:
+            raise ValueError(f"This {type(layer).__name__} is no part of the scorer. {REMEDY}")
+        layer = names[0]
+    if not isinstance(layer, str):
+        raise TypeError(f"layer must be a module of the scorer, or its name, got {layer!r}.")
+    return stored_head(scorer, _unwrapped(layer))
+
+
+def stored_head(scorer: nn.Module, name: str) -> Heads:
+    try:
+        return {name: scorer.get_submodule(name)}
+    except AttributeError:
+        raise ValueError(
+            f"The scorer has no layer {name!r} to take features from. {REMEDY}"
+        ) from None
+
+
+def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> Hidden:
+    """The input of the last head that ran, as a row for each row of the logits."""
+    if not calls:
+        raise ValueError(
+            f"The scorer did not call its layer {list(heads)[-1]!r} as a module. {REMEDY} If the "
+            "scorer was compiled and run before remember, call torch.compiler.reset(). If it is in "
+            "a DataParallel, put the whole SelectiveClassifier there instead."
+        )
+    assert dim is not None
+    name, given = calls[-1]
+    positions = [size for place, size in enumerate(logits.shape) if place != dim]
+    if isinstance(given, Tensor) and given.is_floating_point() and given.ndim > 1:
+        if len(positions) == 1 and not _is_linear(heads[name]):
+            given = given.flatten(1)
+        # A linear layer reads the last dimension, and a convolution that of the classes.
+        rows = given if _is_linear(heads[name]) else given.movedim(dim, -1)
+        if is_same_but_for_ones(rows.shape[:-1], positions):
+            return Hidden(name, rows.flatten(0, -2))
+    got = f"{given.dtype} of shape {tuple(given.shape)}" if isinstance(given, Tensor) else given
+    raise ValueError(
+        f"The layer {name!r} must be given a vector of features for each row of the logits, whose "
+        f"shape is {tuple(logits.shape)}, got {got}. {REMEDY}"
+    )
+
+
+def _is_linear(module: nn.Module) -> bool:
+    """Quantised layers and adapters are no ``nn.Linear``, but are named like one."""
+    is_named_so = "Linear" in type(module).__name__ and hasattr(module, "out_features")
+    return isinstance(module, nn.Linear) or is_named_so
+
+
+def _unwrapped(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part not in WRAPPERS)
