@@ -153,13 +153,13 @@ def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
     for watch in most_suspect([watch for watch in state.watches if watch.now.units]):
         points = sorted({*watch.history, watch.now, watch.alarm or watch.now})
         evidence = [min(point.evidence * watch.failure, MOST_EVIDENCE) for point in points]
-        units = [point.units for point in points]
-        (line,) = ax.plot(units, evidence, label=title_of(watch, state.promise))
+        places = [point.place for point in points]
+        (line,) = ax.plot(places, evidence, label=title_of(watch, state.promise))
         if watch.alarm:
-            ax.plot(watch.alarm.units, 1, "o", color=line.get_color())
+            ax.plot(watch.alarm.place, 1, "o", color=line.get_color())
     ax.axhline(1, color="0.2", linestyle="--", label="alarm")
     unit = "groups" if state.promise.has_groups else "rows"
-    ax.set(xlabel=f"{unit} that the rate is about", ylabel="evidence of a change", yscale="log")
+    ax.set(xlabel=f"{unit} seen", ylabel="evidence of a change", yscale="log")
     ax.legend(loc="upper left")
     return ax
 

@@ -83,6 +83,13 @@ def test_a_saved_monitor_resumes_exactly(rows, updates, tmp_path):
         Monitor.load(file)
 
 
+def test_the_alarm_is_placed_among_all_rows_decided_or_not():
+    monitor = Monitor({"risk": 0})
+    for labels in ([1, 1, 1], [0, 0, 0]):
+        monitor.update(Band(-1, 1).decide([0, 2, 0]), labels)
+    assert "came at row 5 of 6" in " ".join(str(monitor).split())
+
+
 def test_memory_is_constant():
     monitor, out, sizes = Monitor({"risk": 0.1}), Band(0, 0).decide(torch.ones(2048)), []
     for step in range(16):
@@ -104,7 +111,7 @@ def test_it_never_says_that_all_is_well_and_shows_the_latest_rows():
 
     evidence, alarm, _ = plot_monitor(monitor).lines
     first_above = evidence.get_xdata()[np.argmax(np.array(evidence.get_ydata()) >= 1)]
-    assert f"The alarm came after {first_above:,}" in text
+    assert f"The alarm came at row {first_above:,} of 2,048" in text
     assert alarm.get_xdata() == [first_above]
 
 

@@ -77,7 +77,10 @@ def _describe(watch: Watch, promise: Promise) -> str:
     span = max(LEAST_LATEST, LATEST_SHARE * now.units)
     if earlier := [point for point in watch.history[1:] if now.units - point.units >= span]:
         text += f", and of the latest {now.units - earlier[-1].units:,}, {share_since(earlier[-1])}"
-    return f"{text}. The alarm came after {watch.alarm.units:,}." if watch.alarm else f"{text}."
+    if watch.alarm is None:
+        return f"{text}."
+    unit = "group" if promise.has_groups else "row"
+    return f"{text}. The alarm came at {unit} {watch.alarm.place:,} of {watch.passed:,}."
 
 
 def _bound(watch: Watch) -> str:

@@ -15,12 +15,16 @@ MOST_POINTS = 256
 
 
 class Point(NamedTuple):
-    """The totals after some units. A unit is a row, or a group whose rows together weigh 1."""
+    """The totals after some units. A unit is a row, or a group whose rows together weigh 1.
+
+    Only those that the rate is about count. ``place`` is that of the last one among all.
+    """
 
     units: int = 0
     at_stake: float = 0.0
     errors: float = 0.0
     evidence: float = 1.0
+    place: int = 0
 
 
 @dataclass
@@ -43,15 +47,17 @@ class Watch:
     alarm: Point | None = None
     history: list[Point] = field(default_factory=lambda: [Point()])
     spacing: int = 1
+    passed: int = 0  # units, whether the rate is about them or not
 
     def observe(self, at_stake: np.ndarray, errors: np.ndarray) -> None:
         """For each unit in turn: the share of it that the rate is about, and that is wrong."""
-        counts = at_stake > 0
-        at_stake, errors = at_stake[counts], errors[counts]
-        for chunk in chunks(len(errors)):
-            self._advance(at_stake[chunk], errors[chunk])
+        counted = np.flatnonzero(at_stake > 0)
+        for chunk in chunks(len(counted)):
+            own = counted[chunk]
+            self._advance(at_stake[own], errors[own], self.passed + own + 1)
+        self.passed += len(at_stake)
 
-    def _advance(self, at_stake: np.ndarray, errors: np.ndarray) -> None:
+    def _advance(self, at_stake: np.ndarray, errors: np.ndarray, places: np.ndarray) -> None:
         before = self.now
         units = before.units + np.arange(1, len(errors) + 1)
         wealth = _wealth(np.array(self.wealth), units, errors - self.rate * at_stake, self.rate)
@@ -61,7 +67,8 @@ class Watch:
             evidence[totals[1] > 0] = math.exp(MOST_LOG_WEALTH)
 
         def point(index: int) -> Point:
-            return Point._make(column[index].item() for column in (units, *totals, evidence))
+            columns = units, *totals, evidence, places
+            return Point._make(column[index].item() for column in columns)
 
         if self.alarm is None and (rings := evidence >= 1 / self.failure).any():
             self.alarm = point(int(rings.argmax()))
