@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tests.scorers import Scaled, Tempered, top_logit, with_adapters
-from torch_cutoff import Certificate, CutoffLayer, SelectiveClassifier
+from torch_cutoff import Certificate, CutoffLayer, Monitor, SelectiveClassifier
 
 FOLDER = Path(__file__).parent / "checkpoints"
 
@@ -140,6 +140,38 @@ def test_version_1_certificate_files(name):
     assert certificate.rows == 3000
     assert torch.equal(out.label, label)
     assert torch.equal(out.accepted, accepted)
+
+
+def test_version_1_prototypes_and_their_certificate():
+    folder = FOLDER / "features1"
+    state, inputs, expected = torch.load(folder / "state.pt", weights_only=True)
+    scorer = nn.Sequential(nn.Linear(2, 4), nn.Linear(4, 3))
+    model = SelectiveClassifier(scorer, num_classes=3).eval()
+    model.load_state_dict(state)
+    for each in (model, torch.load(folder / "model.pt", weights_only=False)):
+        torch.testing.assert_close(tuple(each(inputs)), tuple(expected), atol=1e-2, rtol=0)
+        assert each.certificate.valid
+    statement = str(Certificate.load(folder)).split("Valid")[0]
+    assert str(model.certificate).startswith(statement)
+
+
+def test_version_1_monitors():
+    folder = FOLDER / "features1"
+    _, _, out = torch.load(folder / "state.pt", weights_only=True)
+    for monitor in (Monitor.load(folder), torch.load(folder / "monitor.pt", weights_only=False)):
+        assert not monitor.alarm
+        assert "of 40 rows without labels" in " ".join(str(monitor).split())
+        monitor.update(out, torch.full((40,), -1))
+        assert monitor.alarm
+
+
+def test_a_certificate_from_before_the_monitor_can_be_watched_with_labels():
+    certificate = Certificate.load(FOLDER / "certificate1" / "answers.json")
+    monitor, out = Monitor(certificate), certificate.decide(torch.ones(30))
+    with pytest.raises(ValueError, match="needs labels"):
+        monitor.update(out)
+    monitor.update(out, correct=[False] * 30)
+    assert monitor.alarm
 
 
 @pytest.mark.parametrize("name", VERSION_2_MODELS)
