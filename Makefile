@@ -3,11 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint studies benchmark benchmark-logits benchmark-guarantees benchmark-training docs
+.PHONY: demo demo-unknown test lint studies docs
+.PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
+.PHONY: benchmark-training
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
 	$(BIN)/python examples/letters.py $(ARGS)
+
+demo-unknown: $(READY)
+	$(BIN)/python examples/unknown_letters.py $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
@@ -31,6 +36,12 @@ benchmark: $(READY)
 benchmark-logits: $(READY)
 	$(BIN)/python -m benchmarks.many_classes $(FOLDER)
 	$(BIN)/python -m benchmarks.few_rows $(FOLDER)
+
+benchmark-features: $(READY)
+	$(BIN)/python -m benchmarks.features $(FOLDER) $(ARGS)
+
+benchmark-monitor: $(READY)
+	$(BIN)/python -m benchmarks.monitor $(ARGS)
 
 benchmark-guarantees: $(READY)
 	$(BIN)/python -m benchmarks.guarantees $(ARGS)

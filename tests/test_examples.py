@@ -50,6 +50,21 @@ def test_letters(run):
     assert numbers_after("coverage", output)[0] > 30
 
 
+def test_unknown_letters(run):
+    output = run("unknown_letters.py", "--epochs", "5")
+    names = [
+        "as certified",
+        "with unknown letters",
+        "+ features",
+        "+ labelled unknown rows",
+        "+ both",
+    ]
+    clean, broken, features, labelled, both = (numbers_after(name, output) for name in names)
+    assert max(clean[0], labelled[0], both[0]) < 2.5 < features[0] < broken[0]
+    assert both[1] > labelled[1]
+    assert output.index("No alarm so far") < output.index("ALARM: the rows show")
+
+
 def test_study1(run):
     edges = numbers_after("gamma 0.3 gives", run("paper/study1.py", "--quick"))[:2]
     assert edges == pytest.approx([0.403, 0.497], abs=0.003)
