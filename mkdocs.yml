@@ -28,7 +28,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Tasks: [targets.md, classes.md, certificates.md, training.md, evaluation.md, refit.md, deployment.md]
+  - Tasks: [targets.md, classes.md, unknown.md, certificates.md, training.md, evaluation.md, monitoring.md, refit.md, deployment.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
   - Why it works: [guarantees.md, layer.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
