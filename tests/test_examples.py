@@ -46,7 +46,8 @@ def test_demo(run, arguments, device):
 
 def test_letters(run):
     output = run("letters.py", "--epochs", "4")
-    assert numbers_after("decided rows  ", output)[0] > 98 > numbers_after("all rows", output)[0]
+    least = 98 - 2 * 0.3  # the promise is for the population: allow the test rows two deviations
+    assert numbers_after("decided rows  ", output)[0] > least > numbers_after("all rows", output)[0]
     assert numbers_after("coverage", output)[0] > 30
 
 

@@ -34,7 +34,13 @@ def by_definition(logits, labels, edge):
     """The manual's formula, from torch's own functions."""
     others = logits.scatter(1, labels[:, None], -torch.inf).logsumexp(1)
     margin = logits.gather(1, labels[:, None])[:, 0] - others
-    short = ((edge[labels] - margin) / (0.6 * margin.square().mean().sqrt())).sigmoid()
+    top = logits.detach().argmax(1, keepdim=True)
+    sureness = logits.amax(1) - logits.scatter(1, top, -torch.inf).logsumexp(1)
+    is_wrong = (top[:, 0] != labels).to(logits.dtype)
+    noise = (is_wrong[sureness >= sureness.mean()].mean() / 0.06).clamp(max=1)
+    short = (
+        ((1 - noise) * edge[labels] - margin) / (0.6 * margin.square().mean().sqrt())
+    ).sigmoid()
     return nn.functional.cross_entropy(logits, labels, label_smoothing=0.05) + 2 * short.mean()
 
 
@@ -46,6 +52,19 @@ def test_the_loss_is_the_manuals_formula(scale):
     torch.testing.assert_close(
         *((loss, *torch.autograd.grad(loss, logits, retain_graph=True)) for loss in losses)
     )
+
+
+@pytest.mark.parametrize(("random", "is_pulled_in"), [(0, True), (0.1, False)])
+def test_under_label_noise_the_worst_errors_are_left_alone(random, is_pulled_in):
+    logits = 6 * torch.randn(3000, 4)
+    labels = logits.softmax(1).multinomial(1)[:, 0]
+    labels = torch.randint(4, (3000,)).where(torch.rand(3000) < random, labels)
+    out = build()(logits.requires_grad_(), labels)
+    (pull,) = torch.autograd.grad(CutoffLoss().band_term(out, labels), out.edge)
+    assert pull.any() == is_pulled_in
+    expected = by_definition(logits, labels, out.edge)
+    for given in (labels, torch.eye(4)[labels]):
+        torch.testing.assert_close(CutoffLoss()(out, given), expected)
 
 
 @pytest.mark.parametrize("shape", [(3000,), (10, 15, 20)])

@@ -26,6 +26,10 @@ class ClassBatch(ABC):
         """The top class's margin, and that class."""
 
     @abstractmethod
+    def guesses(self) -> tuple[Tensor, Tensor]:
+        """The top class's margin, finite in masked rows too, and how far that class is wrong."""
+
+    @abstractmethod
     def rivals(self) -> Rows:
         """The margins that could be decided wrongly, with their classes and weights."""
 
@@ -66,25 +70,28 @@ class IndexBatch(ClassBatch):
         self._top_log_p = logsigmoid(self._top_margin)
         self._other_log_p = _floored(other_gap) + self._top_log_p
         self._other_margin = lesser_margin(self._other_log_p)
-        self._is_right = self._summary.top == labels
+        self._is_wrong = self._summary.top != labels
 
     def top_margin(self) -> tuple[Tensor, Tensor]:
         return -self._summary.gaps.select(0, 1), self._summary.top
 
+    def guesses(self) -> tuple[Tensor, Tensor]:
+        return self._top_margin, self._is_wrong
+
     def rivals(self) -> Rows:
-        margins = torch.where(self._is_right, self._other_margin, self._top_margin)
-        classes = torch.where(self._is_right, self._summary.other, self._summary.top)
+        margins = torch.where(self._is_wrong, self._top_margin, self._other_margin)
+        classes = torch.where(self._is_wrong, self._summary.top, self._summary.other)
         return Rows(margins, classes, self.weight)
 
     def true_margins(self, edge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        margins = torch.where(self._is_right, self._top_margin, self._other_margin)
+        margins = torch.where(self._is_wrong, self._other_margin, self._top_margin)
         return margins, self.at_labels(edge), self.weight
 
     def at_labels(self, by_class: Tensor) -> Tensor:
         return by_class.gather(0, self.labels)
 
     def true_log_p(self, class_weight: Tensor | None) -> Tensor:
-        log_p = torch.where(self._is_right, self._top_log_p, _floored(self._other_log_p))
+        log_p = torch.where(self._is_wrong, _floored(self._other_log_p), self._top_log_p)
         return log_p if class_weight is None else log_p * self.at_labels(class_weight)
 
     def mean_log_p(self, class_weight: Tensor | None) -> Tensor:
@@ -102,6 +109,10 @@ class SoftBatch(ClassBatch):
 
     def top_margin(self) -> tuple[Tensor, Tensor]:
         return top_margin(self.logits)
+
+    def guesses(self) -> tuple[Tensor, Tensor]:
+        margin, top = self._margins.max(-1)
+        return margin, 1 - self.labels.gather(-1, top.unsqueeze(-1)).squeeze(-1)
 
     def rivals(self) -> Rows:
         """The top two classes count: the first as far as it is wrong, and else the second."""

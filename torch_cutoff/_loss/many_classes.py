@@ -10,6 +10,7 @@ from torch_cutoff._runtime.distributed import total
 SMOOTHING = 0.05
 BAND_WEIGHT = 2.0
 SOFTNESS = 0.6  # of the edge, in the margins' root mean square
+NOISY = 0.06  # an error rate among the surer rows
 
 
 def many_class_loss(
@@ -31,16 +32,30 @@ def _cross_entropy(batch: ClassBatch, entropy: Entropy, sync: bool) -> Tensor:
     if smoothing:
         log_p = torch.lerp(log_p, batch.mean_log_p(class_weight), smoothing)
     counted = batch.weight if class_weight is None else batch.weight * batch.at_labels(class_weight)
-    return -total(log_p * batch.weight / _divisor(counted, sync), sync)
+    share = batch.weight / _divisor(counted, sync)
+    return -total(share * log_p, sync)
 
 
 def _band_term(batch: ClassBatch, edge: Tensor, sync: bool) -> Tensor:
     """The soft share of rows whose true class falls short of its edge."""
     margin, edge, weight = batch.true_margins(edge)
-    share = weight / _divisor(batch.weight, sync)
+    all_weight = _divisor(batch.weight, sync)
+    share = weight / all_weight
     root_mean_square = (total(share * margin * margin, sync) + TINY).sqrt()
+    # The edge pulls in the worst errors. Under label noise, those are the rows to ignore.
+    edge = (1 - _noise(batch, all_weight, sync)) * edge
     falls_short = sigmoid((edge - margin) / (SOFTNESS * root_mean_square))
     return BAND_WEIGHT * total(share * falls_short, sync)
+
+
+@torch.no_grad()
+def _noise(batch: ClassBatch, all_weight: Tensor, sync: bool) -> Tensor:
+    """From 0 to 1, as the error rate of the surer rows goes from 0 to ``NOISY``."""
+    margin, wrong = batch.guesses()
+    mean_margin = total(batch.weight * margin, sync) / all_weight
+    surer = batch.weight * (margin >= mean_margin)
+    error_rate = total(surer * wrong, sync) / _divisor(surer, sync)
+    return (error_rate / NOISY).clamp(max=1)
 
 
 def _divisor(weight: Tensor, sync: bool) -> Tensor:
