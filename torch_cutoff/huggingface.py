@@ -51,7 +51,8 @@ class WithLoss(SelectiveClassifier[Any, Any]):
     It hides the scorer's configuration from ``Trainer``, so prefer ``cutoff_loss``.
 
     Args:
-        criterion: By default ``CutoffLoss()``.
+        model: The ``SelectiveClassifier`` to train.
+        criterion: The loss. By default it is ``CutoffLoss()``.
     """
 
     def __init__(
@@ -69,6 +70,16 @@ class WithLoss(SelectiveClassifier[Any, Any]):
     def forward(
         self, *, labels: Tensor | None = None, weight: Tensor | None = None, **inputs: Any
     ) -> dict[str, Tensor]:
+        """Score and decide a batch.
+
+        Args:
+            labels: The rows' labels. With them, the result also has a ``loss``.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+            **inputs: The scorer's inputs, by name.
+
+        Returns:
+            A dict of ``logits``, ``label`` and ``accepted``.
+        """
         if "groups" in inputs and "groups" not in input_names(self.scorer):
             del inputs["groups"]
         decision = super().forward(labels=labels, weight=weight, **inputs)

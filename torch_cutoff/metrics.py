@@ -33,7 +33,13 @@ class SelectiveMetrics(Metric):
         num_tasks: The number of columns of scores.
         num_classes: For many classes; a ``ClassRule`` brings its own.
         measure: The name of one share, or ``"risk"``, to compute that alone, as ``self.log`` needs.
-        kwargs: Options of ``torchmetrics.Metric``.
+        **kwargs: Options of ``torchmetrics.Metric``.
+
+    Examples:
+        >>> metric = SelectiveMetrics(Band(-1, 1), measure="coverage")
+        >>> metric.update(torch.tensor([-2.0, 0.0, 2.0, 3.0]), torch.tensor([0, 1, 1, 1]))
+        >>> metric.compute()
+        tensor(0.7500)
     """
 
     is_differentiable = False
@@ -86,6 +92,15 @@ class SelectiveMetrics(Metric):
         weight: Values | None = None,
         decision: AnyDecision | None = None,
     ) -> None:
+        """Count a batch.
+
+        Args:
+            preds: A decision, or scores if the metric has a ``band``.
+            target: The rows' labels.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+            decision: A decision to count in place of ``preds``, when other metrics need scores
+                there.
+        """
         preds = preds if decision is None else decision
         if self.band is not None:
             preds = self.band.decide(preds.score if isinstance(preds, AnyDecision) else preds)
@@ -101,6 +116,11 @@ class SelectiveMetrics(Metric):
             self.fractions = self.fractions + (counts.frac() * FRACTION_STEPS).round().long()
 
     def compute(self) -> Tensor | dict[str, Tensor]:
+        """Find the shares over all the batches so far.
+
+        Returns:
+            A dict of tensors by the shares' names, or only that of the ``measure``.
+        """
         counts = self.counts.to(widest_float(self.counts.device))
         shares = measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
         if self.measure is None:
@@ -108,7 +128,15 @@ class SelectiveMetrics(Metric):
         return (shares | {"risk": 1 - shares["accuracy_decided"]})[self.measure].float()
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
-        """Plot ``compute()``, or one or several of its results, as torchmetrics' own do."""
+        """Draw the shares, as torchmetrics' own metrics do.
+
+        Args:
+            val: One or several results of ``compute``. By default it is the present one.
+            ax: Where to draw. By default it makes a new figure.
+
+        Returns:
+            The figure and the axes.
+        """
         return self._plot(val, ax)
 
     def persistent(self, mode: bool = False) -> None:

@@ -37,9 +37,20 @@ def plot_band(
     pos_label: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of each class's scores, with the band shaded. Skewed ones get a log axis.
+    """Draw a histogram of each class's scores, with the band shaded.
 
-    With many classes: of how far right and wrong guesses lie above their class's edge.
+    Skewed scores get a logarithmic axis. With many classes, it shows how far the right and the
+    wrong guesses lie above their class's edge.
+
+    Args:
+        scores: One score for each row, or ``(n, classes)`` logits.
+        labels: The rows' labels.
+        band: The rule to show.
+        pos_label: The positive one of two named classes.
+        ax: Where to draw. By default it makes a new figure.
+
+    Returns:
+        The axes.
     """
     require_same_order(scores=scores, labels=labels)
     labels = name_positive(labels, pos_label)
@@ -83,7 +94,18 @@ def plot_band(
 def plot_confusion(
     summary: Summary, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The confusion matrix with a column for abstention, shaded by each true class's shares."""
+    """Draw the confusion matrix, with a last column for abstention.
+
+    Each cell is shaded by its share of the true class.
+
+    Args:
+        summary: From ``summarize``.
+        names: The classes' names, in order.
+        ax: Where to draw. By default it makes a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, counts = _axes(ax), _array(summary.confusion)
     classes = counts.shape[1] - 1
     names = [str(index) for index in range(classes)] if names is None else list(names)
@@ -110,7 +132,15 @@ def plot_confusion(
 def plot_risk_coverage(
     curves: RiskCoverageCurve | Mapping[str, RiskCoverageCurve], *, ax: Axes | None = None
 ) -> Axes:
-    """Selective risk against coverage, for one curve or for several by name."""
+    """Draw the risk against the coverage.
+
+    Args:
+        curves: One curve, or a dict of several by name.
+        ax: Where to draw. By default it makes a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     for name, curve in (curves if isinstance(curves, Mapping) else {"": curves}).items():
         label = f"{name}: AURC {curve.aurc:.3f}".removeprefix(": ")
@@ -121,7 +151,15 @@ def plot_risk_coverage(
 
 
 def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes:
-    """Coverage and accuracy against gamma, with c and d on a second axis at the right."""
+    """Draw the coverage, the accuracy and the band's centre and half-width against gamma.
+
+    Args:
+        curve: From ``risk_coverage_curve``.
+        ax: Where to draw. By default it makes a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     on_path = ~curve.gamma.isnan() & curve.upper.isfinite()
     gamma, band = _array(curve.gamma[on_path]), Band(curve.lower, curve.upper)
@@ -148,7 +186,15 @@ def plot_gamma_path(curve: RiskCoverageCurve, *, ax: Axes | None = None) -> Axes
 
 
 def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
-    """How the evidence of a change grew, for each watched rate. At 1, the alarm is raised."""
+    """Draw how the evidence of a change grew. At 1, the alarm is raised.
+
+    Args:
+        monitor: Of its rates, the eight with the most evidence are drawn.
+        ax: Where to draw. By default it makes a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, state = _axes(ax), monitor._state
     for watch in most_suspect([watch for watch in state.watches if watch.now.units]):
         points = sorted({*watch.history, watch.now, watch.alarm or watch.now})

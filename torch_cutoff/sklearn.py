@@ -50,10 +50,21 @@ def _estimator_has(method: str) -> Any:
 class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     """Fit a classifier, and calibrate its band on scores of rows that it was not fitted on.
 
-    Pass one target of ``torch_cutoff.calibrate``.
+    Pass one target. Each means what it does to ``torch_cutoff.calibrate``.
 
     Args:
-        estimator: Has ``decision_function`` or ``predict_proba``.
+        estimator: A classifier with ``decision_function`` or ``predict_proba``.
+        coverage: The least share of rows to decide.
+        risk: The greatest share of decided rows that may be wrong.
+        miss_rate: The greatest share of positives that may be decided negative.
+        false_alarm_rate: The greatest share of negatives that may be decided positive.
+        npv: The least share of negative answers that must be right.
+        ppv: The least share of positive answers that must be right.
+        costs: The cost of each kind of error, and of abstaining.
+        error_rate: The greatest share of all rows that may be decided wrongly.
+        gamma: The penalty of the paper's linear program.
+        prevalence: The classes' shares where the rule will be used.
+        confidence: The confidence level at which the target must hold on new rows.
         cv: A number of folds, a splitter, the share of rows to hold out, or ``"prefit"`` for a
             fitted estimator and new rows. By default five folds, or with ``confidence`` a share of
             0.3: a guarantee holds only for the estimator whose scores were calibrated.
@@ -61,9 +72,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             ``confidence``.
         two_step: A target for the paper's two-step fit, such as ``dict(coverage=0.9)``: each
             estimator is fitted again on the rows that this band accepts.
-        rank_by: With more than two classes, as in ``calibrate``.
         pos_label: Of two classes, the positive one. By default the later in sorted order.
-        random_state: Draws the held-out share.
+        rank_by: With more than two classes, the confidence score, as in ``calibrate``.
+        random_state: It fixes which rows are held out.
 
     Attributes:
         estimator_: The fitted estimator.
@@ -71,6 +82,13 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         certificate_: The ``Certificate`` of that rule. Its ``decide`` takes scores like those in
             ``decide(X).score``.
         classes_: The labels, sorted.
+
+    Examples:
+        >>> from sklearn.naive_bayes import GaussianNB
+        >>> inputs, labels = np.arange(20.0)[:, None], [0] * 8 + [1, 0, 1, 0] + [1] * 8
+        >>> model = CutoffClassifier(GaussianNB(), coverage=0.8).fit(inputs, labels)
+        >>> model.accepts([[0.0], [9.5], [19.0]]).tolist()
+        [True, False, True]
     """
 
     # Under metadata routing it asks for these by default, since calibration always uses them.
@@ -105,9 +123,17 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     @each_warning_once()
     def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
-        """Each of ``groups`` stays on one side of a split. ``params`` go to the estimator.
+        """Fit the estimator, and calibrate its band.
 
-        A ``sample_weight``, or a pipeline's ``step__sample_weight``, also weighs the calibration.
+        Args:
+            X: The rows, as the estimator takes them.
+            y: Their labels.
+            groups: An identifier for each row. Each group stays on one side of every split.
+            **params: They go to the estimator's ``fit``. A ``sample_weight``, or a pipeline's
+                ``step__sample_weight``, also weighs the calibration.
+
+        Returns:
+            This classifier.
         """
         target = read_target({name: getattr(self, name) for name in NAMES})
         if y is None:
@@ -142,31 +168,65 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return self
 
     def decide(self, X: Any) -> Decision | ClassDecision:
-        """The ``Decision``. Its labels index ``classes_``, or with two classes say "positive".
+        """Decide each row.
 
-        So give ``summarize`` the same ``pos_label``.
+        Args:
+            X: The rows, as the estimator takes them.
+
+        Returns:
+            A ``ClassDecision``, whose labels index ``classes_``. With two classes it is a
+            ``Decision``, whose labels say whether a row is positive, so give ``summarize`` the same
+            ``pos_label``.
         """
         scores = self._scores(self._final(), X, self.classes_)
         return self.band_.decide(scores)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The best guess for every row, in your labels."""
+        """Guess every row, whether it is decided or not.
+
+        Args:
+            X: The rows, as the estimator takes them.
+
+        Returns:
+            The guesses, in your own labels.
+        """
         guess = self.decide(X).label.numpy().astype(int)
         return self.classes_[1 - guess if self._is_flipped(self.classes_) else guess]
 
     def accepts(self, X: Any) -> np.ndarray:
-        """Which rows are decided."""
+        """Tell which rows are decided.
+
+        Args:
+            X: The rows, as the estimator takes them.
+
+        Returns:
+            A bool for each row.
+        """
         return self.decide(X).accepted.numpy()
 
     @_estimator_has("predict_proba")
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The estimator's own, in the order of ``classes_``."""
+        """Call the estimator's own, which knows nothing of the band.
+
+        Args:
+            X: The rows, as the estimator takes them.
+
+        Returns:
+            The probabilities, in the order of ``classes_``.
+        """
         final = self._final()
         return self._in_sorted_order(final.estimator.predict_proba(final.inputs(X)))
 
     @_estimator_has("decision_function")
     def decision_function(self, X: Any) -> np.ndarray:
-        """The estimator's own, in the order of ``classes_``. It knows nothing of the band."""
+        """Call the estimator's own, which knows nothing of the band.
+
+        Args:
+            X: The rows, as the estimator takes them.
+
+        Returns:
+            The scores, in the order of ``classes_``.
+        """
         final = self._final()
         return self._in_sorted_order(final.estimator.decision_function(final.inputs(X)))
 

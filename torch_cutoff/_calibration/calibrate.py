@@ -77,24 +77,29 @@ def calibrate(
 ) -> Band | ClassRule:
     """Choose which rows to abstain on, from the scores and labels of held-out rows.
 
-    Pass one target. Scores shaped like the labels give a ``Band``. ``(n, classes)`` logits with
-    ``(n,)`` labels give a ``ClassRule``. Both have ``decide``. The inputs and the LP's targets are
-    those of ``cutoff_interval``. No gradient flows.
+    Pass one target, which is one of the keywords below. No gradient flows through the result.
 
-    With several tasks, a share may be a list with one for each, or a dict by the names of a data
-    frame's columns. A task that cannot meet its target abstains, with a warning.
+    With several tasks, a target may be a list with a value for each, or a dict by the names of a
+    data frame's columns. A task that cannot meet its target abstains, with a warning.
 
     Args:
-        weight: How many rows each row counts for. 0 masks a row, as does the label -100.
-        groups: An identifier for each row. With ``confidence``, groups are the independent units;
-            without it they have no effect. Each image or sequence of a dense input is one,
-            unless this is False.
+        scores: One score for each row, where higher means positive; a column of such scores for
+            each task; or ``(n, classes)`` logits. They may have more dimensions, for images or
+            sequences.
+        labels: For scores, a bool, 0 or 1, or -1 or +1 for each. For logits, each row's class
+            index. The label -100 leaves a row out.
+        weight: How many rows each row counts for. A weight of 0 leaves a row out.
+        groups: An identifier for each row, where rows belong together, as a patient's samples do.
+            With a ``confidence``, the groups are then the independent units. Each image or sequence
+            of a dense input is a group, unless this is False.
         pos_label: The positive one of two named classes.
-        rank_by: With many classes, the confidence: ``"fitted"`` to these rows where that clearly
-            helps, the top ``"softmax"``, or your own function of ``(n, classes)`` logits.
-        per_class: With many classes and ``gamma`` or ``error_rate``, an edge for each class.
-            ``ppv`` always has one, and the other targets refuse it.
-        class_dim: Where dense logits hold their classes; by default dimension 1.
+        rank_by: With many classes, the confidence score. ``"fitted"`` learns one from these rows
+            where that clearly helps, and ``"softmax"`` keeps the order of the top softmax. It may
+            also be your own function from ``(n, classes)`` logits to ``(n,)``.
+        per_class: With many classes and ``gamma`` or ``error_rate``, whether each class gets an
+            edge of its own. ``ppv`` always gives it one, and the other targets refuse this.
+        class_dim: For images or sequences, the dimension that holds the classes. By default it is
+            1.
         unknown_label: With logits of classes, the label of rows that belong to none of them, such
             as -1. Any answer on such a row is wrong.
 
@@ -110,9 +115,14 @@ def calibrate(
             classes ``dict(error=, abstain=)``.
         prevalence: The share of positives where the band will be used; with many classes, each
             class's share.
-        confidence: With ``risk`` or targets for the edges: they hold on new rows from the same
-            distribution, with at least this probability, for each task. Without it, a target
-            holds on these rows only.
+        confidence: The confidence level, for ``risk`` and the targets for the edges. With at least
+            this probability, the target holds on new rows from the same distribution. Each task has
+            that promise on its own. Without it, a target holds on these rows only.
+        error_rate: At most this share of all rows is decided wrongly.
+        gamma: The penalty of the paper's linear program, as in ``cutoff_interval``.
+
+    Returns:
+        A ``Band`` for scores, or a ``ClassRule`` for logits of classes. Both have ``decide``.
 
     Raises:
         UncertifiableError: If the rows cannot certify the target at that ``confidence``.

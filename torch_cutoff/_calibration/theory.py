@@ -18,6 +18,14 @@ def centered_band(scores: Values, *, center: float, coverage: float) -> Band:
     It needs no labels. It has the least error at its coverage when P(y = 1 | score) rises, and is
     symmetric about one half at ``center``: 0 for calibrated logits, 0.5 for probabilities.
 
+    Args:
+        scores: One for each row.
+        center: The score at which both classes are equally likely.
+        coverage: The least share of the rows to decide.
+
+    Returns:
+        The ``Band``.
+
     Examples:
         >>> centered_band(torch.tensor([-3.0, -1.0, 0.5, 2.0]), center=0.0, coverage=0.5)
         Band(lower=tensor(-1.5000), upper=tensor(1.5000))
@@ -49,6 +57,13 @@ def symmetrize(probability: Callable[[Any], Any], *, center: float) -> Callable[
 
     The result rises too, and ``q(center - a) = 1 - q(center + a)``. It ranks scores as ``p`` does,
     but is no longer the chance of a positive unless ``p`` was symmetric already.
+
+    Args:
+        probability: The function ``p``, from a score to the chance that its row is positive.
+        center: The score at which the result is one half.
+
+    Returns:
+        The transformed function, ``q``.
 
     Examples:
         >>> symmetrize(lambda r: r**2, center=0.5)(0.75)

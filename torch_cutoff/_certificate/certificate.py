@@ -33,6 +33,14 @@ class Certificate:
         target: The keywords that were given. Of ``groups``, it holds how many there were.
         rows: How many rows calibrated the rule.
         groups: How many independent groups they formed, or None if each row stood alone.
+
+    Examples:
+        >>> from torch_cutoff import certify
+        >>> certificate = certify(range(100), correct=[n > 20 for n in range(100)], risk=0.05)
+        >>> certificate
+        Certificate(target={'risk': 0.05, 'confidence': 0.95}, rows=100)
+        >>> certificate.valid
+        True
     """
 
     _contents: Contents | None = None  # a model's are fetched once it is found unchanged
@@ -89,6 +97,9 @@ class Certificate:
         """Write it as JSON. In an existing folder, the file is ``certificate.json``.
 
         If that fails, any older file stays whole. A model's certificate must be valid.
+
+        Args:
+            path: The file, or a folder that exists.
         """
         if self._model is not None:
             self._contents = None  # so that the model is checked now
@@ -100,8 +111,11 @@ class Certificate:
 
         Args:
             path: The file, or a folder that holds ``certificate.json``.
-            rank_by: Your own confidence, if the rule was certified with one. Without it, such a
-                certificate can be printed, but is not valid and cannot decide.
+            rank_by: Your own confidence score, if the rule was certified with one. Without it, such
+                a certificate can be printed, but is not valid and cannot decide.
+
+        Returns:
+            The ``Certificate``.
 
         Raises:
             ValueError: If the file is damaged, was edited, or has a newer format.

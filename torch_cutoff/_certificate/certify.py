@@ -62,19 +62,35 @@ def certify(
     It takes the targets and options of ``calibrate``, and finds the same rule.
 
     Args:
-        scores: Of held-out rows: one score for each row and task, or the logits or the
-            probabilities of the classes. With ``correct``, a sureness that rises with certainty.
+        scores: The scores of held-out rows: one for each row and task, or the logits or the
+            probabilities of the classes. With ``correct``, any number that rises with how sure an
+            answer is.
         labels: Each row's class, as an index or a name.
         correct: In place of ``labels``, whether each generated answer was right. A decision's
             ``accepted`` then means "give this answer", and ``risk`` is the share of the given
             answers that are wrong.
-        confidence: The probability that the target holds on new rows. With None, it holds on these
-            rows only, and may be one that cannot be certified, such as ``coverage``.
+        confidence: The confidence level: the probability that the target holds on new rows. With
+            None, it holds on these rows only, and may be one that cannot be certified, such as
+            ``coverage``.
         classes: The names of the classes or tasks, in the columns' order, or as a dict like
-            ``id2label``. By default a data frame's columns. With one score, the negative class
-            and then the positive one.
+            ``id2label``. By default a data frame's columns. With one score, the negative class and
+            then the positive one.
+        weight: How many rows each row counts for. A weight of 0 leaves a row out. With a
+            ``confidence``, every weight must be 0 or 1.
+        groups: An identifier for each row, where rows belong together, as a patient's samples do.
+            With a ``confidence``, the groups are then the independent units. Each image or sequence
+            of a dense input is a group, unless this is False.
+        pos_label: The positive one of two named classes.
+        rank_by: With many classes, the confidence score. ``"fitted"`` learns one from these rows
+            where that clearly helps, and ``"softmax"`` keeps the order of the top softmax. It may
+            also be your own function from ``(n, classes)`` logits to ``(n,)``.
+        per_class: With many classes and ``gamma`` or ``error_rate``, whether each class gets an
+            edge of its own. ``ppv`` always gives it one, and the other targets refuse this.
+        class_dim: For images or sequences, the dimension that holds the classes. By default it is
+            1.
         unknown_label: With scores of classes, the label of rows that belong to none of them, such
             as -1 or ``"other"``. Any answer on such a row is wrong.
+        **target: One target, such as ``risk=0.05``. ``calibrate`` lists them.
 
     Returns:
         A ``Certificate``, which can ``decide``, ``save`` and be printed.

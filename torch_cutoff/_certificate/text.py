@@ -130,7 +130,7 @@ def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) ->
     given = "probabilities" if form.scale == "probabilities" else "logits"
     return (
         f"The rule: from the {given} of {len(edges):,} classes, answer with the top class if the "
-        f"row's confidence is above {bar}. Otherwise abstain. That confidence is {confidence}."
+        f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}."
     )
 
 

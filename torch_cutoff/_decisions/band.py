@@ -15,7 +15,13 @@ Edge: TypeAlias = Tensor | Any
 
 
 class Band(NamedTuple):
-    """The closed interval ``[lower, upper]``: scalars for one task, ``(tasks,)`` for several.
+    """The closed interval of scores to abstain on.
+
+    A row below it is decided negative, and a row above it positive.
+
+    Attributes:
+        lower: The lower edge: a scalar for one task, and ``(tasks,)`` for several.
+        upper: The upper edge, of the same shape.
 
     Examples:
         >>> import torch
@@ -29,20 +35,31 @@ class Band(NamedTuple):
 
     @property
     def center(self) -> Tensor:
-        """The paper's c."""
+        """The middle of the band, which the paper calls c."""
         return midpoint(self.lower, self.upper)
 
     @property
     def half_width(self) -> Tensor:
-        """The paper's d."""
+        """Half of the band's width, which the paper calls d."""
         return self.upper / 2 - self.lower / 2
 
     def tolist(self) -> list[Any]:
-        """The edges as plain numbers, for instance for pandas' ``between``."""
+        """The edges as plain numbers, for instance for pandas' ``between``.
+
+        Returns:
+            ``[lower, upper]``. With several tasks, each is a list.
+        """
         return [edge.tolist() if isinstance(edge, Tensor) else edge for edge in self]
 
     def decide(self, scores: Values) -> "Decision":
-        """Decide each score, on the scores' device and in their shape."""
+        """Decide each score.
+
+        Args:
+            scores: Of any shape for one task, and ``(n, tasks)`` for several.
+
+        Returns:
+            A ``Decision``, on the scores' device and in their shape.
+        """
         score = as_floats(scores, "scores")
         band = read_band(self, score)
         tasks = band.lower.numel()
@@ -76,7 +93,11 @@ class Decision(NamedTuple):
         return (2 * self.label - 1) * self.accepted
 
     def numpy(self) -> "Decision":
-        """The same as NumPy arrays, which can index a data frame."""
+        """Convert it to NumPy arrays, which can index a data frame.
+
+        Returns:
+            A ``Decision`` whose fields are arrays.
+        """
         return Decision._make([*as_arrays(self[:3]), Band(*as_arrays(self.band))])
 
 

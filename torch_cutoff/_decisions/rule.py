@@ -23,8 +23,10 @@ class ClassDecision(NamedTuple):
     Attributes:
         score: The logits.
         label: The best guess for every row: its top class.
-        accepted: Whether its confidence is above that class's edge. False for NaN.
-        confidence: What rows are ranked by. Higher is surer.
+        accepted: Whether the row is answered: its confidence score is above that class's edge.
+            False for NaN.
+        confidence: The confidence score that rows are ranked by. Higher is surer, and it is not a
+            probability.
         edge: Each class's edge, shaped to broadcast against the logits.
     """
 
@@ -35,17 +37,23 @@ class ClassDecision(NamedTuple):
     edge: Tensor
 
     def numpy(self) -> "ClassDecision":
-        """The same as NumPy arrays, which can index a data frame."""
+        """Convert it to NumPy arrays, which can index a data frame.
+
+        Returns:
+            A ``ClassDecision`` whose fields are arrays.
+        """
         return ClassDecision(*as_arrays(self))
 
 
 class ClassRule(NamedTuple):
-    """Decide a row's top class where its confidence is above that class's edge.
+    """Answer with a row's top class where its confidence score is above that class's edge.
 
     Attributes:
-        edge: ``(classes,)``.
-        weights: Those of a fitted confidence. With None, the confidence is the top class's margin.
-        rank_by: Your own confidence. It counts where there are no weights, or all are 0.
+        edge: One edge for each class, of shape ``(classes,)``.
+        weights: Those of a fitted confidence score. With None, the score is the top class's
+            log-odds.
+        rank_by: Your own confidence score, as a function of the logits. It is used where there are
+            no weights, or all are 0.
 
     Examples:
         >>> import torch
@@ -58,7 +66,16 @@ class ClassRule(NamedTuple):
     rank_by: RankBy | None = None
 
     def decide(self, logits: Values, *, class_dim: int | None = None) -> ClassDecision:
-        """Decide ``(n, classes)`` logits, or dense ones with classes along ``class_dim``."""
+        """Decide each row of logits.
+
+        Args:
+            logits: Of shape ``(n, classes)``, or with more dimensions for images or sequences.
+            class_dim: For images or sequences, the dimension that holds the classes. By default it
+                is 1.
+
+        Returns:
+            A ``ClassDecision``, on the logits' device.
+        """
         require_class_order(logits, "logits")
         score, rule = as_floats(logits, "logits"), read_rule(self)
         dim = find_class_dim(score.shape, len(rule.edge), class_dim)
@@ -66,7 +83,14 @@ class ClassRule(NamedTuple):
         return decide_classes(score, rule, dim)
 
     def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's confidence and top class, with classes along the last dimension."""
+        """Score each row without deciding it.
+
+        Args:
+            logits: A tensor with the classes along its last dimension.
+
+        Returns:
+            Each row's confidence score, and its top class.
+        """
         weights, rank_by = self.weights, self.rank_by
         if weights is None:
             margin, top = top_margin(logits)

@@ -12,6 +12,13 @@ def aurc(confidence: Values, correct: Values) -> float:
 
     There is one point for each distinct confidence, and the curve is flat down to coverage 0.
 
+    Args:
+        confidence: Each row's confidence score. Higher is surer.
+        correct: Whether each row's guess was right.
+
+    Returns:
+        The area. Lower is better.
+
     Examples:
         >>> round(aurc([4, 3, 2, 1], [True, False, True, True]), 4)
         0.2396
@@ -21,7 +28,15 @@ def aurc(confidence: Values, correct: Values) -> float:
 
 
 def augrc(confidence: Values, correct: Values) -> float:
-    """The area under risk times coverage, from (0, 0): the generalised risk-coverage curve."""
+    """The area under risk times coverage, from (0, 0): the generalised risk-coverage curve.
+
+    Args:
+        confidence: Each row's confidence score. Higher is surer.
+        correct: Whether each row's guess was right.
+
+    Returns:
+        The area. Lower is better.
+    """
     coverage, errors = _ranked(confidence, correct)
     return float(np.trapezoid(np.r_[0, errors], np.r_[0, coverage]))
 
@@ -30,6 +45,13 @@ def excess_aurc(confidence: Values, correct: Values) -> float:
     """``aurc`` less that of a ranking, without ties, that puts every error last.
 
     Tied errors are joined by a straight line, which can make the excess slightly negative.
+
+    Args:
+        confidence: Each row's confidence score. Higher is surer.
+        correct: Whether each row's guess was right.
+
+    Returns:
+        The area. Lower is better.
     """
     coverage, errors = _ranked(confidence, correct)
     size = as_tensor(correct, "correct").shape[0]

@@ -53,13 +53,27 @@ def bootstrap(
 
     Args:
         statistic: Maps scores and bool labels, or logits and class indices, to a ``Band``, a
-            ``ClassRule`` or a number, for instance
-            ``lambda s, y: calibrate(s, y, coverage=0.8)``.
-        groups: An identifier for each row. Rows that share one, such as a patient's samples,
-            are drawn together.
+            ``ClassRule`` or a number, for instance ``lambda s, y: calibrate(s, y, coverage=0.8)``.
+        scores: One score for each row, or ``(n, classes)`` logits.
+        labels: The rows' labels.
+        groups: An identifier for each row. Rows that share one, such as a patient's samples, are
+            drawn together.
         pos_label: The positive one of two named classes.
-        resamples: A draw that holds one class only is drawn again. One on which the statistic
-            raises a ``ValueError`` is left out, with a warning, and counted in ``.failed``.
+        resamples: How many to draw. One that holds a single class is drawn again. One on which the
+            statistic raises a ``ValueError`` is left out, with a warning.
+        confidence: The interval's confidence level.
+        seed: It fixes the resamples.
+        progress: Whether a long run shows a progress bar.
+
+    Returns:
+        A named tuple of the ``estimate`` from all rows, and the interval's ``low`` and ``high``
+        end. Its ``failed`` counts the resamples that were left out.
+
+    Examples:
+        >>> scores, labels = torch.arange(100.0), torch.arange(100) >= 50
+        >>> estimate, low, high = bootstrap(lambda s, y: s[y].mean(), scores, labels, resamples=50)
+        >>> low < estimate == 74.5 < high
+        True
     """
     require_same_order(scores=scores, labels=labels, groups=groups)
     score, label, kept = _read(scores, name_positive(labels, pos_label))

@@ -55,11 +55,24 @@ def risk_coverage_curve(
     pos_label: Any = None,
     unknown_label: Any = None,
 ) -> RiskCoverageCurve | PerTask:
-    """Every band that some gamma gives, from one sort, and wider ones down to coverage 0.
+    """Find the error rate among decided rows, for every share of rows decided.
 
-    It returns a ``RiskCoverageCurve``, or for several tasks a tuple of them. ``(n, classes)``
-    logits are ranked by the confidence of ``rule``, or else by the top softmax.
-    ``class_dim``, ``pos_label`` and ``unknown_label`` are as in ``calibrate``.
+    With one score, the curve holds every band that some gamma gives, and wider ones down to
+    coverage 0. With many classes, it holds every edge on the confidence score.
+
+    Args:
+        scores: One score for each row and task, ``(n, classes)`` logits, or a ``ClassDecision``.
+        labels: The rows' labels, as for ``calibrate``.
+        rule: With many classes, the rule whose confidence score ranks the rows. By default a
+            decision's own score ranks them, and logits go by the top softmax.
+        class_dim: For images or sequences, the dimension that holds the classes. By default it is
+            1.
+        pos_label: The positive one of two named classes.
+        unknown_label: The label of rows that belong to none of the classes, such as -1. Any answer
+            on such a row is wrong.
+
+    Returns:
+        A ``RiskCoverageCurve``, or for several tasks a tuple of them.
 
     Examples:
         >>> curve = risk_coverage_curve([1, 2, 3, 4, 5, 6], [0, 0, 1, 0, 1, 1])

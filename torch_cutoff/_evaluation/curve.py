@@ -62,7 +62,18 @@ class RiskCoverageCurve:
     def evaluate(
         self, scores: Values, labels: Values, *, pos_label: Any = None, unknown_label: Any = None
     ) -> "RiskCoverageCurve":
-        """The same bands, scored on other rows. The arguments are ``risk_coverage_curve``'s."""
+        """Score the same bands on other rows.
+
+        Args:
+            scores: Of the same kind as the curve's own.
+            labels: Those rows' labels.
+            pos_label: The positive one of two named classes.
+            unknown_label: The label of rows that belong to none of the classes, such as -1. Any
+                answer on such a row is wrong. It needs a curve of many classes.
+
+        Returns:
+            A new curve, with those rows' coverages and risks.
+        """
         if unknown_label is not None:
             raise ValueError(NEEDS_CLASSES)
         require_same_order(scores=scores, labels=labels)
@@ -75,7 +86,14 @@ class RiskCoverageCurve:
         return _measured(self.gamma, self.lower, self.upper, *sample.sorted_classes)
 
     def at_coverage(self, coverage: float) -> CurvePoint:
-        """The widest band that decides at least this share."""
+        """Find the widest band that decides enough rows.
+
+        Args:
+            coverage: The least share of the rows to decide.
+
+        Returns:
+            A named tuple of its ``gamma``, the ``band``, its ``coverage`` and its ``risk``.
+        """
         enough = self.coverage >= read_share(coverage, "coverage") * (1 - 1e-12)
         if not enough.any():
             raise ValueError(
@@ -85,9 +103,13 @@ class RiskCoverageCurve:
         return self._point(int(enough.int().argmax()))
 
     def elbow(self) -> CurvePoint:
-        """The band of the gamma path that lies farthest below the line from (0, 0) to its end.
+        """Find the band at which the risk starts to climb.
 
-        That is where risk starts to climb. A curve with no kink has such a point too: look at it.
+        Of the bands that some gamma gives, it is the one farthest below the straight line from (0,
+        0) to the curve's end. A curve with no kink has such a point too, so look at the plot.
+
+        Returns:
+            A named tuple of its ``gamma``, the ``band``, its ``coverage`` and its ``risk``.
         """
         risk = self.risk.nan_to_num(0.0)
         sag = risk[-1] * self.coverage - risk * self.coverage[-1]

@@ -42,7 +42,19 @@ def dual_weights(
     weight: Values | None = None,
     **target: Unpack[LinearTargets],
 ) -> Duals:
-    """Solve the LP as ``cutoff_interval`` does, and return its dual solution too.
+    """Solve the linear program as ``cutoff_interval`` does, and return its dual solution too.
+
+    Args:
+        scores: ``(n,)`` or ``(n, tasks)``. Higher means positive.
+        labels: One for each score.
+        weight: How many rows each row counts for. A weight of 0 leaves a row out.
+        **target: ``gamma``, ``error_rate``, or both ``miss_rate`` and ``false_alarm_rate``, as in
+            ``cutoff_interval``.
+
+    Returns:
+        A named tuple. ``band`` is the optimal band, ``mu`` each row's dual weight, and ``alpha``
+        the multiplier of ``d >= 0``. ``support`` says which rows are support vectors: positives on
+        the lower edge, and negatives on the upper.
 
     Examples:
         >>> dual_weights(torch.arange(6.0), [0, 1, 0, 1, 0, 1], gamma=1.0).mu

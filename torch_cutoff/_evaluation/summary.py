@@ -113,19 +113,32 @@ class Summary:
         return ByClass(rows, decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0))
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
-        """The exact (Clopper-Pearson) interval of a share, such as ``"risk"`` or ``"ppv"``."""
+        """Find the exact (Clopper-Pearson) interval of a share.
+
+        Args:
+            name: Which share, such as ``"risk"``, ``"coverage"`` or ``"ppv"``.
+            confidence: The interval's confidence level.
+
+        Returns:
+            Its lower and upper end.
+        """
         shares = self._fractions()
         if name not in shares:
             raise ValueError(f"name must be one of {', '.join(shares)}, got {name!r}.")
         return _exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
 
     def contradicts(self, certificate: Any, confidence: float = 0.95) -> bool:
-        """Whether these rows show, at this confidence, that a promise does not hold for them.
+        """Test once whether these rows show that a promise does not hold.
 
-        False proves nothing: there may be too few rows to tell.
+        Every call has its own chance of a false alarm. To test again and again, use a ``Monitor``.
 
         Args:
-            certificate: ``model.certificate``, or the target keywords as a dict.
+            certificate: A ``Certificate``, or the target keywords as a dict.
+            confidence: The test's confidence level.
+
+        Returns:
+            True if the rows contradict the promise. False proves nothing, since there may be too
+            few rows to tell.
         """
         target = _read_promise(certificate, self._task, self._task_name)
         if "groups" in target or getattr(certificate, "groups", None) is not None:
@@ -210,9 +223,7 @@ def summarize(
     pos_label: Any = None,
     unknown_label: Any = None,
 ) -> Summary | PerTask:
-    """A ``Summary`` of decisions against their labels; for several tasks, a tuple of them.
-
-    That tuple prints as a table, whose tasks are named by the columns of a frame of labels.
+    """Measure how decisions did against their labels.
 
     A warning tells of scores that are clearly worse than chance.
 
@@ -223,6 +234,16 @@ def summarize(
         pos_label: The positive one of two named classes.
         unknown_label: The label of rows that belong to none of the classes. Any answer on such a
             row is wrong.
+
+    Returns:
+        A ``Summary``. For several tasks it is a tuple of them, which prints as a table. If the
+        labels are a data frame, its columns name the tasks there.
+
+    Examples:
+        >>> from torch_cutoff import Band
+        >>> summary = summarize(Band(-1, 1).decide([-2, 0, 2, 3, 4]), [0, 1, 0, 1, 1])
+        >>> summary.coverage, summary.risk
+        (0.8, 0.25)
     """
     require_same_order(labels=labels, weight=weight)
     names = column_names(labels)

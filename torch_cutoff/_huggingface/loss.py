@@ -25,6 +25,9 @@ def cutoff_loss(
             batch's loss is scaled by its share of them.
         **options: Those of ``CutoffLoss``, to be bound with ``functools.partial``. ``Trainer``
             ignores its own ``label_smoothing_factor`` when it is given a loss.
+
+    Returns:
+        The loss, as a scalar.
     """
     if labels is None:
         raise ValueError('cutoff_loss needs a "labels" column, and the batch has none.')

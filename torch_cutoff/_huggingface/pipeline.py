@@ -52,7 +52,15 @@ class SelectivePipeline:
         self._names = self._line_up(form.classes, is_one_score=needed == 1)
 
     def __call__(self, inputs: Any, **options: Any) -> Any:
-        """An answer for one input, or a list for several. ``options`` go to the pipeline."""
+        """Answer, or abstain.
+
+        Args:
+            inputs: One text or image, or a list of them.
+            **options: They go to the pipeline, as ``batch_size`` does.
+
+        Returns:
+            An answer for one input, and a list of answers for several.
+        """
         if taken := options.keys() & {"top_k", "function_to_apply"}:
             raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
         every_score = {"top_k": len(self._columns), "function_to_apply": self._activation}

@@ -39,9 +39,9 @@ class CutoffLoss(nn.Module):
     It takes a ``SelectiveClassifier``'s output, or plain logits as ``CrossEntropyLoss`` and
     ``BCEWithLogitsLoss`` do. On plain logits it solves the default band itself.
 
-    That share is measured in the batch's own scale, so inflating the logits gains nothing. It
-    falls when the worst errors, which hold the edges apart, move in. With two classes it fades
-    under label noise, where those are the rows to ignore. Tasks are averaged.
+    That share is measured in the batch's own scale, so inflating the logits gains nothing. It falls
+    when the worst errors, which hold the edges apart, move in. Under label noise those are the rows
+    to ignore, so the loss then stops pulling them in. Tasks are averaged.
 
     The band's term shapes the gradient, and its value need not fall as the model improves. So the
     loss is the cross-entropy alone under ``no_grad``, in eval mode, and for a band that has no
@@ -58,6 +58,12 @@ class CutoffLoss(nn.Module):
             ``sync=True`` too, DDP's gradients equal one process's on the joined batch.
         validate_args: False skips the checks of values, which wait for the device. Bad labels
             then make the loss NaN.
+
+    Examples:
+        >>> logits = torch.randn(64, 10, requires_grad=True)
+        >>> CutoffLoss()(logits, torch.arange(64) % 10).backward()
+        >>> logits.grad.shape
+        torch.Size([64, 10])
     """
 
     label_smoothing: float | None = None
@@ -94,7 +100,16 @@ class CutoffLoss(nn.Module):
     def forward(
         self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
     ) -> Tensor:
-        """The mean loss. A label of -100, or a weight of 0, masks a row."""
+        """Compute the loss of a batch.
+
+        Args:
+            decision: A ``SelectiveClassifier``'s output, or plain logits.
+            labels: Class indices, 0s and 1s, or soft labels. The label -100 leaves a row out.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+
+        Returns:
+            The mean over its rows, as a scalar.
+        """
         is_training = self.training and torch.is_grad_enabled()
         if not isinstance(decision, Tensor):
             decision = as_decision(decision, trains_band=is_training)
@@ -108,7 +123,16 @@ class CutoffLoss(nn.Module):
     def band_term(
         self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
     ) -> Tensor:
-        """The band's term alone, to add to a loss of your own in training."""
+        """The band's term alone, to add to a loss of your own in training.
+
+        Args:
+            decision: A ``SelectiveClassifier``'s output, or plain logits.
+            labels: Class indices, 0s and 1s, or soft labels. The label -100 leaves a row out.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+
+        Returns:
+            That term, as a scalar.
+        """
         if not isinstance(decision, Tensor):
             decision = as_decision(decision, trains_band=True)
         return self._loss(decision, labels, weight, Terms(entropy=False, band=True))

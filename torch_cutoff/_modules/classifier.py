@@ -38,17 +38,27 @@ Output = TypeVar("Output", Decision, ClassDecision)
 
 
 class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
-    """A classifier that abstains on a band of its scorer's logits.
+    """A network and its rule for abstaining, as one module.
 
     Args:
-        scorer: Returns logits, or an output with ``.logits``: ``(n,)``, ``(n, 1)`` or ``(n, 2)``
-            for two classes, or a column for each class or task. With more dimensions, every
-            position is a row.
-        cutoff: By default a smooth ``CutoffLayer`` that suits ``CutoffLoss``.
-        num_classes: For the default layer. The model then returns a ``ClassDecision``.
-        num_tasks: For the default layer: the number of binary tasks.
-        rank_by: For the default layer: your own confidence, from ``(n, num_classes)`` logits.
-        class_dim: Where dense logits hold their classes or tasks; by default dimension 1.
+        scorer: Your network. It returns logits, or an output with ``.logits``. Their shape is
+            ``(n,)``, ``(n, 1)`` or ``(n, 2)`` for two classes, and otherwise has a column for each
+            class or task. With more dimensions, every position is a row.
+        cutoff: The layer that holds the rule. By default it is a smooth ``CutoffLayer`` that suits
+            ``CutoffLoss``.
+        num_classes: The number of classes, for the default layer. The model then returns a
+            ``ClassDecision``.
+        num_tasks: The number of yes-or-no tasks, for the default layer.
+        rank_by: Your own confidence score, from ``(n, num_classes)`` logits, for the default layer.
+        class_dim: For images or sequences, the dimension that holds the classes. By default it is
+            1.
+
+    Examples:
+        >>> model = SelectiveClassifier(nn.Identity(), num_classes=3).eval()
+        >>> logits = torch.tensor([[5.0, 0, 0], [0, 4, 0], [0, 0, 1]])
+        >>> _ = model.calibrate([(logits, torch.tensor([0, 1, 0]))], risk=0.1)
+        >>> model(logits).accepted
+        tensor([ True,  True, False])
     """
 
     class_dim: int | None = None
@@ -122,9 +132,19 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         weight: Values | None = None,
         **inputs: Any,
     ) -> Output:
-        """Decide with the batch's own band in training mode, and the stored one in eval mode.
+        """Score a batch, and decide it.
 
-        ``x`` and other keywords go to the scorer. A label of -100, or a weight of 0, masks a row.
+        Training mode decides with the batch's own band, and eval mode with the stored one.
+
+        Args:
+            x: The scorer's input.
+            labels: The rows' labels. Only training mode needs them. The label -100 leaves a row
+                out.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+            **inputs: Any further inputs of the scorer, such as ``attention_mask``.
+
+        Returns:
+            A ``ClassDecision`` for a model with ``num_classes``, and otherwise a ``Decision``.
         """
         cutoff = self.cutoff
         args = () if x is None and inputs else (x,)
@@ -161,22 +181,29 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         progress: bool = True,
         **target: Unpack[Targets],
     ) -> Rule:
-        """Store and return the band for held-out batches, and record its ``certificate``.
+        """Choose which rows to abstain on, from held-out batches, and record the ``certificate``.
 
-        The targets are those of ``calibrate``. Inputs are moved to the scorer's device, and only a
-        few numbers are kept for each row. The model's mode is restored, and an error leaves its
-        band as it was. A layer with ``sync=True`` needs this call on every rank.
+        Inputs are moved to the scorer's device, and only a few numbers are kept for each row. The
+        model's mode is restored, and an error leaves its band as it was. A layer with ``sync=True``
+        needs this call on every rank.
 
         Args:
-            batches: Of ``(inputs, labels)``, ``(inputs, labels, weight)``, or dicts with
-                ``"labels"`` and perhaps ``"weight"``, whose other keys go to the scorer.
-            groups: An identifier for each item, which needs a loader that keeps their order; or
-                each dict batch brings its own as ``"groups"``. By default each image or sequence
-                is a group. False makes every row independent.
-            rank_by: With many classes, the confidence. By default it is ``"features"`` after
+            batches: A ``DataLoader`` or another iterable. It yields ``(inputs, labels)``,
+                ``(inputs, labels, weight)``, or dicts with ``"labels"`` and perhaps ``"weight"``,
+                whose other keys go to the scorer.
+            groups: An identifier for each item of the batches, which must then keep their order.
+                Each dict batch may instead bring its own as ``"groups"``. By default each image or
+                sequence is a group, and False makes every row independent.
+            rank_by: With many classes, the confidence score. By default it is ``"features"`` after
                 ``remember``, and otherwise the model's own function or ``"fitted"``.
-            unknown_label: With many classes, the label of rows that belong to none of them, such
-                as -1. Any answer on such a row is wrong.
+            unknown_label: With many classes, the label of rows that belong to none of them, such as
+                -1. Any answer on such a row is wrong.
+            progress: Whether a long run shows a progress bar.
+            **target: One target, such as ``risk=0.05``, and ``confidence=0.95`` to certify it. The
+                function ``calibrate`` lists them.
+
+        Returns:
+            The ``Band`` or ``ClassRule``, which the model has also stored.
         """
         request = Request(target, groups, rank_by, read_unknown(unknown_label))
         scored = score_batches(self, batches, request, self._heads(), progress)
@@ -196,9 +223,9 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     ) -> None:
         """Keep prototypes of the training rows' features, for ``calibrate`` to use afterwards.
 
-        The confidence then also asks how near a row lies to the rows of its predicted class. That
-        ranks errors better, and turns away many rows of unknown classes. The prototypes are derived
-        from training data, and are saved with the model. It needs a model with ``num_classes``.
+        The confidence score then also asks how near a row lies to the rows of its predicted class.
+        That usually ranks errors better, and turns away many rows of unknown classes. It needs
+        ``num_classes``. The prototypes are derived from training data, and saved with the model.
 
         Args:
             batches: Of the training rows, in any form that ``calibrate`` takes. They are read once.

@@ -37,25 +37,30 @@ NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a
 class CutoffLayer(StoredBand, Generic[Rule]):
     """Solve for the band on each training batch, and keep a running band, like BatchNorm.
 
-    The target, ``temperature`` and ``validate_args`` are those of ``cutoff_interval``. In eval
-    mode the layer returns the stored band and never looks at labels.
+    In eval mode the layer returns the stored band and never looks at labels. With ``num_classes``
+    the band is a ``ClassRule``.
 
-    A batch with one class defines no band, and gets the stored one (at first, the point 0). One
-    with a non-finite score gets a NaN band, so that its loss and gradients are not finite either.
-    Neither changes the stored band. With ``num_classes`` the band is a ``ClassRule``.
+    A batch with one class defines no band, so it gets the stored one, which at first is the point
+    0. A batch with a score that is not finite gets a NaN band, so that its loss and gradients are
+    not finite either. Neither changes the stored band.
 
     Args:
-        relative: Measure the temperature in standard deviations of the batch's scores, so that
-            the band follows their scale. ``CutoffLoss`` trains best with it.
+        temperature: Above 0, it smooths the band so that every row has a gradient.
+        relative: Measure the temperature in standard deviations of the batch's scores, so that the
+            band follows their scale. ``CutoffLoss`` trains best with it.
         solver: ``"cvxpylayers"`` solves the same problem, far more slowly, and takes constraints.
-        constraints: Maps a band of cvxpy expressions to a list of convex constraints, for
-            instance ``lambda band: [band.half_width <= 0.5, band.lower <= 4]``.
+        constraints: Maps a band of cvxpy expressions to a list of convex constraints, for instance
+            ``lambda band: [band.half_width <= 0.5, band.lower <= 4]``.
         num_tasks: The number of columns of scores, each with a band of its own.
         num_classes: Take ``(n, num_classes)`` logits and class indices.
         per_class: Give each class an edge of its own. It needs many more rows than a shared one.
-        rank_by: Your own confidence, from ``(n, num_classes)`` logits, for ``model.calibrate``.
+        rank_by: Your own confidence score, from ``(n, num_classes)`` logits, for
+            ``model.calibrate``.
         momentum: How far each batch moves the stored band.
         sync: Under ``torch.distributed``, solve and calibrate on the rows of all ranks.
+        validate_args: False skips the checks of values, which wait for the device.
+        **target: ``gamma``, ``error_rate``, or both ``miss_rate`` and ``false_alarm_rate``, as in
+            ``cutoff_interval``.
 
     Examples:
         >>> import torch
@@ -173,7 +178,16 @@ class CutoffLayer(StoredBand, Generic[Rule]):
     def forward(
         self, scores: Values, labels: Values | None = None, weight: Values | None = None
     ) -> Rule:
-        """The batch's own band in training mode, and the stored one in eval mode."""
+        """Find the band for a batch.
+
+        Args:
+            scores: One for each row and task, or ``(n, num_classes)`` logits.
+            labels: The rows' labels. Only training mode needs them.
+            weight: How many rows each row counts for. A weight of 0 leaves a row out.
+
+        Returns:
+            The batch's own band in training mode, and the stored one in eval mode.
+        """
         # Without labels or gradients nothing can train, as in ``update_bn``.
         if not self.training or (labels is None and not torch.is_grad_enabled()):
             return self._deployed(scores)

@@ -35,7 +35,7 @@ class Monitor:
 
     Args:
         certificate: A ``Certificate``, or a target such as ``{"risk": 0.02}``.
-        confidence: The least probability of never raising a false alarm.
+        confidence: The confidence level: the least probability of never raising a false alarm.
         unknown_label: The label of audited rows that belong to none of the classes. Any answer on
             such a row is wrong. By default it is the certificate's.
 

@@ -66,7 +66,7 @@ def refit(
     progress: bool = True,
     **target: Unpack[SampleTargets],
 ) -> RefitResult:
-    """Fit on all rows, then again on those that the band accepts. Targets are as in ``calibrate``.
+    """Fit on all rows, and then again on those that the band accepts.
 
     The result's band comes from training rows. To deploy, calibrate on held-out ones.
 
@@ -82,11 +82,27 @@ def refit(
             for a model that memorises its training rows, and so would reject none.
         groups: With ``folds``, an identifier for each row; rows that share one stay in one fold.
         pos_label: The positive one of two named classes. ``fit`` then gets bool labels.
-        seed: Draws the folds.
-        batch_size: For scoring a dataset, or a tensor with a module.
+        seed: It fixes the folds.
+        batch_size: How many rows are scored at once, for a dataset or a module.
+        progress: Whether a long run shows a progress bar.
+        **target: One target, such as ``risk=0.05``. ``calibrate`` lists them. It takes no
+            ``confidence``.
+
+    Returns:
+        A named tuple of the last ``scorer``, the ``band`` of its scores on all rows, and the
+        ``rounds``. Each round has its ``band``, the mask of the rows that it ``kept``, and a
+        ``summary``. A scikit-learn estimator is at ``scorer.estimator``.
 
     Raises:
         RefitError: A band left one class or none, or no band met the target.
+
+    Examples:
+        >>> def fit(inputs, labels):
+        ...     middle = (inputs[labels == 0].mean() + inputs[labels == 1].mean()) / 2
+        ...     return lambda new: new - middle
+        >>> result = refit(fit, torch.arange(6.0), torch.tensor([0, 0, 1, 0, 1, 1]), coverage=0.6)
+        >>> result.rounds[0].kept
+        tensor([ True,  True, False, False,  True,  True])
     """
     goal = read_target(target, SampleTargets)
     rounds, batch_size = read_count(rounds, "rounds"), read_count(batch_size, "batch_size")

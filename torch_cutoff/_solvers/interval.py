@@ -34,14 +34,17 @@ def cutoff_interval(
     Args:
         scores: ``(n,)``, ``(n, 1)`` or ``(n, tasks)``. Higher means positive.
         labels: Bool, {0, 1} or {-1, +1}, one for each score.
-        gamma: The paper's penalty. It allows ``1 / (2 gamma)`` errors on each side.
-        error_rate: The share of all rows that may be decided wrongly, half on each side.
-        miss_rate: The share of positives that may fall below the band.
-        false_alarm_rate: The share of negatives that may fall above it. Goes with ``miss_rate``.
         weight: How many rows each row counts for. 0 masks a row.
         temperature: Above 0, in the scores' units, smooths the hinge so that every row has a
             gradient. Only the hard band, at 0, keeps the error budgets exactly.
         validate_args: False skips the checks of values, which wait for the device.
+        gamma: The paper's penalty. It allows ``1 / (2 gamma)`` errors on each side.
+        error_rate: The share of all rows that may be decided wrongly, half on each side.
+        miss_rate: The share of positives that may fall below the band.
+        false_alarm_rate: The share of negatives that may fall above it. Goes with ``miss_rate``.
+
+    Returns:
+        The ``Band``, on the scores' device.
 
     Examples:
         >>> cutoff_interval([1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 1], gamma=1.0)
