@@ -1,4 +1,4 @@
-"""A certificate as a JSON file. docs/certificates.md describes it."""
+"""A certificate as a JSON file, in format version 1. docs/certificates.md describes it."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._storage.documents import Format
 
-FORMAT = Format("torch_cutoff certificate", version=2, file_name="certificate.json")
+FORMAT = Format("torch_cutoff certificate", version=1, file_name="certificate.json")
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # which JSON lacks
@@ -33,7 +33,7 @@ def save(path: str | os.PathLike[str], record: Record, contents: Contents) -> No
         "rule": _write_rule(contents),
         "evidence": evidence,
     }
-    FORMAT.save(path, document, version=2 if contents.uses_features else 1)
+    FORMAT.save(path, document)
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Record, Contents]:

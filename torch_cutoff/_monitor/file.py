@@ -23,7 +23,7 @@ class State:
 
 def save(path: str | os.PathLike[str], state: State) -> None:
     parts = {"promise": state.promise._asdict(), "watches": list(map(vars, state.watches))}
-    FORMAT.save(path, vars(state) | parts, version=1)
+    FORMAT.save(path, vars(state) | parts)
 
 
 def load(path: str | os.PathLike[str]) -> State:

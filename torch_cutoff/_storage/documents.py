@@ -13,12 +13,11 @@ Document = dict[str, Any]
 
 class Format(NamedTuple):
     name: str
-    version: int  # the newest
+    version: int
     file_name: str  # for a path that is a folder
 
-    def save(self, path: str | os.PathLike[str], parts: Document, version: int) -> None:
-        """``version`` is the oldest that can hold these parts."""
-        document = {"format": self.name, "version": version, **parts}
+    def save(self, path: str | os.PathLike[str], parts: Document) -> None:
+        document = {"format": self.name, "version": self.version, **parts}
         text = _as_text(document | {"checksum": _checksum(document)})
         _replace(self._file(path).resolve(), f"{text}\n".encode())
 
