@@ -29,12 +29,14 @@ def test_gamblers_loss_equals_its_softmax_form():
 
 
 @pytest.mark.parametrize(("method", "many"), [*((name, False) for name in METHODS), ("ours", True)])
-def test_every_method_learns(method, many, monkeypatch):
-    monkeypatch.setattr(ensemble, "EPOCHS", 5)
+def test_every_method_learns(method, many):
+    recipe = ensemble.Recipe(decays=many, epochs=5, hidden=(64, 64), noise=0.1 * many)
     parts = (logistic_rows(600, seed) for seed in range(3))
     split = Split(*(Rows(x[None], y[None].long() if many else y[None]) for x, y in parts))
     train, own = METHODS[method]
-    ranking = train(split, seed=0, **{name: LADDERS[name][3] for name in (*own, "lr", "decay")})
+    ranking = train(
+        split, recipe=recipe, seed=0, **{name: LADDERS[name][3] for name in (*own, "lr", "decay")}
+    )
     assert ensemble.areas(*ranking(split.test.inputs), split.test.labels) < 0.15
 
 
@@ -44,4 +46,5 @@ def test_tuning_climbs_to_the_best_rung():
     def trial(method, settings, sets, seeds):
         return np.full((1, 1, 3), 1 + sum(abs(math.log(settings[k] / v)) for k, v in best.items()))
 
-    assert tune(trial, "label smoothing", ["any"], {}) == best
+    assert tune(trial, "label smoothing", ["any"], {}, list(best)) == best
+    assert tune(trial, "label smoothing", ["any"], {"decay": 1.0}, ["lr"])["decay"] == 1.0

@@ -81,9 +81,10 @@ def test_the_confidence_is_the_manuals_formula():
     model, (train, classes), (inputs, labels) = build(), rows(90), rows(200, noise=1.5)
     labels[inputs[:, 3] > 2] = 0  # errors that only the features foresee
     model.remember([(train, classes)])  # so few rows are all prototypes
-    model.calibrate([(inputs, labels)], coverage=0.99)
+    rule = model.calibrate([(inputs, labels)], risk=0.5)
     out = model(inputs)
     cosines = nn.functional.cosine_similarity(inputs[:, None], train, dim=2).double().numpy()
+    cosines = cosines.clip(min=0)  # each class is padded with zeros
     nearest = np.c_[*(np.sort(cosines[:, classes == c])[:, -2:].mean(1) for c in range(3))]
     distance, is_top = np.log(1 - nearest + 1e-4), np.eye(3, dtype=bool)[out.label]
     own = distance[is_top]
@@ -93,11 +94,12 @@ def test_the_confidence_is_the_manuals_formula():
     expected = sum(k * x / np.sqrt((200 * x.var() + 0.25) / 201) for k, x in terms)
     right = np.sort(own[out.label == labels])
     is_clear = abs(own - (gate := right[-((len(right) + 1) // 20)])) > 1e-5
-    expected -= 900 * (own > gate)
-    assert out.confidence.detach()[is_clear] == pytest.approx(
-        expected[is_clear], abs=2e-3, rel=1e-3
-    )
-    assert out.accepted.float().mean() >= 0.99  # a coverage reaches past the gate
+    assert out.confidence.detach() == pytest.approx(expected, abs=0.01)
+    assert rule.edge.isinf().all()
+    assert (out.accepted.numpy() == (own <= gate))[is_clear].all()
+    assert model.certificate._record["decided"] == out.accepted.sum()
+    model.calibrate([(inputs, labels)], coverage=0.99)
+    assert model(inputs).accepted.float().mean() >= 0.99  # a coverage has no gate
     assert (
         risk_coverage_curve(out, labels).at_coverage(1).risk
         == (out.label != labels).double().mean()
@@ -391,3 +393,11 @@ def test_models_that_cannot_remember_and_too_few_rows():
         model.remember([(rows(3)[0], [0, 1, 1])])
     with pytest.warns(UserWarning, match="No row is gated"):
         model.calibrate([rows(50, noise=0.1)], risk=0.3, confidence=0.8)
+
+
+@pytest.mark.parametrize("rank_by", ["features", "softmax"])
+def test_it_decides_alike_where_the_kind_of_confidence_cannot_be_read(model, rank_by, monkeypatch):
+    model.calibrate([rows(500)], risk=0.05, rank_by=rank_by)
+    unread = copy.deepcopy(model)
+    monkeypatch.setattr(unread.cutoff, "_known_ranking", lambda: None)
+    assert_decides_alike(model, unread)

@@ -18,7 +18,7 @@ from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.sample import Sample, as_units
 from torch_cutoff._input.targets import Target
-from torch_cutoff._logits.distances import GATE_EDGE
+from torch_cutoff._logits.distances import OWN
 from torch_cutoff._logits.features import weighed
 from torch_cutoff._runtime.notices import warn
 
@@ -54,6 +54,8 @@ def calibrate_classes(
         return with_classes(units, rows.labels) if is_mixed else units
 
     uses_features = isinstance(rank_by, Recall)
+    if isinstance(rank_by, Recall) and target.risk is None and target.ppv is None:
+        rank_by = rank_by._replace(gate=None)  # a target such as a coverage may need every row
     pilot, fits = None, uses_features or rank_by == "fitted"
     if target.confidence is not None:
         from torch_cutoff._calibration.certified.classes import certified_edges, draw_pilot
@@ -62,27 +64,23 @@ def calibrate_classes(
     weights, function = _choose_confidence(rows, rank_by, pilot, fits)
 
     is_separate = target.ppv is not None or (per_class and target.is_linear)
-    # A target such as a coverage may need the gated rows. They then only come last.
-    is_gated = uses_features and (target.risk is not None or target.ppv is not None)
     parts = _parts(rows, is_separate)
-    if is_gated:
-        parts = (part & (rows.confidence > GATE_EDGE) for part in parts)
     if pilot is None:
         edges = sample_edges(sample(), parts, target, classes)
     else:
         edges = certified_edges(sample(), pilot, parts, target)
-    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes)
-    edge = edge.clamp(min=GATE_EDGE if is_gated else -np.inf).contiguous()
-    if not (rows.confidence > edge.numpy()[rows.top]).any():
+    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
+    if not rows.accepted(edge).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
     return ClassRule(edge, weights, function)
 
 
 def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
     """For each edge, the mask of the rows that it decides."""
+    passes = np.ones(len(rows.top), bool) if rows.gated is None else ~rows.gated
     if is_separate:
-        return (rows.top == own for own in range(rows.classes))
-    return iter([np.ones(len(rows.top), bool)])
+        return (passes & (rows.top == own) for own in range(rows.classes))
+    return iter([passes])
 
 
 def _choose_confidence(
@@ -99,6 +97,8 @@ def _choose_confidence(
     values, top, labels = rows.features_of(chosen), rows.top[chosen], rows.labels[chosen]
     if isinstance(rank_by, Recall):
         confidence = fit_confidence(values, top, labels, rank_by, fits)
+        own = torch.from_numpy(rows.extras[:, OWN - 1])  # the extras lack the margin
+        rows.gated = confidence.gates(own).numpy()
         rows.refit_confidence(confidence.of)
         return None, confidence
     fit = fit_ranking(values, top, top == labels, rows.classes)

@@ -26,6 +26,7 @@ class RankedRows:
         weight: None while every row counts once.
         counted: For all the rows that were added, which were not masked.
         fitted_on: The mask of the rows that a certified confidence learned from, if any did.
+        gated: The mask of the rows that a gate turns away, if there is one.
         are_logits: Whether any batch did not look like probabilities.
     """
 
@@ -38,6 +39,7 @@ class RankedRows:
         self.weight: np.ndarray | None = None
         self.counted = np.empty(0, bool)
         self.fitted_on: np.ndarray | None = None
+        self.gated: np.ndarray | None = None
         self.are_logits = False
 
     @torch.no_grad()
@@ -85,6 +87,10 @@ class RankedRows:
     def class_counts(self) -> np.ndarray:
         """The last count is that of the unknown rows."""
         return count_values(self.labels, self.classes + 1)
+
+    def accepted(self, edge: Tensor) -> np.ndarray:
+        above = self.confidence > edge.numpy(force=True)[self.top]
+        return above if self.gated is None else above & ~self.gated
 
     def features_of(self, rows: np.ndarray | slice) -> np.ndarray:
         return np.column_stack([self.confidence[rows], self.extras[rows]])

@@ -45,7 +45,7 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
 
 
 def _seen_by_rule(rows: RankedRows, rule: ClassRule) -> Record:
-    accepted = rows.confidence > rule.edge.numpy(force=True)[rows.top]
+    accepted = rows.accepted(rule.edge)
     return {
         "weighted": rows.weight is not None,
         "classes": rows.class_counts()[:-1].tolist(),

@@ -23,8 +23,8 @@ class ClassDecision(NamedTuple):
     Attributes:
         score: The logits.
         label: The best guess for every row: its top class.
-        accepted: Whether the row is answered: its confidence score is above that class's edge.
-            False for NaN.
+        accepted: Whether the row is answered: its confidence score is above that class's edge,
+            and no gate of ``model.remember`` turns it away. False for NaN.
         confidence: The confidence score that rows are ranked by. Higher is surer, and it is not a
             probability.
         edge: Each class's edge, shaped to broadcast against the logits.

@@ -14,8 +14,6 @@ from torch_cutoff._runtime.tracing import is_readable
 OWN, TRUST = FEATURES, FEATURES + 1  # their places, after the features of the logits
 CLOSEST = 1e-4
 ROWS_AT_ONCE = 4096  # each meets some thousands of prototypes
-LIMIT = 300.0  # of a confidence, either way
-GATE_EDGE = -1.5 * LIMIT  # a gated row's confidence is below this, and every other's above
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +23,7 @@ class FeatureConfidence:
     Attributes:
         prototypes: ``(classes, count, width)``, of length 1, or 0 where a class has fewer.
         weights: For each class, the slopes of what ``describe`` gives, and then an offset.
-        gate: A row is gated if its distance to its top class is above this.
+        gate: The rule abstains on a row whose distance to its top class is above this.
     """
 
     prototypes: Tensor
@@ -38,14 +36,12 @@ class FeatureConfidence:
     def __repr__(self) -> str:
         return f"FeatureConfidence(prototypes={tuple(self.prototypes.shape)})"
 
-    def given(self, hidden: Tensor, logits: Tensor) -> Tensor:
-        return self.of(*describe(logits, hidden, self.prototypes))
-
     def of(self, values: Tensor, top: Tensor) -> Tensor:
-        """Gated rows rank below all others, and keep their order among themselves."""
-        fitted = weighed(values, top, self.weights.to(values.device)).clamp(-LIMIT, LIMIT)
-        is_gated = values.select(0, OWN) > self.gate.to(values.device)
-        return torch.where(is_gated, fitted - 3 * LIMIT, fitted)
+        """The confidence of the rows that ``describe`` gave."""
+        return weighed(values, top, self.weights.to(values.device))
+
+    def gates(self, own: Tensor) -> Tensor:
+        return own > self.gate.to(own.device)
 
 
 def needs_features(logits: Tensor) -> NoReturn:

@@ -1,7 +1,6 @@
 """A layer's and a model's steps for many classes."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch_cutoff._calibration.feature_ranking import Recall
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._decisions.band import Band
+from torch_cutoff._decisions.features import decide_with_features
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy, decide_classes, read_rule
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.classes import read_classes, read_hard_classes
@@ -116,7 +116,7 @@ class ManyClasses(Kind[ClassRule]):
             warn_if_probabilities(logits, dim)
             rule = layer(scores, labels, weight)
             if hidden is not None and isinstance(rule.rank_by, FeatureConfidence):
-                rule = ClassRule(rule.edge, rule.weights, partial(rule.rank_by.given, hidden.rows))
+                return decide_with_features(logits, hidden.rows, rule, dim)
             return decide_classes(logits, rule, dim)
 
         rows = as_rows(scores, labels, weight, dim)
