@@ -222,6 +222,16 @@ def test_remembering_again_or_training_is_noticed(model):
         model.calibrate([rows(500)], risk=0.05)
 
 
+def test_certifying_on_the_remembered_rows_warns():
+    model, (inputs, labels) = build(), rows(600)
+    labels[:9] = -100
+    model.remember([(inputs, labels)])
+    batches = [(inputs[part], labels[part]) for part in torch.randperm(600).split(64)]
+    with pytest.warns(UserWarning, match="voids the promise"):
+        model.calibrate(batches, risk=0.05, confidence=0.9)
+    model.calibrate(batches, risk=0.05, confidence=0.9, rank_by="fitted")
+
+
 def test_logits_alone_are_refused_but_the_certificate_saves(model, tmp_path):
     model.certificate.save(tmp_path)
     loaded = Certificate.load(tmp_path)

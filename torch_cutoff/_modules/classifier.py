@@ -50,8 +50,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             ``ClassDecision``.
         num_tasks: The number of yes-or-no tasks, for the default layer.
         rank_by: Your own confidence score, from ``(n, num_classes)`` logits, for the default layer.
-        class_dim: For images or sequences, the dimension that holds the classes. By default it is
-            1.
+        class_dim: For images or sequences, the dimension that holds the classes or tasks. By
+            default it is 1.
 
     Examples:
         >>> model = SelectiveClassifier(nn.Identity(), num_classes=3).eval()

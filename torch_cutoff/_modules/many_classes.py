@@ -1,5 +1,6 @@
 """A layer's and a model's steps for many classes."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,7 +28,7 @@ from torch_cutoff._logits.features import is_margin
 from torch_cutoff._logits.sharing import share_batch, shared_batch
 from torch_cutoff._modules.kind import Batch, Kind, Request
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.notices import warn_of_unused
+from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import solve_classes
 from torch_cutoff._solvers.heat import Temperature
@@ -161,10 +162,22 @@ class ManyClasses(Kind[ClassRule]):
         for other in others:
             rows.extend(other)
         rank_by = self._ranking(request.rank_by)
+        if isinstance(rank_by, Recall) and target.confidence is not None:
+            self._warn_if_remembered(rows)
         rule = calibrate_classes(rows, target, groups, rank_by, layer.per_class)
         if layer.constraints:
             rule = self._constrained(rows, target)
         return Found(rule, target, rows, groups, unknown=request.unknown)
+
+    def _warn_if_remembered(self, rows: RankedRows) -> None:
+        memory, margins = self.layer._memory(), rows.confidence.sum(dtype=np.float64)
+        assert memory is not None
+        is_same_size = len(rows.top) == memory.source.rows
+        if is_same_size and math.isclose(margins, memory.source.margins, rel_tol=1e-6):
+            warn(
+                "These rows seem to be those that model.remember was given, which voids the "
+                "promise. Remember the training rows, and calibrate on held-out ones."
+            )
 
     def _function(self) -> RankBy | None:
         """The confidence that a ``ranking`` of all 0 stands for."""

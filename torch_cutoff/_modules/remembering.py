@@ -1,6 +1,7 @@
 """Give a model's layer prototypes of its training rows' features."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from torch_cutoff._calibration.prototypes import Reservoir
@@ -9,6 +10,7 @@ from torch_cutoff._input.classes import read_hard_classes
 from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._input.numbers import read_share
+from torch_cutoff._logits.margins import top_margin
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.scoring import score_batches
@@ -18,6 +20,15 @@ from torch_cutoff._storage.memory import Memory, Source
 
 if TYPE_CHECKING:
     from torch_cutoff._modules.classifier import SelectiveClassifier
+
+
+@dataclass
+class _Tally:
+    """Of one process's batches."""
+
+    heads: set[str] = field(default_factory=set)
+    rows: int = 0
+    margins: float = 0.0
 
 
 @each_warning_once()
@@ -35,15 +46,19 @@ def remember(
         heads = possible_heads(scorer, classes) if head is None else named_head(scorer, head)
         scored = score_batches(model, batches, Request({}, None, None, None), heads, progress)
         reservoir = Reservoir(classes)
-        names = {_add(batch, reservoir) for batch, _ in scored}
+        tally = _Tally()
+        for batch, _ in scored:
+            _add(batch, reservoir, tally)
 
-    ranks = distributed.collect((reservoir.parts, names), layer.sync)
-    reservoir.parts = [part for parts, _ in ranks for part in parts]
-    names = {name for _, its_names in ranks for name in its_names}
+    parts, tallies = zip(*distributed.collect((reservoir.parts, tally), layer.sync), strict=True)
+    reservoir.parts = [part for its_parts in parts for part in its_parts]
+    names = set().union(*(tally.heads for tally in tallies))
     if len(names) > 1:
         raise ValueError(f"The scorer ends in different layers: {sorted(names)}. {REMEDY}")
-    prototypes = reservoir.prototypes().to(layer.lower.device)
-    _replace_memory(layer, Memory(prototypes, Source(names.pop(), share, weights_digest(scorer))))
+    prototypes = reservoir.prototypes()
+    rows, margins = sum(t.rows for t in tallies), sum(t.margins for t in tallies)
+    source = Source(names.pop(), share, weights_digest(scorer), rows, margins)
+    _replace_memory(layer, Memory(prototypes, source))
 
 
 def _require_classes(layer: CutoffLayer[Any]) -> int:
@@ -60,14 +75,15 @@ def _require_classes(layer: CutoffLayer[Any]) -> int:
     return layer.num_classes
 
 
-def _add(batch: Batch, reservoir: Reservoir) -> str:
-    """Returns the name of the head that gave its features."""
-    assert batch.hidden is not None
-    _, labels, weight = read_hard_classes(
-        *as_rows(batch.scores, batch.labels, batch.weight, batch.dim)
-    )
-    reservoir.add(batch.hidden.rows, labels, weight)
-    return batch.hidden.head
+def _add(batch: Batch, reservoir: Reservoir, tally: _Tally) -> None:
+    scores, dim, labels, weight, hidden = batch
+    assert hidden is not None
+    logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))
+    reservoir.add(hidden.rows, labels, weight)
+    margins = top_margin(logits if weight is None else logits[weight > 0])[0].cpu().double()
+    tally.heads.add(hidden.head)
+    tally.rows += len(margins)
+    tally.margins += float(margins.sum())
 
 
 def _replace_memory(layer: CutoffLayer[Any], memory: Memory) -> None:

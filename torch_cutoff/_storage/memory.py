@@ -22,6 +22,8 @@ class Source(NamedTuple):
     head: str  # the name of the scorer's layer whose input is the features
     gate: float | None  # the share of right rows that calibration should gate
     scorer: str  # a digest of the weights that made the prototypes
+    rows: int  # how many were remembered
+    margins: float  # the sum of their top margins, by which the same rows can be recognised
 
 
 class Memory(nn.Module):
@@ -33,7 +35,7 @@ class Memory(nn.Module):
         super().__init__()
         self.source = source
         record = records.encode(
-            {"version": VERSION, **source._asdict()}, 256 + 6 * len(source.head)
+            {"version": VERSION, **source._asdict()}, 320 + 6 * len(source.head)
         )
         weights = prototypes.new_zeros(len(prototypes), TRUST + 2)
         self._keep(
