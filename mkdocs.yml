@@ -27,10 +27,12 @@ plugins:
             show_signature_annotations: true
             show_source: false
 nav:
-  - index.md
-  - Tasks: [targets.md, classes.md, unknown.md, certificates.md, training.md, evaluation.md, monitoring.md, refit.md, deployment.md]
+  - Get started: [index.md, installing.md, tutorial.md, terms.md, gallery.md]
+  - Choose a rule: [classes.md, targets.md, certificates.md, evaluation.md]
+  - Train: [training.md, refit.md]
+  - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
-  - Why it works: [guarantees.md, layer.md]
+  - Why it works: [guarantees.md, layer.md, loss.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
   - api.md
   - development.md

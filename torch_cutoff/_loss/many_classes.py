@@ -1,4 +1,4 @@
-"""The loss for many classes. docs/training.md gives its formula."""
+"""The loss for many classes. docs/loss.md gives its formula."""
 
 import torch
 from torch import Tensor, sigmoid

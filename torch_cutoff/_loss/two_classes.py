@@ -1,4 +1,4 @@
-"""The loss for two classes. docs/training.md gives its formula, and the reason for each part.
+"""The loss for two classes. docs/loss.md gives its formula, and the reason for each part.
 
 Rows run along the last dimension, and each function returns one value for each task.
 """
