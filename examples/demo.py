@@ -84,10 +84,14 @@ for row in out.score.argsort()[len(test) // 16 :: len(test) // 8].tolist():
     truth = "good" if labels[test[row]] else "poor"
     print(f"{out.score[row]:7.2f}  {names[int(out.sign[row])]:8}  {truth}")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-plot_band(out.score, labels[test], band, ax=left).set_title("Test scores")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure.suptitle(
+    f"{len(test)} new images of cells (Hill et al.'s data), where positive means well segmented.\n"
+    "The certificate promises at most 15% misses and at most 15% false alarms."
+)
+plot_band(out.score, labels[test], band, ax=left).set_title("The certified band")
 curve = risk_coverage_curve(out.score, labels[test])
-plot_risk_coverage(curve, ax=right).set_title("Every band on the test rows")
+plot_risk_coverage(curve, ax=right).set_title("What other bands would give")
 args.figure.parent.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.figure)
 print(f"\nSaved {args.figure}")

@@ -61,7 +61,7 @@ def plot_band(
         edge = decision.edge[decision.label]
         lead = decision.confidence - edge.where(edge.isfinite(), 0)
         rows, accepted = Rows(lead, decision.label == truth, weight), decision.accepted
-        names, title = ("wrong", "right"), "confidence above the edge"
+        names, title = ("wrong", "right"), "confidence score above the edge"
         lower, upper = -np.inf, 0.0
     else:
         rows = read_sample(scores, labels)

@@ -83,5 +83,8 @@ plot_band(table.psa, table.status, band, ax=panels[0, 0]).set_xlabel("total PSA,
 plot_risk_coverage(curves, ax=panels[0, 1])
 for ax, (name, curve) in zip(panels[1], curves.items(), strict=True):
     plot_gamma_path(curve, ax=ax).set_xlabel(f"gamma, {name}")
-figure.suptitle("All 683 samples")
+figure.suptitle(
+    "683 blood samples from the CARET study, where positive means cancer.\n"
+    "The band is chosen to decide 80% of them, and promises nothing about new ones."
+)
 save(figure, args.out / "prostate.png")

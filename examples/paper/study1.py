@@ -52,4 +52,5 @@ for flipped, (left, right) in zip((0.0, 0.03), panels, strict=True):
     for ax in (left, right):
         ax.set(xscale="log", xlabel="gamma", title=f"{flipped:.0%} flipped, median of {runs} runs")
         ax.legend()
+figure.suptitle("Study I: simulated scores whose classes overlap on [0.4, 0.5]")
 save(figure, args.out / "study1.png")

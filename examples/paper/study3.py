@@ -123,6 +123,7 @@ for ax, (name, (used, (w1, w2, b))) in zip(panels, boundaries.items(), strict=Tr
     ax.axline((0, -b / w2), slope=-w1 / w2, color="k", label="fitted")
     ax.axline((0, 0), slope=5, color="k", linestyle=":", label="truth")
     ax.set(title=name, xlabel="x1")
+figure.suptitle("Study III: two simulated classes, and a stray group of rows along x2 = 0")
 panels[0].set_ylabel("x2")
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 save(figure, args.out / "study3.png")
