@@ -166,6 +166,8 @@ def test_what_cannot_be_watched_is_refused(rows):
     ]:
         with pytest.raises(ValueError, match=message):
             Monitor(target).update(CLASSES, [0, 0])
+    with pytest.raises(ValueError, match="counts each row once"):
+        Monitor(certify(*rows, risk=0.1, weight=torch.rand(600), confidence=None))
     mixed = certify(*rows, risk=0.2, prevalence=[0.2, 0.3, 0.5], classes=[1, 2, 3])
     with pytest.raises(ValueError, match="no prevalence"):
         Monitor(mixed).update(CLASSES)

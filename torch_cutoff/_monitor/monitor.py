@@ -17,7 +17,7 @@ from torch_cutoff._input.unknown import read_unknown
 from torch_cutoff._monitor import file, text
 from torch_cutoff._monitor.promise import WITHOUT_LABELS, make_watches, read_promise
 from torch_cutoff._monitor.rates import on_host, stakes_and_errors
-from torch_cutoff._monitor.reading import read_columns, read_groups, read_labels, with_new_groups
+from torch_cutoff._monitor.reading import number_groups, read_columns, read_labels, with_new_groups
 from torch_cutoff._runtime.notices import warn_of_unused
 
 NEEDS_LABELS = (
@@ -57,10 +57,8 @@ class Monitor:
         promise, confidence = read_promise(certificate), read_share(confidence, "confidence")
         if unknown := read_unknown(unknown_label):
             promise = promise._replace(unknown_label=unknown.label)
-        if isinstance(certificate, Mapping) and certificate.get("confidence") not in (
-            None,
-            confidence,
-        ):
+        in_target = certificate.get("confidence") if isinstance(certificate, Mapping) else None
+        if in_target not in (None, confidence):
             warn_of_unused("The target's confidence", "the monitor's is an argument of its own")
         self._state = file.State(confidence, promise)
         if promise.columns is not None:
@@ -112,7 +110,7 @@ class Monitor:
         if not concerned:
             raise ValueError(NEEDS_NO_LABELS if has_labels else NEEDS_LABELS)
         seen, stream = on_host(outcomes), "with labels" if has_labels else "without labels"
-        codes = read_groups(groups, decision, seen.score.shape[1], promise)
+        codes = number_groups(groups, decision, seen.score.shape[1], promise)
         recent = with_new_groups(state.recent_groups.get(stream, []), groups)
 
         for watch in concerned:
@@ -155,11 +153,8 @@ class Monitor:
     def _require_answers(self, decision: AnyDecision, labels: Values | None) -> None:
         if labels is not None:
             raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
-        promise = self._state.promise
-        is_of_answers = (
-            not isinstance(decision, ClassDecision) and decision.band.lower.isinf().all()
-        )
-        if not is_of_answers or promise.answers is False:
+        has_lower_side = isinstance(decision, ClassDecision) or decision.band.lower.isfinite().any()
+        if has_lower_side or self._state.promise.answers is False:
             raise ValueError(
                 "correct= is for the decisions of a certificate that was made with correct=. "
                 "Pass these rows' labels."

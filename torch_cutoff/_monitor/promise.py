@@ -52,6 +52,11 @@ def read_promise(given: Any) -> Promise:
             f"{type(given).__name__}. A model has a certificate once it is calibrated."
         )
     (rule, form, _), record = given._fetched(), given._record
+    if record.get("weighted"):
+        raise ValueError(
+            "This certificate's shares are of weighted rows, but a monitor counts each row once. "
+            "Pass the target that you want to watch as a dict."
+        )
     return Promise(
         _read_shares(given.target),
         given.groups is not None,

@@ -37,7 +37,7 @@ def stakes_and_errors(
     rows = Seen._make(part[task] for part in seen)
     pool, at_stake, wrong = _masks(watch, rows, promise)
     if groups is None:
-        return at_stake * 1.0, (at_stake & wrong) * 1.0
+        return at_stake.astype(float), (at_stake & wrong).astype(float)
     size = np.bincount(groups, pool).clip(min=1)
     return np.bincount(groups, at_stake) / size, np.bincount(groups, at_stake & wrong) / size
 

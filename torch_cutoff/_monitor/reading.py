@@ -51,7 +51,7 @@ def read_columns(outcomes: Outcomes, has_classes: bool, expected: Columns | None
     return found
 
 
-def read_groups(
+def number_groups(
     groups: Any, decision: AnyDecision, rows: int, promise: Promise
 ) -> np.ndarray | None:
     """Each row's group, numbered in their order of arrival. None if the rows are independent."""
