@@ -39,7 +39,7 @@ def fit_ranking(
     def fits(rows: np.ndarray, ridge: float) -> list[np.ndarray]:
         # The tamed margin and the intercept go almost free: the fit shrinks towards the softmax.
         ridges = np.r_[ridge, 0.01, np.full(features.shape[1] - 2, ridge), 0.01]
-        slopes = fit_logistic(design[rows], right[rows] * 1.0, 1.0, ridges)[0]
+        slopes = fit_logistic(design[rows], right[rows].astype(float), 1.0, ridges)[0]
         logits = design[rows] @ slopes
         return [_by_class(slopes, logits, top[rows], right[rows], classes, r) for r in CLASS_RIDGES]
 

@@ -176,9 +176,8 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
         decides = (start > 0) | (end < len(cuts.values))
         return start[decides], end[decides]
 
-    if edges := cuts.best(
-        cuts.promising(windows, cuts.width, least_width), cuts.width, cuts.errors
-    ):
+    found = cuts.promising(windows, cuts.width, least_width)
+    if edges := cuts.best(found, cuts.width, cuts.errors):
         return edges
     raise UnreachableError(
         f"risk={risk} cannot be reached: every band that decides a row is wrong more often. "

@@ -45,7 +45,9 @@ def as_paragraphs(lines: Iterable[str]) -> str:
 
 def _promise(record: Record, form: Form) -> list[str]:
     target, tasks = record["target"], _count_tasks(record)
-    promises = ANSWER_PROMISES if form.answers else PROMISES if tasks else CLASS_PROMISES
+    promises = PROMISES if tasks else CLASS_PROMISES
+    if form.answers:
+        promises = ANSWER_PROMISES
     claim = " and ".join(
         text.format(as_percent(target[name])) for name, text in promises.items() if name in target
     )
@@ -55,7 +57,8 @@ def _promise(record: Record, form: Form) -> list[str]:
     unit = "rows" if record.get("groups") is None else "groups"
     if "prevalence" in target:
         whose = "are positive" if tasks else "are of each class in turn"
-        whose += ", and the last unknown" if "unknown_label" in record else ""
+        if "unknown_label" in record:
+            whose += ", and the last unknown"
         counted = unit if "confidence" in target else "rows"
         claim += f", where {as_percent(target['prevalence'])} of {counted} {whose}"
     if record["constrained"]:

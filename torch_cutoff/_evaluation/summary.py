@@ -247,10 +247,8 @@ def summarize(
     """
     require_same_order(labels=labels, weight=weight)
     names = column_names(labels)
-    decision, (labels, unknown) = (
-        as_decision(decision),
-        number_labels(labels, pos_label, unknown_label),
-    )
+    decision = as_decision(decision)
+    labels, unknown = number_labels(labels, pos_label, unknown_label)
     counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight, unknown))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):

@@ -12,9 +12,9 @@ from torch_cutoff._runtime.tracing import is_readable
 
 def without_padding(accepted: Tensor, attention_mask: Any, labels: Any) -> Tensor:
     if isinstance(attention_mask, Tensor) and attention_mask.shape == accepted.shape[:2]:
-        accepted = accepted & (attention_mask != 0).view(
-            *attention_mask.shape, *[1] * (accepted.ndim - 2)
-        )
+        task_dims = [1] * (accepted.ndim - 2)
+        is_token = (attention_mask != 0).view(*attention_mask.shape, *task_dims)
+        accepted = accepted & is_token
     if isinstance(labels, Tensor) and labels.shape == accepted.shape and labels.dtype.is_signed:
         accepted = accepted & (labels != IGNORE)
     return accepted.as_subclass(_Mask) if is_readable(accepted) else accepted

@@ -137,16 +137,7 @@ def score_rows(
     with evaluating(scorer):
         for batch in with_progress(batches, "scoring", progress):
             if isinstance(inputs, Dataset) and isinstance(batch, list | tuple):
-                if (
-                    len(batch) > 2
-                    and isinstance(scorer, nn.Module)
-                    and takes_several_inputs(scorer)
-                ):
-                    warn(
-                        "Only the first item of the dataset's tuples is scored, but the scorer "
-                        "takes more inputs. Make that item a dict of them, by the scorer's names."
-                    )
-                batch = batch[0]  # the rest is the label
+                batch = _inputs_of(batch, scorer)
             args: tuple[Any, ...] = (to_device(batch, device),)
             keywords: dict[str, Any] = {}
             if isinstance(scorer, nn.Module):
@@ -162,3 +153,13 @@ def score_rows(
             f"{count_rows(inputs)} rows."
         )
     return scores
+
+
+def _inputs_of(batch: list[Any] | tuple[Any, ...], scorer: Callable[[Any], Any]) -> Any:
+    """The first item of a dataset's tuples. The rest is taken for the label."""
+    if len(batch) > 2 and isinstance(scorer, nn.Module) and takes_several_inputs(scorer):
+        warn(
+            "Only the first item of the dataset's tuples is scored, but the scorer takes more "
+            "inputs. Make that item a dict of them, by the scorer's names."
+        )
+    return batch[0]

@@ -24,3 +24,9 @@ def find_heat(scores: Tensor, weight: Tensor | None, temperature: Temperature) -
     # Constant scores count as having a deviation of 1.
     deviation = torch.threshold(variance(scores, shares(scores, weight)), tiny, 1.0).sqrt()
     return deviation * (temperature.value + tiny**0.5)
+
+
+def find_heat_or_zero(scores: Tensor, weight: Tensor | None, temperature: Temperature) -> Tensor:
+    """The same, but 0 for the hard band."""
+    heat = find_heat(scores, weight, temperature)
+    return heat if temperature.is_smooth() else torch.zeros_like(heat)

@@ -19,7 +19,7 @@ from torch_cutoff._solvers.cvxpylayers.condense import condensed, is_resolved
 from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
 from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Primal, solve_primal
 from torch_cutoff._solvers.exact.band import exact_edges
-from torch_cutoff._solvers.heat import Temperature, find_heat
+from torch_cutoff._solvers.heat import Temperature, find_heat_or_zero
 from torch_cutoff._solvers.problem import Problem, Solved, build_problem, class_penalties
 
 TILT = 1e-5  # breaks ties under binding constraints, relative to the cost of width
@@ -49,7 +49,7 @@ def convex_edges(
     mass, total, budget, _, rounding = build_problem(host, target)
     mass = mass.double()
     exact, has_band = exact_edges(host, target, temperature)
-    heats = find_heat(host.scores, weight, temperature) * temperature.is_smooth()
+    heats = find_heat_or_zero(host.scores, weight, temperature)
     solved = []
     with LOCK:
         limits = None if constraints is None else Constraints(constraints)

@@ -16,7 +16,7 @@ from torch_cutoff._solvers.cvxpylayers.condense import condensed, is_resolved
 from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
 from torch_cutoff._solvers.cvxpylayers.primal import LOCK, solve_class_primal
 from torch_cutoff._solvers.exact.classes import class_edges
-from torch_cutoff._solvers.heat import Temperature, find_heat
+from torch_cutoff._solvers.heat import Temperature, find_heat_or_zero
 from torch_cutoff._solvers.rivals import Rivals
 
 MOST_TERMS = 8192  # after condensing; memory grows with their square
@@ -33,7 +33,7 @@ def convex_class_edges(
     margins, mass, budget = (part.cpu().double() for part in rivals[:3])
     host = Rivals(margins, mass, budget, rivals.rounding)
     edges = exact = class_edges(host, temperature)
-    heat = find_heat(margins, mass.sum(0), temperature)[0] * temperature.is_smooth()
+    heat = find_heat_or_zero(margins, mass.sum(0), temperature)[0]
     with LOCK:
         limits = None if constraints is None else Constraints(constraints, classes, len(exact))
         has_edges = host.margins.isfinite().all() and host.mass.sum() > 0

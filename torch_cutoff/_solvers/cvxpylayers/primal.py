@@ -108,8 +108,10 @@ def solve_class_primal(
     """``min cost * sum(t) + sum(penalty * hinge(margins - t))`` over t >= 0, one for each row."""
     layer = _compile_classes(*margins.shape, smooth, limits)
     offsets, mean = (margins - origin[:, None]) / scale, float(penalty.detach().mean())
-    values = offsets, penalty / mean, margins.new_tensor(cost / mean), origin / scale, origin, scale
-    move, slack = _run(layer, *values[: 6 if limits else 4])
+    values = [offsets, penalty / mean, margins.new_tensor(cost / mean), origin / scale]
+    if limits is not None:
+        values += [origin, scale]
+    move, slack = _run(layer, *values)
     is_finished = _is_finished(slack, offsets - move[:, None], penalty / mean, smooth)
     return origin + scale * move if is_finished else None
 
@@ -118,15 +120,11 @@ def solve_class_primal(
 def _compile_classes(edges: int, size: int, smooth: bool, limits: Constraints | None) -> Any:
     move, slack = cp.Variable(edges), cp.Variable((edges, size))
     offsets, penalty = cp.Parameter((edges, size)), cp.Parameter((edges, size))
-    cost, room, origin, scale = (
-        cp.Parameter(),
-        cp.Parameter(edges),
-        cp.Parameter(edges),
-        cp.Parameter(),
-    )
+    cost, room = cp.Parameter(), cp.Parameter(edges)
     constraints = [move >= -room, *_hinge(slack, offsets - cp.outer(move, [1.0] * size), smooth)]
     parameters = [offsets, penalty, cost, room]
     if limits is not None:
+        origin, scale = cp.Parameter(edges), cp.Parameter()
         constraints += limits.on_edges(origin + scale * move)
         parameters += [origin, scale]
     objective = cp.Minimize(cost * cp.sum(move) + cp.sum(cp.multiply(penalty, slack)))
