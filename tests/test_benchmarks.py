@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.training import baselines, ensemble
+from benchmarks.training import ensemble
 from benchmarks.training.__main__ import tune
 from benchmarks.training.data import Rows, Split
 from benchmarks.training.methods import LADDERS, METHODS
@@ -18,14 +18,6 @@ def test_batched_areas_equal_aurc():
     scores, labels = torch.randn(3, 50), torch.rand(3, 50) < 0.5
     expected = [aurc(s.abs(), (s > 0) == y) for s, y in zip(scores, labels, strict=True)]
     assert ensemble.areas(scores.abs(), scores > 0, labels).tolist() == pytest.approx(expected)
-
-
-def test_gamblers_loss_equals_its_softmax_form():
-    bets, labels = torch.randn(1, 9, 3).softmax(-1), torch.rand(1, 9) < 0.5
-    negative, positive, abstain = bets.unbind(-1)
-    outputs = torch.stack([(positive / negative).log(), (1 - abstain).logit()], -1)
-    expected = -(positive.where(labels, negative) + abstain / 1.5).log().mean()
-    torch.testing.assert_close(baselines.deep_gamblers(outputs, labels, 9, 1.5), expected)
 
 
 @pytest.mark.parametrize(("method", "many"), [*((name, False) for name in METHODS), ("ours", True)])
