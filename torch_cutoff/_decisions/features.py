@@ -20,4 +20,5 @@ def decide_with_features(
     else:  # they lie unread on a device, and the features count only if they are all 0
         decision = decide_classes(logits, ClassRule(edge, weights, lambda _: confidence), dim)
         is_gated = is_gated & ~weights.any().to(is_gated.device)
-    return decision._replace(accepted=decision.accepted & ~is_gated.view_as(decision.accepted))
+    accepted = decision.accepted & ~is_gated.view_as(decision.accepted)
+    return ClassDecision(logits, decision.label, accepted, decision.confidence, decision.edge)

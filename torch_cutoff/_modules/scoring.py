@@ -38,7 +38,8 @@ def score_batches(
     if is_certifying:
         loaders.require_no_repeats(batches)
     device, columns = only_device(model.scorer), model.cutoff._kind().columns
-    for index, item in enumerate(with_progress(batches, "scoring", progress)):
+    title = "calibrating" if request.target else "remembering"
+    for index, item in enumerate(with_progress(batches, title, progress)):
         args, keywords, labels, weight = as_batch(item)
         own_groups = keywords.pop("groups", None)
         is_first_dict = index == 0 and not args
