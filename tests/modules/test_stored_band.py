@@ -56,6 +56,22 @@ def test_buffers_that_a_loader_left_uninitialised_give_no_band(garbage):
     assert_has_no_band_and_saves(model)
 
 
+@pytest.mark.parametrize("name", ["format_version", "filled", "pinned", "is_float64"])
+def test_a_freed_layers_record_in_uninitialised_memory_gives_no_band(name):
+    freed, model = CutoffLayer(gamma=1), on_meta()
+    freed.band, model.scorer = Band(-1.0, 2.0), mlp()
+    for its_name, buffer in freed.named_buffers():
+        setattr(model.cutoff, its_name, buffer + 2**30 if its_name == name else buffer)
+    assert_has_no_band_and_saves(model)
+
+
+def test_a_band_outlives_an_average_that_rounds_the_version_down_to_0():
+    layer = CutoffLayer(gamma=1)
+    layer.band = Band(-1.0, 2.0)
+    layer.format_version.zero_()
+    assert layer.eval().band == (-1, 2)
+
+
 @pytest.mark.parametrize("version", [0, 1, 33, -5, 94_354_234_234])
 def test_version_1_loads_whatever_number_it_saved(version):
     layer = CutoffLayer(gamma=1)

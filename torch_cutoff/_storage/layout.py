@@ -26,7 +26,7 @@ from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_floa
 from torch_cutoff._storage import records
 
 FORMAT_VERSION = 2
-GARBAGE_VERSION = 1000  # a number this high is uninitialised memory, not a future format
+GARBAGE = 1000  # a version or a flag this high is uninitialised memory
 Buffers = dict[str, Tensor]
 
 
@@ -88,18 +88,26 @@ def from_edges(lower: Tensor, upper: Tensor, version: Tensor | None = None) -> B
     return converted(blank_buffers(lower) | values | {"pinned": filled.all()}, lower)
 
 
-def repaired(buffers: Buffers) -> Buffers | None:
+def repaired(buffers: Buffers, are_new: bool) -> Buffers | None:
     """What a loader that sets buffers one by one has left, made whole. None if it is whole."""
     lower, version = buffers["lower"], buffers["format_version"]
+    has_version = not version.is_meta and version.item() in (1, FORMAT_VERSION)
     if not records.is_sealed(buffers["record"]):
-        was_loaded = not version.is_meta and version.item() in (1, FORMAT_VERSION)
-        if was_loaded and "ranking" not in buffers:
+        if has_version and "ranking" not in buffers:
             return from_edges(lower, buffers["upper"], version)
+        return blank_buffers(lower, "ranking" in buffers)
+    # Uninitialised memory often still holds the sealed record of a layer that was freed.
+    if are_new and not (has_version and _has_flags(buffers)):
         return blank_buffers(lower, "ranking" in buffers)
     narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())
     if narrow or lower.is_inference() or buffers["precise"].dtype != widest_float(lower.device):
         return converted(buffers, lower)
     return None
+
+
+def _has_flags(buffers: Buffers) -> bool:
+    """Merging models can take a flag a little past 0 or 1, but not far."""
+    return all((buffers[name].abs() < GARBAGE).all() for name in ("filled", "pinned", "is_float64"))
 
 
 def require_same_kind(edge: Tensor, ranked: bool, given: Buffers, given_is_ranked: bool) -> None:
@@ -114,7 +122,7 @@ def require_same_kind(edge: Tensor, ranked: bool, given: Buffers, given_is_ranke
 
 
 def require_known_version(version: Tensor) -> None:
-    if is_real(version) and FORMAT_VERSION + 0.5 < float(version) < GARBAGE_VERSION:
+    if is_real(version) and FORMAT_VERSION + 0.5 < float(version) < GARBAGE:
         raise ValueError(
             f"The state_dict has format version {version.item()}, and this torch_cutoff reads "
             f"version {FORMAT_VERSION}. Upgrade torch_cutoff."

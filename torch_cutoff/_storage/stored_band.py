@@ -143,7 +143,7 @@ class StoredBand(nn.Module):
         """Repair the buffers, and note the facts that ``forward`` must not wait to read."""
         if not is_real(self.lower):
             return
-        if repaired := layout.repaired(self._own_buffers()):
+        if repaired := layout.repaired(self._own_buffers(), are_new=self._has_band is None):
             return self._adopt(repaired)
         self.format_version.fill_(layout.FORMAT_VERSION)  # averaging rounds it down
         # Edges that were written straight into the buffers are a band too.
