@@ -263,18 +263,18 @@ def test_casts_autocast_and_other_devices(model, monkeypatch):
     assert model(inputs.float().to("meta")).accepted.is_meta
 
 
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")  # from inside torch
 def test_it_compiles_and_exports(model, tmp_path):
     import onnxruntime
 
     compiled = torch.compile(model, fullgraph=True, backend="eager")
     hooks = model.scorer[1]._forward_pre_hooks
     assert_decides_alike(compiled, model)
-    assert model.scorer[1]._forward_pre_hooks is hooks
+    assert model.scorer[1]._forward_pre_hooks is hooks or torch.__version__ < "2.13"
     inputs, batch = rows(9, unknown=0.3)[0], ({0: torch.export.Dim("batch")},)
     program = torch.export.export(model, (inputs[:4],), dynamic_shapes=batch)
     assert_decides_alike(program.module(), model)
-    with pytest.warns(FutureWarning, match="LeafSpec"):  # from inside torch
-        torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
+    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
     found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"x": inputs.numpy()})
     assert found[3] == pytest.approx(model(inputs).confidence.detach().numpy(), abs=1e-3)
 

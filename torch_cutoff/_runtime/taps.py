@@ -46,6 +46,8 @@ def _swapping_hooks(modules: Mapping[str, nn.Module]) -> Iterator[Calls]:
     # Read as an attribute, an empty dict would be put back as a copy, and handles would break.
     before = {name: module.__dict__["_forward_pre_hooks"] for name, module in modules.items()}
     for name, module in modules.items():
+        if not isinstance(before[name], OrderedDict):  # torch 2.9 traces an empty one as a dict
+            before[name] = OrderedDict()
         hooks: list[Any] = [*before[name].items(), (-1, partial(_note, calls, name))]
         module._forward_pre_hooks = OrderedDict(hooks)
     try:
