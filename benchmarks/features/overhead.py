@@ -1,5 +1,7 @@
 """What features add to the evaluation of a ResNet-18 with 100 classes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from transformers import ResNetConfig, ResNetForImageClassification
@@ -15,7 +17,7 @@ def calibrated(scorer: nn.Module, images: Tensor, remembers: bool) -> SelectiveC
     """The weights are random, and the time does not depend on them."""
     model = SelectiveClassifier(scorer, num_classes=CLASSES).eval()
     if remembers:
-        model.remember([(images, torch.arange(len(images)) % CLASSES)], gate=None)
+        model.remember([(images, torch.arange(len(images)) % CLASSES)])
     model.calibrate([(images, scorer(images).logits.argmax(1))], coverage=0.8)
     return model
 
@@ -24,9 +26,8 @@ def calibrated(scorer: nn.Module, images: Tensor, remembers: bool) -> SelectiveC
 def print_overhead() -> None:
     scorer = ResNetForImageClassification(ResNetConfig(num_labels=CLASSES, **RESNET_18)).eval()
     models = [calibrated(scorer, torch.randn(200, 3, 32, 32), r) for r in (False, True)]
-    print_header("ResNet-18, batch 64", "image", "without features", "with features, over that")
-    for size, rounds in ((32, 60), (224, 9)):
-        images = torch.randn(BATCH, 3, size, size)
-        calls = [lambda model=model, images=images: model(images) for model in models]
-        without, with_features = median_seconds(*calls, rounds=rounds)
-        print_row(f"{size} pixels", milliseconds(without), f"{with_features / without:.3f}")
+    # The features' cost does not grow with the image, so small ones are the hard case.
+    images = torch.randn(BATCH, 3, 32, 32)
+    without, with_features = median_seconds(*(partial(m, images) for m in models), rounds=200)
+    print_header("ResNet-18, 64 images of 32 pixels", "without features", "with them, over that")
+    print_row(milliseconds(without), f"{with_features / without:.3f}")
