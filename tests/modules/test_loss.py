@@ -126,9 +126,10 @@ def test_bad_input():
 def test_bad_labels_that_cannot_be_read_give_a_nan_loss(values, compiled):
     torch.compiler.reset()
     model = SelectiveClassifier(nn.Identity(), default_layer(validate_args=compiled))
+    criterion = CutoffLoss(validate_args=compiled)
 
     def step(scores, labels):
-        return CutoffLoss(validate_args=compiled)(model(scores, labels), labels)
+        return criterion(model(scores, labels), labels)
 
     step = torch.compile(step, fullgraph=True, backend="eager") if compiled else step
     scores = torch.randn(20)

@@ -14,7 +14,7 @@ AnyDecision: TypeAlias = Decision | ClassDecision
 
 def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
     """Some frameworks hand a decision back as a plain tuple."""
-    if isinstance(given, (Decision, ClassDecision)):  # torch 2.8 cannot compile a union here
+    if isinstance(given, (Decision, ClassDecision)):  # torch 2.9 cannot compile a union here
         if not isinstance(given.score, Tensor):
             raise TypeError("decision must hold tensors: pass it without calling .numpy().")
         return given

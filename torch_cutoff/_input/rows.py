@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     labels: Tensor
     weight: Tensor | None = None
 
-    def count_tasks(self) -> int:  # torch 2.8 cannot compile a tuple's property
+    def count_tasks(self) -> int:  # torch 2.9 cannot compile a tuple's property
         return len(self.scores) if self.scores.ndim > 1 else 1
 
     def of_task(self, task: int) -> "Rows":

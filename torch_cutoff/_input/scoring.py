@@ -31,7 +31,7 @@ def may_depend_on_mode(module: nn.Module) -> bool:
         return True
     if type(module).__module__ == "torch.nn.modules.dropout":
         return bool(module.p > 0)  # type: ignore[operator]
-    if isinstance(module, (nn.RNNBase, nn.MultiheadAttention)):  # torch 2.8 cannot compile a union
+    if isinstance(module, (nn.RNNBase, nn.MultiheadAttention)):  # torch 2.9 cannot compile a union
         return module.dropout > 0
     return isinstance(module, nn.RReLU) or hasattr(module, "track_running_stats")
 

@@ -75,7 +75,7 @@ def run_while_tracing(function: Function) -> Function:
     return function
 
 
-@run_while_tracing  # traced, torch 2.8 answers True for any compiled code
+@run_while_tracing  # traced, torch 2.9 answers True for any compiled code
 def is_exporting() -> bool:
     return torch.compiler.is_exporting()
 
