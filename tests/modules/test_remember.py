@@ -237,6 +237,7 @@ def test_logits_alone_are_refused_but_the_certificate_saves(model, tmp_path):
     loaded = Certificate.load(tmp_path)
     assert loaded.valid
     assert "prototypes" in str(loaded)
+    assert "has a gate" in " ".join(str(loaded).split())
     for rule in (model.cutoff.band, model.certificate, loaded, loaded.rule):
         with pytest.raises(ValueError, match="cannot decide logits alone"):
             rule.decide(torch.randn(4, 3))

@@ -122,7 +122,8 @@ def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) ->
     if function == USES_FEATURES:
         confidence = (
             "made from the logits and from how near the scorer's features lie to prototypes of its "
-            "training rows, which only the model holds. No calibration row may be among those rows"
+            "training rows, which only the model holds. No calibration row may be among those "
+            "rows. If the model has a gate, it also abstains on a row that lies too far from them"
         )
     elif function is not None:
         confidence = f"given by your own function {function['name']}, which no file can hold"
