@@ -91,18 +91,20 @@ def from_edges(lower: Tensor, upper: Tensor, version: Tensor | None = None) -> B
 def repaired(buffers: Buffers, are_new: bool) -> Buffers | None:
     """What a loader that sets buffers one by one has left, made whole. None if it is whole."""
     lower, version = buffers["lower"], buffers["format_version"]
-    has_version = not version.is_meta and version.item() in (1, FORMAT_VERSION)
-    if not records.is_sealed(buffers["record"]):
-        if has_version and "ranking" not in buffers:
-            return from_edges(lower, buffers["upper"], version)
-        return blank_buffers(lower, "ranking" in buffers)
+    ranked, is_sealed = "ranking" in buffers, records.is_sealed(buffers["record"])
+    if not is_sealed and not ranked and _was_loaded(version):
+        return from_edges(lower, buffers["upper"], version)
     # Uninitialised memory often still holds the sealed record of a layer that was freed.
-    if are_new and not (has_version and _has_flags(buffers)):
-        return blank_buffers(lower, "ranking" in buffers)
+    if not is_sealed or (are_new and not (_was_loaded(version) and _has_flags(buffers))):
+        return blank_buffers(lower, ranked)
     narrow = any(b.is_floating_point() and b.element_size() < 4 for b in buffers.values())
     if narrow or lower.is_inference() or buffers["precise"].dtype != widest_float(lower.device):
         return converted(buffers, lower)
     return None
+
+
+def _was_loaded(version: Tensor) -> bool:
+    return not version.is_meta and version.item() in (1, FORMAT_VERSION)
 
 
 def _has_flags(buffers: Buffers) -> bool:
