@@ -1,5 +1,7 @@
 """Scorers with state that is not a weight. The files in ``checkpoints`` were saved from them."""
 
+from types import SimpleNamespace
+
 import peft
 import torch
 from torch import nn
@@ -45,3 +47,19 @@ def with_adapters(classes):
 
 def top_logit(logits):
     return logits.amax(1)
+
+
+class NumbersPipeline:
+    """As much of a transformers pipeline as we use. Each input is a row of three logits."""
+
+    task = "text-classification"
+
+    def __init__(self):
+        self.model = nn.Identity().eval()
+        self.model.config = SimpleNamespace(id2label=dict(enumerate("abc")))
+
+    def __call__(self, inputs, **_):
+        return [
+            [{"label": name, "score": score} for name, score in zip("abc", row, strict=True)]
+            for row in inputs
+        ]

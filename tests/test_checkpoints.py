@@ -1,13 +1,25 @@
 """Files saved by released versions. Never regenerate one: add another for a new format."""
 
+import io
+import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
+import torch_cutoff
 from tests.scorers import Scaled, Tempered, top_logit, with_adapters
-from torch_cutoff import Certificate, CutoffLayer, Monitor, SelectiveClassifier
+from torch_cutoff import (
+    Certificate,
+    CutoffLayer,
+    Monitor,
+    RefitError,
+    SelectiveClassifier,
+    UncertifiableError,
+    huggingface,
+)
 
 FOLDER = Path(__file__).parent / "checkpoints"
 
@@ -182,3 +194,72 @@ def test_a_version_2_models_certificate_saves_as_text(name, version2, tmp_path):
     expected = version2["decisions"][name]
     out = Certificate.load(tmp_path, rank_by=model.cutoff.rank_by).decide(expected.score)
     assert torch.equal(out.accepted, expected.accepted)
+
+
+@pytest.fixture
+def results():
+    """One of each kind of object that the other files lack, beside what it did when saved."""
+    return torch.load(FOLDER / "version2_results.pt", weights_only=False)
+
+
+def test_pickled_certificates_print_and_decide_as_they_did(results):
+    for certificate, was_valid, text in results["printed"].values():
+        assert isinstance(certificate, Certificate)
+        assert (certificate.valid, str(certificate)) == (was_valid, text)
+    for certificate, scores, accepted in results["deciding"].values():
+        assert certificate.valid
+        assert torch.equal(certificate.decide(scores).accepted, accepted)
+    for name, message in {
+        "without its function": "rank_by=function",
+        "features": "cannot decide logits alone",
+        "model with features": "cannot decide logits alone",
+        "changed model": "has changed since",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            results["printed"][name][0].decide(results["logits"])
+
+
+def test_pickled_layers_keep_what_they_knew_of_their_buffers(results):
+    logits, (model, rule, accepted) = results["logits"], results["features"]
+    assert torch.equal(model(logits).accepted, accepted)
+    model.cutoff.band = rule
+    assert torch.equal(model(logits).accepted, accepted)
+    model, accepted = results["trained"]
+    assert torch.equal(model(logits).accepted, accepted)
+    assert [edge.item() for edge in results["float64"](torch.zeros(1)).band] == [0.1, 0.7]
+
+
+def test_pickled_errors_summaries_and_functions(results):
+    assert [str(error) for error, _ in results["errors"]] == [text for _, text in results["errors"]]
+    uncertifiable, *_, stopped = (error for error, _ in results["errors"])
+    assert isinstance(uncertifiable, UncertifiableError) and uncertifiable.rows_needed > 30
+    assert isinstance(stopped, RefitError) and stopped.scorer is top_logit
+    summaries, text, by_class = results["summaries"]
+    assert str(summaries) == text
+    torch.testing.assert_close(summaries[1].by_class, by_class)
+    for name, function in results["functions"].items():
+        assert function is getattr(huggingface if name == "cutoff_loss" else torch_cutoff, name)
+
+
+def test_pickled_parts_of_the_hugging_face_adapter(results):
+    pipeline, answers = results["pipeline"]
+    assert pipeline(results["logits"].tolist()) == answers
+    mask, array = results["masks"]
+    assert not mask.new_full((2,), -100).any()
+    assert not np.full_like(array, -100).any()
+
+
+def test_a_pickled_estimators_certificate(results):
+    pickled, accepted = results["estimator"]
+    estimator = pickle.loads(pickled)
+    scores = estimator.decide(results["logits"].numpy()).score
+    assert estimator.certificate_.valid
+    assert torch.equal(estimator.certificate_.decide(scores).accepted, accepted)
+
+
+def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
+    for line in (FOLDER / "pickled_paths.txt").read_text().splitlines():
+        path, name = line.split()
+        found = pickle.Unpickler(io.BytesIO()).find_class(path, name)
+        assert found.__name__ == name
+        assert found is getattr(torch_cutoff, name, found)
