@@ -1,22 +1,173 @@
-"""Train with Hugging Face's ``Trainer``, and serve with its pipelines."""
+"""Train with Hugging Face's ``Trainer``, and serve with its pipelines.
+
+Nothing here imports transformers.
+"""
 
 import inspect
 import types
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import is_dense
-from torch_cutoff._huggingface.loss import cutoff_loss
-from torch_cutoff._huggingface.padding import without_padding
-from torch_cutoff._huggingface.pipeline import SelectivePipeline
+from torch_cutoff._input.labels import IGNORE
+from torch_cutoff._input.outputs import as_logits
 from torch_cutoff._input.signatures import input_names
 from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import is_readable
+
+TASKS = ("text-classification", "sentiment-analysis", "image-classification")
 
 __all__ = ["SelectivePipeline", "WithLoss", "cutoff_loss"]
+
+
+def cutoff_loss(
+    outputs: Any, labels: Tensor, num_items_in_batch: Tensor | int | None = None, **options: Any
+) -> Tensor:
+    """``CutoffLoss`` for ``Trainer(model, compute_loss_func=cutoff_loss)``.
+
+    Labels mean what they do to the model's own loss: a class for each text or token, a 0 or a 1 for
+    each logit, or a causal language model's next tokens. In evaluation it is the cross-entropy.
+
+    Args:
+        outputs: The model's output, with ``logits``.
+        labels: The batch's labels, with -100 for those to ignore.
+        num_items_in_batch: How many labels count in all the batches of one optimizer step. This
+            batch's loss is scaled by its share of them.
+        **options: Those of ``CutoffLoss``, to be bound with ``functools.partial``. ``Trainer``
+            ignores its own ``label_smoothing_factor`` when it is given a loss.
+
+    Returns:
+        The loss, as a scalar.
+    """
+    if labels is None:
+        raise ValueError('cutoff_loss needs a "labels" column, and the batch has none.')
+    logits = _logits_of(outputs)
+    labels = labels.to(logits.device)
+    if "CausalLM" in type(outputs).__name__:  # each position predicts the next one's label
+        logits, labels = logits[..., :-1, :], labels[..., 1:]
+    count = (labels != IGNORE).sum()
+    is_multilabel = labels.shape == logits.shape
+    if logits.ndim > 2 and labels.shape == logits.shape[: labels.ndim]:  # classes come last
+        logits, labels = logits.flatten(0, -2), labels.flatten(0, logits.ndim - 2)
+    loss = CutoffLoss(**{"multilabel": is_multilabel} | options)(logits, labels)
+    if num_items_in_batch is None:
+        return loss
+    # Under DataParallel it has an entry for each device, and their sum is the right divisor.
+    total = torch.as_tensor(num_items_in_batch, device=loss.device).sum()
+    return loss * (count / total.clamp(min=1))
+
+
+def _logits_of(outputs: Any) -> Tensor:
+    if not isinstance(outputs, tuple) or hasattr(outputs, "logits"):
+        return as_logits(outputs)
+    if outputs[0].ndim > 2:
+        raise TypeError(
+            "A plain tuple does not tell whether its logits predict each token's label or the "
+            "next token. Set model.config.return_dict = True."
+        )
+    return outputs[0]
+
+
+class SelectivePipeline:
+    """A text or image classification pipeline that returns a label's name, or None to abstain.
+
+    With several binary tasks, it returns a dict of True, False or None for each.
+
+    Args:
+        pipeline: From ``transformers.pipeline``.
+        certificate: Made from that model's logits or probabilities. Its classes are matched to the
+            model's ``id2label`` by name, if both have names.
+    """
+
+    def __init__(self, pipeline: Any, certificate: Certificate) -> None:
+        if not isinstance(certificate, Certificate):
+            raise TypeError(f"Pass a Certificate, as from Certificate.load, got {certificate!r}.")
+        if getattr(pipeline, "task", None) not in TASKS:
+            raise ValueError(
+                f"The pipeline's task must be one of {TASKS}, got "
+                f"{getattr(pipeline, 'task', None)!r}. Give other logits to certificate.decide."
+            )
+        if pipeline.model.training:
+            warn("The model is in training mode, which voids the promise. Call model.eval().")
+        self.pipeline, self.certificate = pipeline, certificate
+        rule, form, _ = certificate._usable()
+        self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
+        self._activation = "none"
+        if form.scale == "probabilities":
+            self._activation = "sigmoid" if self._tasks else "softmax"
+
+        id2label = pipeline.model.config.id2label
+        self._columns = [id2label[index] for index in range(len(id2label))]
+        has_two_logits = self._tasks == 1 and form.layout == "model" and len(id2label) == 2
+        needed = 2 if has_two_logits else rule[0].numel()
+        if form.answers or len(set(self._columns)) != needed or len(id2label) != needed:
+            raise ValueError(
+                f"The certificate is not for the logits of this model, whose labels are "
+                f"{self._columns[:12]}. Certify all of them, as trainer.predict gives them."
+            )
+        self._names = self._line_up(form.classes, is_one_score=needed == 1)
+
+    def __call__(self, inputs: Any, **options: Any) -> Any:
+        """Answer, or abstain.
+
+        Args:
+            inputs: One text or image, or a list of them.
+            **options: They go to the pipeline, as ``batch_size`` does.
+
+        Returns:
+            An answer for one input, and a list of answers for several.
+        """
+        if taken := options.keys() & {"top_k", "function_to_apply"}:
+            raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
+        every_score = {"top_k": len(self._columns), "function_to_apply": self._activation}
+        if isinstance(inputs, list) and not inputs:
+            return []
+        results = list(self.pipeline(inputs, **every_score, **options))
+        if isinstance(results[0], dict):
+            return self._answers([results])[0]
+        return self._answers(results)
+
+    def _line_up(self, classes: tuple[Any, ...] | None, is_one_score: bool) -> list[Any]:
+        """The names to answer with. It also puts the columns in the certificate's order."""
+        if is_one_score:
+            return list(classes or (False, True))
+        if classes is None:
+            return self._columns
+        if set(classes) == set(self._columns):
+            self._columns = list(classes)
+        elif self._columns != [f"LABEL_{index}" for index in range(len(classes))]:
+            raise ValueError(
+                f"The certificate is for the classes {list(classes)[:12]}, but the model has "
+                f"{self._columns[:12]}. Load the certificate that was made for this model."
+            )
+        return list(classes)
+
+    def _answers(self, results: list[list[dict[str, Any]]]) -> list[Any]:
+        out = self.certificate.decide(self._scores(results))
+        rows = zip(out.label.tolist(), out.accepted.tolist(), strict=True)
+        if self._tasks > 1:
+            return [
+                {
+                    name: yes if sure else None
+                    for name, yes, sure in zip(self._names, *row, strict=True)
+                }
+                for row in rows
+            ]
+        return [self._names[label] if accepted else None for label, accepted in rows]
+
+    def _scores(self, results: list[list[dict[str, Any]]]) -> Tensor:
+        """A pipeline sorts each row by score, so put the columns back."""
+        rows = [{entry["label"]: entry["score"] for entry in result} for result in results]
+        scores = [[row[name] for name in self._columns] for row in rows]
+        return torch.tensor(scores, dtype=torch.float32, device="cpu").squeeze(1)
 
 
 class _WithScorersSignature:
@@ -85,8 +236,41 @@ class WithLoss(SelectiveClassifier[Any, Any]):
         decision = super().forward(labels=labels, weight=weight, **inputs)
         accepted = decision.accepted
         if is_dense(decision):
-            accepted = without_padding(accepted, inputs.get("attention_mask"), labels)
+            accepted = _without_padding(accepted, inputs.get("attention_mask"), labels)
         outputs = {"logits": decision.score, "label": decision.label, "accepted": accepted}
         if labels is None:
             return outputs
         return {"loss": self.criterion(decision, labels, weight), **outputs}
+
+
+def _without_padding(accepted: Tensor, attention_mask: Any, labels: Any) -> Tensor:
+    if isinstance(attention_mask, Tensor) and attention_mask.shape == accepted.shape[:2]:
+        task_dims = [1] * (accepted.ndim - 2)
+        is_token = (attention_mask != 0).view(*attention_mask.shape, *task_dims)
+        accepted = accepted & is_token
+    if isinstance(labels, Tensor) and labels.shape == accepted.shape and labels.dtype.is_signed:
+        accepted = accepted & (labels != IGNORE)
+    return accepted.as_subclass(_Mask) if is_readable(accepted) else accepted
+
+
+class _Mask(Tensor):
+    """It stays False where ``Trainer`` pads it.
+
+    That joins batches of different lengths in a tensor or an array that it has filled with -100,
+    which as a bool is True. Integers would avoid this, but would no longer index as a mask does.
+    """
+
+    def new_full(self, size: Any, fill_value: Any, **options: Any) -> Tensor:
+        is_padding = self.dtype == torch.bool and fill_value == IGNORE
+        return super().new_full(size, False if is_padding else fill_value, **options)
+
+    def numpy(self, *, force: bool = False) -> np.ndarray:
+        return super().numpy(force=force).view(_ArrayMask)
+
+
+class _ArrayMask(np.ndarray):
+    def __array_function__(self, function: Any, types: Any, args: Any, keywords: Any) -> Any:
+        if function is np.full_like and self.dtype == bool and args[1:] == (IGNORE,):
+            args = self, False
+        result = super().__array_function__(function, types, args, keywords)
+        return result.view(_ArrayMask) if function is np.concatenate else result

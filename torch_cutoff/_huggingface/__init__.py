@@ -1,1 +1,0 @@
-"""The parts of ``torch_cutoff.huggingface``. None of them imports transformers."""
