@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import pickletools
 from pathlib import Path
 
 import numpy as np
@@ -263,3 +264,14 @@ def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
         found = pickle.Unpickler(io.BytesIO()).find_class(path, name)
         assert found.__name__ == name
         assert found is getattr(torch_cutoff, name, found)
+
+
+@pytest.mark.parametrize(
+    "file",
+    ["version1_objects.pt", "version2_objects.pt", "version2_results.pt", "features1/monitor.pt"],
+)
+def test_new_pickles_name_no_module_that_may_move(file):
+    pickled = pickle.dumps(torch.load(FOLDER / file, weights_only=False), protocol=2)
+    named = (text for op, text, _ in pickletools.genops(pickled) if op.name == "GLOBAL")
+    private = {text.split()[0] for text in named if text.startswith("torch_cutoff._")}
+    assert private == {"torch_cutoff._released"}

@@ -19,7 +19,7 @@ ORDER = [
         "_evaluation",
         "_loss",
     ),
-    *("_storage", "_certificate", "_monitor", "_modules", "_refit", "_estimators", "_huggingface"),
+    *("_storage", "_certificate", "_monitor", "_modules", "_refit", "_estimators"),
 ]
 
 

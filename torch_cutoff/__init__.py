@@ -1,6 +1,6 @@
 """Let a classifier abstain on a band of its risk scores."""
 
-from torch_cutoff import _released  # noqa: F401
+from torch_cutoff import _released
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._calibration.theory import centered_band, symmetrize
@@ -50,3 +50,4 @@ __all__ = [
     "summarize",
     "symmetrize",
 ]
+_released.fix_names({name: globals()[name] for name in __all__})

@@ -1,25 +1,68 @@
-"""Names that whole pickled models and exported programs of released versions refer to."""
+"""The names by which saved files refer to the library's objects.
+
+A pickle names each class by its module. So a public object gives ``torch_cutoff`` as its module,
+and a private one that pickles can hold gives this file. Either may then move to any other file.
+"""
 
 import sys
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate import certificate
-from torch_cutoff._decisions import band, rule
-from torch_cutoff._loss import module as loss
-from torch_cutoff._modules import classifier, layer
+from torch_cutoff import huggingface
+from torch_cutoff._calibration.refusals import UnreachableError
+from torch_cutoff._certificate.contents import Contents
+from torch_cutoff._certificate.form import Form
+from torch_cutoff._certificate.unsure import Unsure
+from torch_cutoff._evaluation.bootstrap import Interval
+from torch_cutoff._evaluation.class_curve import ClassCurve
+from torch_cutoff._evaluation.curve import CurvePoint
+from torch_cutoff._evaluation.duals import Duals
+from torch_cutoff._evaluation.summary import ByClass, Summaries
+from torch_cutoff._input.rows import OneClassError
+from torch_cutoff._logits.distances import FeatureConfidence, needs_features
+from torch_cutoff._monitor.file import State
+from torch_cutoff._monitor.promise import Columns, Promise
+from torch_cutoff._monitor.watch import Point, Watch
+from torch_cutoff._refit.adapters import EstimatorScorer
+from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._solvers.exact import soft_quantile as roots
+from torch_cutoff._storage.memory import Memory, Source
 
-MOVED = {
-    "_band": band,
-    "_rule": rule,
-    "_classifier": classifier,
-    "_layer": layer,
-    "_modules.loss": loss,
-    "_modules.certificate": certificate,
-}
-sys.modules.update({f"torch_cutoff.{path}": module for path, module in MOVED.items()})
+PRIVATE: list[Any] = [
+    *(FeatureConfidence, needs_features, Memory, Source),  # in a model
+    *(Contents, Form),  # in a certificate
+    *(State, Promise, Columns, Unsure, Watch, Point),  # in a monitor
+    *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements
+    *(RefitResult, Round, EstimatorScorer, OneClassError, UnreachableError),
+]
+# The modules that older pickles name. No newer one does, so these lists are complete.
+OLD_PATHS = """
+    _band _rule _layer _classifier _loss _loss.module _input.rows _logits.distances
+    _decisions.band _decisions.rule _solvers.interval _storage.memory
+    _calibration.calibrate _calibration.refusals _calibration.theory
+    _certificate.certificate _certificate.certify _certificate.contents _certificate.form
+    _certificate.unsure _modules.certificate _modules.classifier _modules.layer _modules.loss
+    _evaluation.areas _evaluation.bootstrap _evaluation.class_curve _evaluation.curve
+    _evaluation.duals _evaluation.summary _refit.adapters _refit.refit
+    _monitor.file _monitor.monitor _monitor.promise _monitor.watch
+"""
+OLD_HUGGINGFACE_PATHS = "_huggingface.loss _huggingface.padding _huggingface.pipeline"
+
+
+def fix_names(public: Mapping[str, Any]) -> None:
+    """Give each object its lasting module, and let an old path that is gone lead to them all."""
+    everything = ModuleType("torch_cutoff._moved")
+    for module, objects in (("torch_cutoff", public.values()), (__name__, PRIVATE)):
+        for value in objects:
+            value.__module__ = module
+            setattr(everything, value.__name__, value)
+    for paths, home in ((OLD_PATHS, everything), (OLD_HUGGINGFACE_PATHS, huggingface)):
+        for path in paths.split():
+            sys.modules.setdefault(f"torch_cutoff.{path}", home)
 
 
 def soft_quantile(

@@ -27,6 +27,7 @@ def centered_band(scores: Values, *, center: float, coverage: float) -> Band:
         The ``Band``.
 
     Examples:
+        >>> import torch
         >>> centered_band(torch.tensor([-3.0, -1.0, 0.5, 2.0]), center=0.0, coverage=0.5)
         Band(lower=tensor(-1.5000), upper=tensor(1.5000))
     """

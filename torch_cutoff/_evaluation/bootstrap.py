@@ -70,6 +70,7 @@ def bootstrap(
         end. Its ``failed`` counts the resamples that were left out.
 
     Examples:
+        >>> import torch
         >>> scores, labels = torch.arange(100.0), torch.arange(100) >= 50
         >>> estimate, low, high = bootstrap(lambda s, y: s[y].mean(), scores, labels, resamples=50)
         >>> low < estimate == 74.5 < high

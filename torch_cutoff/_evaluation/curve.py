@@ -15,13 +15,7 @@ from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.rows import (
-    Rows,
-    read_rows,
-    require_finite,
-    require_one_task,
-    require_rows,
-)
+from torch_cutoff._input.rows import Rows, read_rows, require_finite, require_one_task, require_rows
 from torch_cutoff._input.sample import as_measure, count_decisions, like_scores, rounded, samples
 from torch_cutoff._input.unknown import NEEDS_CLASSES
 from torch_cutoff._runtime.tracing import at_least_float32

@@ -57,6 +57,7 @@ def dual_weights(
         the lower edge, and negatives on the upper.
 
     Examples:
+        >>> import torch
         >>> dual_weights(torch.arange(6.0), [0, 1, 0, 1, 0, 1], gamma=1.0).mu
         tensor([0.0000, 0.5000, 0.0000, 0.0000, 0.5000, 0.0000])
     """

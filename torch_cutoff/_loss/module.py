@@ -7,10 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.reading import (
-    AnyDecision,
-    as_decision,
-)
+from torch_cutoff._decisions.reading import AnyDecision, as_decision
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.gathering import gather_rows
@@ -60,6 +57,7 @@ class CutoffLoss(nn.Module):
             then make the loss NaN.
 
     Examples:
+        >>> import torch
         >>> logits = torch.randn(64, 10, requires_grad=True)
         >>> CutoffLoss()(logits, torch.arange(64) % 10).backward()
         >>> logits.grad.shape

@@ -54,7 +54,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             default it is 1.
 
     Examples:
-        >>> model = SelectiveClassifier(nn.Identity(), num_classes=3).eval()
+        >>> import torch
+        >>> model = SelectiveClassifier(torch.nn.Identity(), num_classes=3).eval()
         >>> logits = torch.tensor([[5.0, 0, 0], [0, 4, 0], [0, 0, 1]])
         >>> _ = model.calibrate([(logits, torch.tensor([0, 1, 0]))], risk=0.1)
         >>> model(logits).accepted

@@ -97,6 +97,7 @@ def refit(
         RefitError: A band left one class or none, or no band met the target.
 
     Examples:
+        >>> import torch
         >>> def fit(inputs, labels):
         ...     middle = (inputs[labels == 0].mean() + inputs[labels == 1].mean()) / 2
         ...     return lambda new: new - middle

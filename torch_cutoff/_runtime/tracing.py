@@ -55,7 +55,7 @@ def is_on_host(tensor: Tensor) -> bool:
 
 def register_result(result: type) -> None:
     """Let a named tuple be saved in exported programs and checkpoints, under its public name."""
-    result.__module__ = "torch_cutoff"
+    result.__module__ = "torch_cutoff"  # the safe globals go by this name
     _pytree._register_namedtuple(result, serialized_type_name=f"torch_cutoff.{result.__name__}")
     torch.serialization.add_safe_globals([result])
 
