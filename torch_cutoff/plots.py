@@ -18,7 +18,7 @@ from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._input.sample import samples
 from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._monitor.text import most_suspect, title_of
-from torch_cutoff._runtime.extras import needs_extra
+from torch_cutoff._runtime.notices import needs_extra
 
 with needs_extra("plot", "matplotlib"):
     from matplotlib import pyplot

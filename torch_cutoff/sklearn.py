@@ -16,8 +16,7 @@ from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.targets import NAMES, Target, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
-from torch_cutoff._runtime.extras import needs_extra
-from torch_cutoff._runtime.notices import each_warning_once, warn_of_unused
+from torch_cutoff._runtime.notices import each_warning_once, needs_extra, warn_of_unused
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone

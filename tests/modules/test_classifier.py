@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.catalogue import logistic_rows
 from torch_cutoff import CutoffLayer, SelectiveClassifier, calibrate
-from torch_cutoff._runtime import progress
+from torch_cutoff._runtime import notices
 
 INPUTS, LABELS = logistic_rows(1000)
 
@@ -88,7 +88,7 @@ def test_calibration_lets_go_of_inputs_and_shows_progress_when_slow(monkeypatch,
     model = SelectiveClassifier(nn.Identity())
     model.calibrate(batches(), coverage=0.8)
     assert capsys.readouterr().err.strip() == ""
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(notices, "DELAY_SECONDS", 0)
     model.calibrate(batches(), coverage=0.8)
     assert "calibrating" in capsys.readouterr().err
 

@@ -16,8 +16,7 @@ from torch_cutoff._input.groups import groups_of_rows, read_groups
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.numbers import read_count, read_share
 from torch_cutoff._input.rows import read_sample, require_one_task
-from torch_cutoff._runtime.notices import each_warning_once, warn
-from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.notices import each_warning_once, warn, with_progress
 
 
 class _Ends(NamedTuple):

@@ -16,8 +16,7 @@ from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.heads import Heads, read_hidden
 from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
 from torch_cutoff._modules.kind import Batch, Request
-from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.taps import tapped, uncompiled
 
 if TYPE_CHECKING:

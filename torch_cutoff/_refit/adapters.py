@@ -13,8 +13,7 @@ from torch_cutoff._input.arrays import as_floats
 from torch_cutoff._input.outputs import as_scores
 from torch_cutoff._input.scoring import evaluating, only_device, to_device
 from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
-from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.notices import warn, with_progress
 
 LEAST_CHANCE = 1e-12
 

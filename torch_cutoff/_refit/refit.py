@@ -19,8 +19,7 @@ from torch_cutoff._input.rows import read_rows, read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
-from torch_cutoff._runtime.notices import each_warning_once
-from torch_cutoff._runtime.progress import with_progress
+from torch_cutoff._runtime.notices import each_warning_once, with_progress
 
 
 class Round(NamedTuple):

@@ -1,10 +1,16 @@
-"""Warnings that point at the user's own line, and come once however long the call."""
+"""What the user is told on the side: warnings, progress bars and missing extras.
+
+A warning points at the user's own line, and comes once however long the call.
+"""
 
 import contextlib
 import contextvars
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from tqdm import tqdm
 
 from torch_cutoff._runtime.tracing import run_while_tracing
 
@@ -12,6 +18,9 @@ _LIBRARIES = ("contextlib", "torch", "torch_cutoff")
 _already_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar(
     "already_given", default=None
 )
+
+DELAY_SECONDS = 2.0
+Item = TypeVar("Item")
 
 
 @run_while_tracing  # so compiled code warns once, as it is traced
@@ -42,3 +51,18 @@ def each_warning_once() -> Iterator[None]:
 def warn_of_unused(option: str, reason: str) -> None:
     """For an option that changes nothing, in a call whose result is right without it."""
     warn(f"{option} has no effect here: {reason}. Leave it out.")
+
+
+def with_progress(items: Iterable[Item], description: str, shown: bool = True) -> Iterable[Item]:
+    return tqdm(items, description, delay=DELAY_SECONDS, leave=False, disable=not shown)
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str, package: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"This part of torch_cutoff needs {package}. Run `pip install {package}`, or install "
+            f'the extra torch_cutoff[{extra}]: `pip install ".[{extra}]"` in a clone.'
+        ) from error
