@@ -38,7 +38,7 @@ def centered_band(scores: Values, *, center: float, coverage: float) -> Band:
     center = _read_center(center)
     offset = given.cpu().double() - center
     distance = offset.abs()
-    needed = math.ceil(read_share(coverage, "coverage") * len(given) * (1 - 1e-12))
+    needed = math.ceil(read_share(coverage, "coverage", one=True) * len(given) * (1 - 1e-12))
     nearest = distance.kthvalue(len(given) - needed + 1).values
     # Halfway to the nearest decided row, so that rounding an edge moves no row across it.
     half_width = (nearest + distance.where(distance < nearest, 0).max()) / 2

@@ -88,7 +88,7 @@ class RiskCoverageCurve:
         Returns:
             A named tuple of its ``gamma``, the ``band``, its ``coverage`` and its ``risk``.
         """
-        enough = self.coverage >= read_share(coverage, "coverage") * (1 - 1e-12)
+        enough = self.coverage >= read_share(coverage, "coverage", one=True) * (1 - 1e-12)
         if not enough.any():
             raise ValueError(
                 f"coverage={coverage} is not on the curve, which ends at {self.coverage[-1]:.4g} "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._input.targets import NAMES
+from torch_cutoff._input.targets import AT_LEAST, AT_MOST, NAMES
 from torch_cutoff._input.unknown import Unknown, number_labels
 from torch_cutoff._runtime.notices import warn
 
@@ -38,10 +39,6 @@ TASK_COLUMNS = {
     "ppv": "PPV",
     "npv": "NPV",
 }
-AT_MOST, AT_LEAST = (
-    ("risk", "miss_rate", "false_alarm_rate", "error_rate"),
-    ("coverage", "ppv", "npv"),
-)
 
 
 class ByClass(NamedTuple):
@@ -299,14 +296,15 @@ def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[st
         )
 
     def own_share(name: str, value: Any) -> float:
+        read_one = partial(read_share, name=name, zero=True, one=name in AT_LEAST)
         if not is_several(value):
-            return read_share(value, name, zero=True)
+            return read_one(value)
         if task is None:
             raise ValueError(
                 f"The promise has a {name} for each task, but this summary is of one. Summarize "
                 "all tasks at once, or pass this task's target as a dict."
             )
-        values = read_several(value, lambda share: read_share(share, name, zero=True))
+        values = read_several(value, read_one)
         return values[task_name if isinstance(values, dict) and task_name in values else task]
 
     return {

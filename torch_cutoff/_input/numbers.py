@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 
-def read_share(value: Any, name: str, *, zero: bool = False) -> float:
-    """A share below 1, or up to 1 where that has a meaning."""
+def read_share(value: Any, name: str, *, zero: bool = False, one: bool = False) -> float:
+    """A number between 0 and 1. ``zero`` and ``one`` allow those ends too."""
     share = read_number(value, name)
-    one = name in ("coverage", "momentum", "npv", "ppv")
     if not (0 < share < 1 or (zero and share == 0) or (one and share == 1)):
         raise ValueError(
             f"{name} must be in {'[' if zero else '('}0, 1{']' if one else ')'}, got {value}. "

@@ -65,7 +65,8 @@ LINEAR = tuple(LinearTargets.__annotations__)
 RULE_OUT, RULE_IN = ("miss_rate", "npv"), ("false_alarm_rate", "ppv")
 RATES = RULE_OUT[0], RULE_IN[0]
 MODIFIERS = "confidence", "prevalence"
-MAY_BE_ZERO = "risk", "error_rate", *RATES
+# The shares that a promise bounds. The first may be 0, and the others 1.
+AT_MOST, AT_LEAST = ("risk", *RATES, "error_rate"), ("coverage", "ppv", "npv")
 ROUNDED_SHARES = 0.011  # how far from 1 the classes' shares may add up, as three of 0.33 do
 TWO_CLASS_COSTS, MANY_CLASS_COSTS = {"miss", "false_alarm", "abstain"}, {"error", "abstain"}
 
@@ -238,10 +239,11 @@ def read_target(
         elif name == "costs":
             given[name] = _read_costs(value)
         elif kind is not LinearTargets and name != "confidence" and is_several(value):
-            zero = name in (*MAY_BE_ZERO, "prevalence")  # a class may have no share
-            given[name] = read_several(value, partial(read_share, name=name, zero=zero))
+            zero = name in (*AT_MOST, "prevalence")  # a class may have no share
+            read_one = partial(read_share, name=name, zero=zero, one=name in AT_LEAST)
+            given[name] = read_several(value, read_one)
         else:
-            given[name] = read_share(value, name, zero=name in MAY_BE_ZERO)
+            given[name] = read_share(value, name, zero=name in AT_MOST, one=name in AT_LEAST)
     return Target(**given)
 
 

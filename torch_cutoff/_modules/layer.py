@@ -144,7 +144,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         self.temperature, self.relative = temperature, relative
         self.solver, self.constraints = solver, constraints
         self.num_tasks = int(num_tasks)
-        self.momentum = read_share(momentum, "momentum", zero=True)
+        self.momentum = read_share(momentum, "momentum", zero=True, one=True)
         self.sync, self.validate_args = sync, validate_args
 
     @property

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.unsure import Unsure
 from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._evaluation.summary import AT_LEAST, AT_MOST
 from torch_cutoff._input.columns import Names, is_several, read_several
 from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.targets import MODIFIERS, Target
+from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
 
 SHARES = AT_MOST + AT_LEAST
@@ -101,7 +100,7 @@ def _read_shares(target: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _read_share(name: str, value: Any) -> float | tuple[float, ...]:
-    read_one = partial(read_share, name=name, zero=name in AT_MOST)
+    read_one = partial(read_share, name=name, zero=name in AT_MOST, one=name in AT_LEAST)
     shares = read_several(value, read_one) if is_several(value) else read_one(value)
     if isinstance(shares, dict):
         raise ValueError(

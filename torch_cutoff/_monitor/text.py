@@ -1,8 +1,8 @@
 """What a monitor has seen, in sentences."""
 
 from torch_cutoff._certificate.text import as_percent
-from torch_cutoff._evaluation.summary import AT_LEAST
 from torch_cutoff._input.columns import name_of
+from torch_cutoff._input.targets import AT_LEAST
 from torch_cutoff._monitor.promise import UNSURE, Promise
 from torch_cutoff._monitor.watch import Point, Watch
 
