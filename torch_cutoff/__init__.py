@@ -2,7 +2,6 @@
 
 from torch_cutoff import _released
 from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._calibration.refusals import UncertifiableError
 from torch_cutoff._calibration.theory import centered_band, symmetrize
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certify
@@ -14,6 +13,7 @@ from torch_cutoff._evaluation.class_curve import risk_coverage_curve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.duals import dual_weights
 from torch_cutoff._evaluation.summary import Summary, summarize
+from torch_cutoff._input.targets import UncertifiableError
 from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.layer import CutoffLayer

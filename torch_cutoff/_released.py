@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_cutoff import huggingface
-from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._certificate.contents import Contents
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.unsure import Unsure
@@ -23,6 +22,7 @@ from torch_cutoff._evaluation.curve import CurvePoint
 from torch_cutoff._evaluation.duals import Duals
 from torch_cutoff._evaluation.summary import ByClass, Summaries
 from torch_cutoff._input.rows import OneClassError
+from torch_cutoff._input.targets import UnreachableError
 from torch_cutoff._logits.distances import FeatureConfidence, needs_features
 from torch_cutoff._monitor.file import State
 from torch_cutoff._monitor.promise import Columns, Promise

@@ -16,8 +16,7 @@ from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import is_dense
 from torch_cutoff._input.labels import IGNORE
-from torch_cutoff._input.outputs import as_logits
-from torch_cutoff._input.signatures import input_names
+from torch_cutoff._input.scorer import as_logits, input_names
 from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._runtime.notices import warn

@@ -10,8 +10,7 @@ from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
-from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.numbers import read_count
+from torch_cutoff._input.arrays import Values, as_tensor, read_count
 from torch_cutoff._runtime.notices import needs_extra
 from torch_cutoff._runtime.tracing import widest_float
 

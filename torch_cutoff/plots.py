@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_cutoff._calibration.sample import samples
 from torch_cutoff._decisions.band import Band, read_band
 from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.class_curve import ClassCurve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
 from torch_cutoff._input.arrays import Values, require_same_order
-from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
-from torch_cutoff._input.sample import samples
 from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._monitor.text import most_suspect, title_of
 from torch_cutoff._runtime.notices import needs_extra

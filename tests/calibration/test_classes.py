@@ -7,9 +7,9 @@ from scipy.stats import binom
 
 from tests.catalogue import class_rows
 from torch_cutoff import SelectiveClassifier, aurc, calibrate
+from torch_cutoff._calibration import sample as sampling
 from torch_cutoff._calibration.certified import pilot
 from torch_cutoff._calibration.ranked_rows import RankedRows
-from torch_cutoff._input import chunks
 
 LOGITS, LABELS = class_rows(4000, 5, flaw=3.0)
 
@@ -153,7 +153,7 @@ def test_chunks_batches_and_the_order_of_tied_rows_play_no_part(groups, monkeypa
     target, order = {"risk": 0.25, "confidence": 0.9}, torch.randperm(4000)
     expected = calibrate(logits, labels, groups=groups, **target)
     assert expected.weights is not None
-    monkeypatch.setattr(chunks, "CHUNK", 37)
+    monkeypatch.setattr(sampling, "CHUNK", 37)
     batches = zip(logits[order].split(333), labels[order].split(333), strict=True)
     model = SelectiveClassifier(torch.nn.Identity(), num_classes=5)
     found = model.calibrate(batches, groups=None if groups is None else groups[order], **target)

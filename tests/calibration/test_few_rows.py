@@ -10,7 +10,7 @@ from tests.catalogue import class_rows
 from torch_cutoff import calibrate
 from torch_cutoff._calibration.certified.fallback import Starts, fallback
 from torch_cutoff._calibration.certified.trials import TailTrial
-from torch_cutoff._input.sample import Sample
+from torch_cutoff._calibration.sample import Sample
 
 
 def test_the_fallback_equals_its_definition():

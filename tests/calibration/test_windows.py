@@ -7,7 +7,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from torch_cutoff import calibrate, centered_band, symmetrize
-from torch_cutoff._input import chunks
+from torch_cutoff._calibration import sample as sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:scores run the wrong way")
 
@@ -32,7 +32,7 @@ def small_problems():
 
 @pytest.fixture(params=[2, 1000], ids=["chunks", "one chunk"])
 def chunked(request, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK", request.param)
+    monkeypatch.setattr(sampling, "CHUNK", request.param)
 
 
 @pytest.mark.usefixtures("chunked")
@@ -65,7 +65,7 @@ def test_skipping_chunks_picks_the_same_band_among_equals(target, monkeypatch):
     labels = torch.rand(400, 20) < 0.5
     scores = (torch.randn(400, 20) + 2 * labels).bfloat16()
     whole = calibrate(scores, labels, **target)
-    monkeypatch.setattr(chunks, "CHUNK", 7)
+    monkeypatch.setattr(sampling, "CHUNK", 7)
     torch.testing.assert_close(calibrate(scores, labels, **target), whole, atol=0, rtol=0)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_cutoff._calibration.arrays import Options
 from torch_cutoff._calibration.classes import sample_edges
 from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.sample import like_scores, samples
 from torch_cutoff._calibration.tasks import warn_of_gaps
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values, as_tensor
@@ -14,7 +15,6 @@ from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_rows, require_finite, require_rows
-from torch_cutoff._input.sample import like_scores, samples
 from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
 
 TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence"}

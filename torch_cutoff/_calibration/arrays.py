@@ -9,13 +9,13 @@ from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
+from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
 from torch_cutoff._input.mistakes import warn_if_one_hot
 from torch_cutoff._input.rows import read_rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._input.unknown import NEEDS_CLASSES, Unknown
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

@@ -7,10 +7,10 @@ from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
-from torch_cutoff._input.classes import has_many_classes
+from torch_cutoff._input.class_rows import has_many_classes
 from torch_cutoff._input.columns import column_names
+from torch_cutoff._input.labels import number_labels
 from torch_cutoff._input.targets import SharedTargets, Targets, read_target, spell_out_targets
-from torch_cutoff._input.unknown import number_labels
 
 
 @overload

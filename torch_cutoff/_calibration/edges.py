@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from torch_cutoff._calibration.refusals import UnreachableError
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._input.targets import Target
+from torch_cutoff._input.targets import Target, UnreachableError
 
 
 def rule_out_starts(cuts: Cuts, target: Target) -> np.ndarray | None:

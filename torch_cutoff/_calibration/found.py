@@ -8,9 +8,9 @@ import numpy as np
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._input.unknown import Unknown
 
 
 class Found(NamedTuple):

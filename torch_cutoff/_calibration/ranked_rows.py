@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.sample import chunks, count_values
 from torch_cutoff._decisions.rule import RankBy, own_confidence
-from torch_cutoff._input.chunks import chunks, count_values
 from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
 from torch_cutoff._logits.features import features
 from torch_cutoff._logits.margins import top_margin

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 
 from torch_cutoff._decisions.band import Band
-from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._input.numbers import read_number, read_share
+from torch_cutoff._input.arrays import Values, as_floats, read_number, read_share
 from torch_cutoff._input.rows import as_columns, require_finite, require_one_task, require_rows
 
 

@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from torch_cutoff._calibration.refusals import UnreachableError
-from torch_cutoff._input.chunks import chunks
-from torch_cutoff._input.sample import Sample, outside, rounded
+from torch_cutoff._calibration.sample import Sample, chunks, outside, rounded
+from torch_cutoff._input.targets import UnreachableError
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
 

@@ -12,23 +12,28 @@ from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.contents import contents_of
 from torch_cutoff._certificate.form import Form, Layout, as_logarithms, scale_of, scale_of_classes
-from torch_cutoff._certificate.naming import (
-    as_indices,
-    as_indices_or_unknown,
+from torch_cutoff._certificate.record import make_record
+from torch_cutoff._input.arrays import Values, as_floats, require_same_order
+from torch_cutoff._input.class_rows import has_class_dimension, read_hard_classes
+from torch_cutoff._input.columns import (
+    column_names,
     names_of_columns,
     read_names,
     require_distinct,
+    series_name,
+)
+from torch_cutoff._input.groups import are_named
+from torch_cutoff._input.labels import (
+    NEEDS_CLASSES,
+    as_indices,
+    as_indices_or_unknown,
+    name_positive,
+    number_labels,
+    read_unknown,
     two_names,
 )
-from torch_cutoff._certificate.record import make_record
-from torch_cutoff._input.arrays import Values, as_floats, require_same_order
-from torch_cutoff._input.classes import has_class_dimension, read_hard_classes
-from torch_cutoff._input.columns import column_names, series_name
-from torch_cutoff._input.dense import read_class_dim
-from torch_cutoff._input.groups import are_named
-from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.rows import read_class_dim
 from torch_cutoff._input.targets import SampleTargets, Target, read_target, spell_out_targets
-from torch_cutoff._input.unknown import NEEDS_CLASSES, number_labels, read_unknown
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

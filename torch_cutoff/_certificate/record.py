@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._calibration.sample import count_groups
 from torch_cutoff._certificate.unsure import find_unsure
 from torch_cutoff._decisions.band import Band, decide
 from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._input.groups import count_groups
 from torch_cutoff._input.rows import Rows
 
 Record = dict[str, Any]

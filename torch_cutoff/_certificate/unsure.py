@@ -8,9 +8,8 @@ import numpy as np
 
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._calibration.sample import chunks, samples
 from torch_cutoff._decisions.band import Band
-from torch_cutoff._input.chunks import chunks
-from torch_cutoff._input.sample import samples
 
 UNSURE_SHARE = 0.1
 MOST_ROWS = 1 << 16  # more would add only time

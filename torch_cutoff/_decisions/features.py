@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, decide_classes
-from torch_cutoff._input.dense import flat_scores
+from torch_cutoff._input.rows import flat_scores
 from torch_cutoff._logits.distances import OWN, FeatureConfidence, describe
 
 

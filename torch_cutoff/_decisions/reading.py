@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.dense import flat_like, flatten
+from torch_cutoff._input.rows import flat_like, flatten
 
 AnyDecision: TypeAlias = Decision | ClassDecision
 

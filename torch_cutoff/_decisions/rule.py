@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_cutoff._decisions.band import Edge, as_arrays, register_tuple
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
-from torch_cutoff._input.dense import find_class_dim
 from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._input.rows import find_class_dim
 from torch_cutoff._logits.features import FEATURES, features, is_margin, weighed
 from torch_cutoff._logits.margins import top_margin
 from torch_cutoff._runtime.tracing import at_least_float32, is_on_host, register_result

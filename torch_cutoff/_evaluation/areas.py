@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torch_cutoff._calibration.sample import samples
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor, require_same_order
 from torch_cutoff._input.rows import as_columns, read_rows, require_finite, require_one_task
-from torch_cutoff._input.sample import samples
 
 
 def aurc(confidence: Values, correct: Values) -> float:

@@ -7,6 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.sample import (
+    Sample,
+    as_measure,
+    count_decisions,
+    like_scores,
+    samples,
+)
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._decisions.band import Decision
 from torch_cutoff._decisions.reading import flat_class_rows
@@ -15,11 +22,10 @@ from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
 from torch_cutoff._input.arrays import Values, as_tensor, require_same_order
-from torch_cutoff._input.classes import has_many_classes, read_hard_classes
+from torch_cutoff._input.class_rows import has_many_classes, read_hard_classes
+from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown, number_labels
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
-from torch_cutoff._input.sample import Sample, as_measure, count_decisions, like_scores, samples
-from torch_cutoff._input.unknown import NEEDS_CLASSES, Unknown, number_labels
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

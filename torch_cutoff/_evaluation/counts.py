@@ -14,9 +14,9 @@ from torch_cutoff._decisions.reading import (
 )
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.classes import read_hard_classes
+from torch_cutoff._input.class_rows import read_hard_classes
+from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.rows import read_rows
-from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._runtime.tracing import widest_float
 
 # The tuple that several tasks give. As Any, it lets a type checker check the usual result of one

@@ -8,16 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.sample import (
+    as_measure,
+    count_decisions,
+    like_scores,
+    rounded,
+    samples,
+)
 from torch_cutoff._decisions.band import Band, midpoint
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.areas import area_under
-from torch_cutoff._input.arrays import Values, require_same_order
-from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.arrays import Values, read_share, require_same_order
+from torch_cutoff._input.labels import NEEDS_CLASSES, name_positive
 from torch_cutoff._input.mistakes import warn_if_reversed
-from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.rows import Rows, read_rows, require_finite, require_one_task, require_rows
-from torch_cutoff._input.sample import as_measure, count_decisions, like_scores, rounded, samples
-from torch_cutoff._input.unknown import NEEDS_CLASSES
 from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000

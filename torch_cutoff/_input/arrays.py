@@ -1,6 +1,7 @@
-"""Turn whatever users hold into tensors."""
+"""Turn whatever users hold into tensors and plain numbers."""
 
 import itertools
+import numbers
 from collections import Counter
 from typing import Any, TypeAlias
 
@@ -28,6 +29,35 @@ def as_floats(values: Any, name: str, device: torch.device | None = None) -> Ten
     """A floating tensor. Integers become the widest float, so that they stay distinct."""
     tensor = as_tensor(values, name, device)
     return tensor if tensor.is_floating_point() else tensor.to(widest_float(tensor.device))
+
+
+def _from_array(values: Any, name: str) -> Tensor:
+    remedy = "Pass a tensor, array, list or column of numbers, with no missing values."
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. {remedy}")
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
+            array = array.astype(np.float64)  # pandas' nullable and mixed columns
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} could not be read as numbers ({error}). {remedy}") from error
+    if array.dtype.kind not in "biufc":
+        if name == "labels":
+            remedy = (
+                "For two named classes pass numpy.asarray(labels) == positive_name. For more, pass "
+                "each one's column: [classes.index(name) for name in labels], or if the classes "
+                "are sorted, numpy.searchsorted(classes, labels)."
+            )
+        raise TypeError(
+            f"{name} must be numbers, got {type(values).__name__} holding "
+            f"{array.ravel()[:3].tolist()}. {remedy}"
+        )
+    # torch shares only memory that is writable, forward-strided and in native byte order.
+    wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
+    dtype = np.dtype(np.float64) if wide_unsigned else array.dtype.newbyteorder("=")
+    if any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(np.require(array, dtype, "W"))
 
 
 def as_names(values: Any) -> np.ndarray:
@@ -90,30 +120,31 @@ def is_finite(values: Tensor) -> bool:
     )
 
 
-def _from_array(values: Any, name: str) -> Tensor:
-    remedy = "Pass a tensor, array, list or column of numbers, with no missing values."
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. {remedy}")
-    try:
-        array = np.asarray(values)
-        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
-            array = array.astype(np.float64)  # pandas' nullable and mixed columns
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} could not be read as numbers ({error}). {remedy}") from error
-    if array.dtype.kind not in "biufc":
-        if name == "labels":
-            remedy = (
-                "For two named classes pass numpy.asarray(labels) == positive_name. For more, pass "
-                "each one's column: [classes.index(name) for name in labels], or if the classes "
-                "are sorted, numpy.searchsorted(classes, labels)."
-            )
-        raise TypeError(
-            f"{name} must be numbers, got {type(values).__name__} holding "
-            f"{array.ravel()[:3].tolist()}. {remedy}"
+def read_number(value: Any, name: str) -> float:
+    if isinstance(value, float | int) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
+        scalar = value.reshape(()).cpu()
+        value = (scalar.float() if scalar.dtype == torch.bfloat16 else scalar).numpy()[()]
+    if isinstance(value, np.floating):
+        return float(str(value))  # float32's 0.1 means 0.1, not 0.10000000149
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a plain number, got {value!r}.")
+    return float(value)
+
+
+def read_share(value: Any, name: str, *, zero: bool = False, one: bool = False) -> float:
+    """A number between 0 and 1. ``zero`` and ``one`` allow those ends too."""
+    share = read_number(value, name)
+    if not (0 < share < 1 or (zero and share == 0) or (one and share == 1)):
+        raise ValueError(
+            f"{name} must be in {'[' if zero else '('}0, 1{']' if one else ')'}, got {value}. "
+            "Pass a share, such as 0.8 for 80%."
         )
-    # torch shares only memory that is writable, forward-strided and in native byte order.
-    wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
-    dtype = np.dtype(np.float64) if wide_unsigned else array.dtype.newbyteorder("=")
-    if any(stride < 0 for stride in array.strides):
-        array = array.copy()
-    return torch.from_numpy(np.require(array, dtype, "W"))
+    return share
+
+
+def read_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)

@@ -1,4 +1,4 @@
-"""Values that differ between the columns of the scores, which are tasks or classes."""
+"""The columns of the scores, which are tasks or classes: their names, and a value for each."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -33,6 +33,40 @@ def plain_name(name: Any) -> Any:
     name = name.item() if isinstance(name, np.generic) else name
     is_number = isinstance(name, int | float) and math.isfinite(name)
     return name if is_number else str(name)
+
+
+def read_names(classes: Any, count: int) -> Names:
+    """``classes=``: names in order, or a mapping from indices to names such as ``id2label``."""
+    if classes is None:
+        return None
+    if isinstance(classes, str | set | frozenset):
+        raise TypeError(f"classes must list the names in order, got {classes!r}.")
+    if isinstance(classes, Mapping):
+        by_index = {str(index): name for index, name in classes.items()}
+        if by_index.keys() != set(map(str, range(len(by_index)))):
+            raise ValueError("A dict of classes must map 0, 1, 2, ... to names, as id2label does.")
+        classes = [by_index[str(index)] for index in range(len(by_index))]
+    names = tuple(map(plain_name, classes.tolist() if hasattr(classes, "tolist") else classes))
+    if len(names) != count:
+        raise ValueError(f"classes must hold {count} names for these scores, got {len(names)}.")
+    return require_distinct(names, "classes")
+
+
+def names_of_columns(classes: Any, count: int, columns: Names) -> Names:
+    """``classes=``, or else the frame's own."""
+    names = read_names(classes, count) or columns
+    if names and columns and names != columns and set(names) == set(columns):
+        raise ValueError(
+            "classes lists the frame's columns in another order. Leave out classes, or pass "
+            "frame[classes]."
+        )
+    return names
+
+
+def require_distinct(names: Names, what: str) -> Names:
+    if names is not None and len(set(names)) < len(names):
+        raise ValueError(f"{what} must have distinct names, got {list(names)[:12]}.")
+    return names
 
 
 def name_of(column: int, names: Names) -> str:

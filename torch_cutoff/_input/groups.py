@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from torch_cutoff._input.arrays import as_names
-from torch_cutoff._input.chunks import count_values
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
@@ -50,15 +49,6 @@ def groups_of_rows(
     if items != rows and names.size == rows:
         return read_groups(names.ravel(), rows, least)
     return read_groups(names, items, least).astype(dtype).repeat(rows_in_item)
-
-
-def group_sizes(groups: np.ndarray) -> np.ndarray:
-    """The rows in each numbered group. Masks and splits may have left some empty."""
-    return count_values(groups, int(groups.max()) + 1 if len(groups) else 0)
-
-
-def count_groups(groups: np.ndarray) -> int:
-    return int(np.count_nonzero(group_sizes(groups)))
 
 
 def are_named(groups: Any) -> bool:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torch_cutoff._input.dense import is_same_but_for_ones
+from torch_cutoff._input.rows import is_same_but_for_ones
 from torch_cutoff._runtime.taps import Calls
 
 # They pass attributes through, so a name without them fits the scorer whether it is wrapped or not.

@@ -1,10 +1,39 @@
-"""What a data loader does to its rows, where that would void a guarantee."""
+"""Read the batches of a data loader, and refuse one that would void a guarantee."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import IterableDataset
+
+DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
+
+
+class LoadedBatch(NamedTuple):
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+    labels: Any
+    weight: Any = None
+
+
+def as_batch(item: Any) -> LoadedBatch:
+    batch = _split(item)
+    if isinstance(batch.labels, int | float | str) or getattr(batch.labels, "ndim", None) == 0:
+        raise ValueError(f"batches must yield batches, got a single row. {DATASET_REMEDY}")
+    return batch
+
+
+def _split(batch: Any) -> LoadedBatch:
+    if isinstance(batch, Mapping) and "labels" in batch:
+        keywords = dict(batch)
+        return LoadedBatch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))
+    if isinstance(batch, tuple | list) and len(batch) in (2, 3):
+        return LoadedBatch((batch[0],), {}, *batch[1:])
+    length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+    raise TypeError(
+        "batches must yield (inputs, labels) pairs, (inputs, labels, weight), or dicts with "
+        f'"labels", got a {type(batch).__name__}{length}. Pass a DataLoader or a list.'
+    )
 
 
 def require_fixed_order(batches: Any) -> None:

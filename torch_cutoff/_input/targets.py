@@ -1,4 +1,4 @@
-"""What the user asks of a band: exactly one target, in range."""
+"""What the user asks of a band: one target, in range, and the errors if it is out of reach."""
 
 import inspect
 import math
@@ -10,13 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.arrays import read_number, read_share
 from torch_cutoff._input.columns import Names, Several, in_column_order, is_several, read_several
-from torch_cutoff._input.numbers import read_number, read_share
-from torch_cutoff._input.unknown import Unknown
+from torch_cutoff._input.labels import Unknown
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 TINY = 1e-25  # a smaller gamma or rate gives the same hard band, and would overflow
+RULE_OUT, RULE_IN = ("miss_rate", "npv"), ("false_alarm_rate", "ppv")
+RATES = RULE_OUT[0], RULE_IN[0]
+MODIFIERS = "confidence", "prevalence"
+# The shares that a promise bounds. The first may be 0, and the others 1.
+AT_MOST, AT_LEAST = ("risk", *RATES, "error_rate"), ("coverage", "ppv", "npv")
+ROUNDED_SHARES = 0.011  # how far from 1 the classes' shares may add up, as three of 0.33 do
+TWO_CLASS_COSTS, MANY_CLASS_COSTS = {"miss", "false_alarm", "abstain"}, {"error", "abstain"}
 
 
 class LinearTargets(TypedDict, total=False):
@@ -61,14 +68,9 @@ class SharedTargets(TypedDict, total=False):
 
 
 NAMES = tuple(Targets.__annotations__)
+
+
 LINEAR = tuple(LinearTargets.__annotations__)
-RULE_OUT, RULE_IN = ("miss_rate", "npv"), ("false_alarm_rate", "ppv")
-RATES = RULE_OUT[0], RULE_IN[0]
-MODIFIERS = "confidence", "prevalence"
-# The shares that a promise bounds. The first may be 0, and the others 1.
-AT_MOST, AT_LEAST = ("risk", *RATES, "error_rate"), ("coverage", "ppv", "npv")
-ROUNDED_SHARES = 0.011  # how far from 1 the classes' shares may add up, as three of 0.33 do
-TWO_CLASS_COSTS, MANY_CLASS_COSTS = {"miss", "false_alarm", "abstain"}, {"error", "abstain"}
 
 
 class Target:
@@ -305,3 +307,20 @@ def _read_gamma(value: Any, check_values: bool) -> float | Tensor:
             "each side, so gamma=1 allows none."
         )
     return gamma
+
+
+class UnreachableError(ValueError):
+    """No band meets the target on these rows."""
+
+
+class UncertifiableError(UnreachableError):
+    """The rows cannot certify the target. The message says why, and what they can certify.
+
+    Attributes:
+        rows_needed: If the rows are too few, about how many would do; with groups, how many
+            groups. None if more would not help, because the scorer is not good enough.
+    """
+
+    def __init__(self, message: str, rows_needed: int | None = None) -> None:
+        super().__init__(message)
+        self.rows_needed = rows_needed

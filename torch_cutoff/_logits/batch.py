@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.classes import read_classes, without_masked
+from torch_cutoff._input.class_rows import read_classes, without_masked
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._logits.margins import FARTHEST, class_margins, lesser_margin, top_margin
 from torch_cutoff._logits.summary import summarize_rows

@@ -9,10 +9,8 @@ from torch import Tensor, nn
 from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.reading import AnyDecision, as_decision
 from torch_cutoff._decisions.rule import ClassDecision
-from torch_cutoff._input.arrays import Values, as_floats, require_class_order
-from torch_cutoff._input.gathering import gather_rows
-from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.rows import Rows, require_rows
+from torch_cutoff._input.arrays import Values, as_floats, read_share, require_class_order
+from torch_cutoff._input.rows import Rows, gather_rows, require_rows
 from torch_cutoff._logits.batch import ClassBatch
 from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
 from torch_cutoff._loss.options import Entropy

@@ -8,10 +8,9 @@ from torch import Tensor
 from torch_cutoff._decisions.reading import AnyDecision, flat_band_rows, flat_class_rows
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor
-from torch_cutoff._input.classes import adds_up_to_one, has_class_dimension, read_classes
-from torch_cutoff._input.dense import flatten
+from torch_cutoff._input.class_rows import adds_up_to_one, has_class_dimension, read_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import Rows, read_rows
+from torch_cutoff._input.rows import Rows, flatten, read_rows
 from torch_cutoff._logits.batch import ClassBatch, read_class_batch
 from torch_cutoff._logits.sharing import shared_batch
 from torch_cutoff._runtime.notices import warn

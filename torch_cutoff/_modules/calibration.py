@@ -18,9 +18,8 @@ from torch_cutoff._certificate.fingerprint import (
 from torch_cutoff._certificate.form import scale_of
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names
-from torch_cutoff._input.dense import as_rows
 from torch_cutoff._input.groups import are_named, groups_of_rows, warn_if_groups_unused
-from torch_cutoff._input.rows import require_rows
+from torch_cutoff._input.rows import as_rows, require_rows
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._logits.distances import FeatureConfidence
 from torch_cutoff._modules.kind import Batch, Request

@@ -13,15 +13,21 @@ from torch_cutoff._certificate.fingerprint import Deployment, find_change
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._decisions.band import Band, Decision
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
-from torch_cutoff._input.arrays import Values, as_tensor
-from torch_cutoff._input.dense import as_rows
+from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.heads import Heads, read_hidden, stored_head
-from torch_cutoff._input.outputs import as_logits, as_scores, with_batch_dimension
-from torch_cutoff._input.positional import KEYWORD_REMEDY, require_shape
-from torch_cutoff._input.scoring import evaluating, may_depend_on_mode, only_device
-from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs, with_flat_keywords
+from torch_cutoff._input.labels import read_unknown
+from torch_cutoff._input.rows import as_rows
+from torch_cutoff._input.scorer import (
+    KEYWORD_REMEDY,
+    evaluating,
+    may_depend_on_mode,
+    only_device,
+    require_shape,
+    run_scorer,
+    takes_several_inputs,
+    with_flat_keywords,
+)
 from torch_cutoff._input.targets import Targets, spell_out_targets
-from torch_cutoff._input.unknown import read_unknown
 from torch_cutoff._modules.calibration import calibrate_layer
 from torch_cutoff._modules.kind import Batch, Request, Rule
 from torch_cutoff._modules.layer import CutoffLayer
@@ -319,10 +325,4 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any
     ) -> tuple[Tensor, int | None]:
         columns = self.cutoff._kind().columns
-        if not torch.compiler.is_compiling():
-            args, inputs = bind_inputs(self.scorer, args, inputs)
-        first = next(iter((*args, *inputs.values())))
-        logits = with_batch_dimension(as_logits(self.scorer(*args, **inputs)), first, columns)
-        is_needed = logits.ndim > 2 and labels is not None  # to tell what dense logits mean
-        shape = as_tensor(labels, "labels").shape if is_needed else None
-        return as_scores(logits, columns, self.class_dim, shape)
+        return run_scorer(self.scorer, args, inputs, labels, columns, self.class_dim)

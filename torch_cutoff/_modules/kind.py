@@ -14,8 +14,8 @@ from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.heads import Hidden
+from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.targets import Target
-from torch_cutoff._input.unknown import Unknown
 from torch_cutoff._solvers.heat import Temperature
 
 if TYPE_CHECKING:

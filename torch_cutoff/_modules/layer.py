@@ -10,8 +10,7 @@ from torch import Tensor
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._decisions.band import Band, moved_edges
 from torch_cutoff._decisions.rule import ClassRule, RankBy
-from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.numbers import read_count, read_share
+from torch_cutoff._input.arrays import Values, read_count, read_share
 from torch_cutoff._input.targets import (
     LINEAR,
     LinearTargets,

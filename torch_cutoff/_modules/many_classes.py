@@ -16,11 +16,9 @@ from torch_cutoff._decisions.band import Band
 from torch_cutoff._decisions.features import decide_with_features
 from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy, decide_classes, read_rule
 from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._input.classes import read_classes, read_hard_classes
-from torch_cutoff._input.dense import as_rows
-from torch_cutoff._input.gathering import gather_rows
+from torch_cutoff._input.class_rows import read_classes, read_hard_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import Rows, require_rows
+from torch_cutoff._input.rows import Rows, as_rows, gather_rows, require_rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._logits.batch import read_class_batch
 from torch_cutoff._logits.distances import FeatureConfidence, describe

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch_cutoff._calibration.prototypes import Reservoir
 from torch_cutoff._certificate.fingerprint import weights_digest
-from torch_cutoff._input.classes import read_hard_classes
-from torch_cutoff._input.dense import as_rows
+from torch_cutoff._input.arrays import read_share
+from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.heads import REMEDY, named_head, possible_heads
-from torch_cutoff._input.numbers import read_share
+from torch_cutoff._input.rows import as_rows
 from torch_cutoff._logits.margins import top_margin
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer

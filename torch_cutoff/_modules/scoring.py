@@ -11,10 +11,11 @@ from torch.utils.data import Dataset
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input import loaders
 from torch_cutoff._input.arrays import as_tensor
-from torch_cutoff._input.dense import read_class_dim
 from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.heads import Heads, read_hidden
-from torch_cutoff._input.scoring import DATASET_REMEDY, as_batch, only_device, to_device
+from torch_cutoff._input.loaders import DATASET_REMEDY, as_batch
+from torch_cutoff._input.rows import read_class_dim
+from torch_cutoff._input.scorer import only_device, to_device
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.taps import tapped, uncompiled

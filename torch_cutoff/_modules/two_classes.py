@@ -13,12 +13,18 @@ from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
 from torch_cutoff._decisions.band import Band, Decision, decide
 from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.dense import as_rows, is_dense
-from torch_cutoff._input.gathering import gather_rows
+from torch_cutoff._input.labels import NEEDS_CLASSES
 from torch_cutoff._input.mistakes import warn_if_one_hot
-from torch_cutoff._input.rows import Rows, check_sample, read_rows, require_rows
+from torch_cutoff._input.rows import (
+    Rows,
+    as_rows,
+    check_sample,
+    gather_rows,
+    is_dense,
+    read_rows,
+    require_rows,
+)
 from torch_cutoff._input.targets import Target
-from torch_cutoff._input.unknown import NEEDS_CLASSES
 from torch_cutoff._modules.kind import Batch, Kind, Request
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band

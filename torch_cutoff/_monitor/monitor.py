@@ -11,9 +11,8 @@ from torch_cutoff._certificate.text import as_paragraphs
 from torch_cutoff._decisions.reading import AnyDecision, as_decision
 from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import read_outcomes
-from torch_cutoff._input.arrays import Values, require_same_order
-from torch_cutoff._input.numbers import read_share
-from torch_cutoff._input.unknown import read_unknown
+from torch_cutoff._input.arrays import Values, read_share, require_same_order
+from torch_cutoff._input.labels import read_unknown
 from torch_cutoff._monitor import file, text
 from torch_cutoff._monitor.promise import WITHOUT_LABELS, make_watches, read_promise
 from torch_cutoff._monitor.rates import on_host, stakes_and_errors

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.unsure import Unsure
 from torch_cutoff._decisions.rule import ClassRule
+from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
-from torch_cutoff._input.numbers import read_share
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cutoff._input.chunks import chunks
+from torch_cutoff._calibration.sample import chunks
 
 ODDS = np.array([[1.25], [1.75], [3.0], [8.0]])  # by how much a change may raise an error's odds
 HORIZON = 1000  # half of the purse is staked on a change within this many rows

@@ -10,9 +10,14 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, defau
 
 from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input.arrays import as_floats
-from torch_cutoff._input.outputs import as_scores
-from torch_cutoff._input.scoring import evaluating, only_device, to_device
-from torch_cutoff._input.signatures import bind_inputs, takes_several_inputs
+from torch_cutoff._input.scorer import (
+    as_scores,
+    bind_inputs,
+    evaluating,
+    only_device,
+    takes_several_inputs,
+    to_device,
+)
 from torch_cutoff._runtime.notices import warn, with_progress
 
 LEAST_CHANCE = 1e-12

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_cutoff._input.arrays import read_count
 from torch_cutoff._input.groups import read_groups
-from torch_cutoff._input.numbers import read_count
 
 
 def assign_folds(labels: np.ndarray, folds: int, groups: Any, seed: int) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from torch_cutoff._calibration.certified.evidence import Counts, Evidence, least_units
 from torch_cutoff._calibration.certified.trials import Ladder, Trial
-from torch_cutoff._calibration.refusals import UncertifiableError
-from torch_cutoff._input.sample import Sample, count_decisions
+from torch_cutoff._calibration.sample import Sample, count_decisions
+from torch_cutoff._input.targets import UncertifiableError
 
 # The few surest rows are often right by luck. So a band is believed only if it decides this share
 # of the rows, or if it beats the error rate of all rows at this p-value.

@@ -11,11 +11,10 @@ from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.rates import errors_allowed
 from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
 from torch_cutoff._calibration.edges import narrowest_band
-from torch_cutoff._calibration.refusals import UncertifiableError
+from torch_cutoff._calibration.sample import Sample, count_decisions, outside
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._input.sample import Sample, count_decisions, outside
-from torch_cutoff._input.targets import RATES, Target
+from torch_cutoff._input.targets import RATES, Target, UncertifiableError
 from torch_cutoff._solvers.exact.band import exact_band
 
 ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each side cannot get wrong

@@ -10,7 +10,7 @@ from torch_cutoff._calibration.certified.pilot import Draw
 from torch_cutoff._calibration.certified.trials import make_trial, needs_pilot
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.ranking import LEAST_ERRORS, MOST_ROWS
-from torch_cutoff._input.sample import Sample
+from torch_cutoff._calibration.sample import Sample
 from torch_cutoff._input.targets import Target
 
 FITTING_SHARE = 0.3  # of the rows, where the rest must certify

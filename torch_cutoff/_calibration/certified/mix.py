@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_cutoff._calibration.prevalence import class_factors
-from torch_cutoff._input.sample import Sample
+from torch_cutoff._calibration.sample import Sample
 
 
 def with_classes(sample: Sample, classes: np.ndarray) -> Sample:

@@ -13,8 +13,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit, ndtri
 
 from torch_cutoff._calibration.logistic import fit_logistic
-from torch_cutoff._input.chunks import chunks
-from torch_cutoff._input.sample import Sample, outside, rounded
+from torch_cutoff._calibration.sample import Sample, chunks, outside, rounded
 
 Side: TypeAlias = Literal["below", "above", "both"]  # where a band decides
 

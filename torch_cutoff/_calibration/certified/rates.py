@@ -7,8 +7,8 @@ import numpy as np
 
 from torch_cutoff._calibration.certified.advice import least_rate, round_up
 from torch_cutoff._calibration.certified.evidence import Bets, Counts, least_units
-from torch_cutoff._calibration.refusals import UncertifiableError
-from torch_cutoff._input.sample import Sample
+from torch_cutoff._calibration.sample import Sample
+from torch_cutoff._input.targets import UncertifiableError
 
 
 def errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> int:

@@ -4,9 +4,7 @@ import numpy as np
 
 from torch_cutoff._calibration.certified.evidence import Bets, Counts, Evidence
 from torch_cutoff._calibration.certified.pilot import Path
-from torch_cutoff._input.chunks import chunks
-from torch_cutoff._input.groups import group_sizes
-from torch_cutoff._input.sample import Sample, count_decisions
+from torch_cutoff._calibration.sample import Sample, chunks, count_decisions, group_sizes
 
 
 def tally(rows: Sample, path: Path) -> Evidence:

@@ -12,8 +12,8 @@ from torch_cutoff._calibration.certified.evidence import Counts, Evidence
 from torch_cutoff._calibration.certified.fallback import Starts, fallback, starts_at_ranks
 from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
 from torch_cutoff._calibration.certified.tally import tally
+from torch_cutoff._calibration.sample import Sample, count_decisions
 from torch_cutoff._calibration.windows import Cuts
-from torch_cutoff._input.sample import Sample, count_decisions
 
 # For each path: where shares set out, relative to the coverage at which the pilot expects the
 # strongest evidence, and each one's part of the failure probability.

@@ -1,4 +1,4 @@
-"""The door for many classes."""
+"""The door for many classes: logits and their labels become checked rows, once."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,14 @@ from torch_cutoff._input.arrays import (
     require_class_order,
     require_same_order,
 )
-from torch_cutoff._input.dense import find_class_dim, flatten, is_same_but_for_ones, read_class_dim
-from torch_cutoff._input.labels import check_classes, without_ignored
-from torch_cutoff._input.rows import read_weight
-from torch_cutoff._input.unknown import Unknown
+from torch_cutoff._input.labels import Unknown, check_classes, without_ignored
+from torch_cutoff._input.rows import (
+    find_class_dim,
+    flatten,
+    is_same_but_for_ones,
+    read_class_dim,
+    read_weight,
+)
 from torch_cutoff._runtime.tracing import is_readable, widest_float
 
 

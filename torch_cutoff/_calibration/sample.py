@@ -1,4 +1,8 @@
-"""One task's rows as NumPy arrays, for the work that needs no gradient."""
+"""One task's rows as NumPy arrays, for the work that needs no gradient.
+
+There may be tens of millions. They are worked through a chunk at a time, so that no step needs
+another array as long.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -9,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.groups import count_groups, group_sizes
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import at_least_float32, widest_float
 
 PER_ROW = ("scores", "labels", "weight", "groups", "classes")
+
+CHUNK = 1 << 17  # rows; their working arrays stay in the cache
 
 
 @dataclass(frozen=True)
@@ -141,3 +146,25 @@ def outside(ascending: np.ndarray, dtype: torch.dtype) -> list[float]:
     """The numbers that ``dtype`` holds just below the first score and just above the last."""
     ends = torch.from_numpy(ascending[[0, -1]]).to(dtype)
     return ends.nextafter(ends.new_tensor([-np.inf, np.inf])).tolist()
+
+
+def chunks(size: int, step: int | None = None) -> list[slice]:
+    step = step or CHUNK
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+def count_values(values: np.ndarray, size: int) -> np.ndarray:
+    """How often each whole number below ``size`` occurs. ``bincount`` would widen them all."""
+    counts = np.zeros(size, np.int64)
+    for chunk in chunks(len(values)):
+        np.add.at(counts, values[chunk], 1)
+    return counts
+
+
+def group_sizes(groups: np.ndarray) -> np.ndarray:
+    """The rows in each numbered group. Masks and splits may have left some empty."""
+    return count_values(groups, int(groups.max()) + 1 if len(groups) else 0)
+
+
+def count_groups(groups: np.ndarray) -> int:
+    return int(np.count_nonzero(group_sizes(groups)))
