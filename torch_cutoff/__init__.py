@@ -5,8 +5,6 @@ from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.theory import centered_band, symmetrize
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certify
-from torch_cutoff._decisions.band import Band, Decision
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
 from torch_cutoff._evaluation.bootstrap import bootstrap
 from torch_cutoff._evaluation.class_curve import risk_coverage_curve
@@ -19,6 +17,8 @@ from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._refit.refit import RefitError, refit
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.interval import cutoff_interval
 
 __version__ = "0.2.0"

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.reading import AnyDecision
-from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, as_tensor, read_count
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule, read_rule
+from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import needs_extra
 from torch_cutoff._runtime.tracing import widest_float
 

@@ -7,8 +7,6 @@ import numpy as np
 from torch import Tensor
 
 from torch_cutoff._calibration.sample import samples
-from torch_cutoff._decisions.band import Band, read_band
-from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._evaluation.class_curve import ClassCurve
 from torch_cutoff._evaluation.curve import RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
@@ -18,6 +16,8 @@ from torch_cutoff._input.labels import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._monitor.text import most_suspect, title_of
+from torch_cutoff._rules.band import Band, read_band
+from torch_cutoff._rules.class_rule import ClassRule, read_rule
 from torch_cutoff._runtime.notices import needs_extra
 
 with needs_extra("plot", "matplotlib"):

@@ -9,13 +9,13 @@ from torch_cutoff._calibration.arrays import Options, find_band, find_rule
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certificate_of
 from torch_cutoff._certificate.form import Form, scale_of
-from torch_cutoff._decisions.band import Band, Decision
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule
 from torch_cutoff._input.arrays import as_floats, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.targets import NAMES, Target, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._runtime.notices import each_warning_once, needs_extra, warn_of_unused
 
 with needs_extra("sklearn", "scikit-learn"):

@@ -9,13 +9,13 @@ from torch_cutoff._calibration.classes import sample_edges
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.sample import like_scores, samples
 from torch_cutoff._calibration.tasks import warn_of_gaps
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_rows, require_finite, require_rows
 from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
+from torch_cutoff._rules.band import Band
 
 TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence"}
 

@@ -12,9 +12,9 @@ from torch_cutoff._calibration.edges import (
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.sample import Sample, like_scores, samples
 from torch_cutoff._calibration.windows import Cuts, least_error_band, most_coverage_band
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.band import Band
 from torch_cutoff._solvers.exact.band import exact_band
 
 

@@ -4,13 +4,13 @@ from typing import Any, Literal, Unpack, overload
 
 from torch_cutoff._calibration.arrays import Options, find_band, find_rule
 from torch_cutoff._calibration.ranked_rows import Ranking
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes
 from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.labels import number_labels
 from torch_cutoff._input.targets import SharedTargets, Targets, read_target, spell_out_targets
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule, RankBy
 
 
 @overload

@@ -13,12 +13,11 @@ from torch_cutoff._calibration.prevalence import class_factors
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import Sample, as_units
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
-from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import Target, UnreachableError
-from torch_cutoff._logits.distances import OWN
-from torch_cutoff._logits.features import weighed
+from torch_cutoff._rules.class_rule import ClassRule, RankBy
+from torch_cutoff._rules.confidence import OWN, weighed
 from torch_cutoff._runtime.notices import warn
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._logits.distances import OWN, TRUST, FeatureConfidence
+from torch_cutoff._rules.confidence import OWN, TRUST, FeatureConfidence
 from torch_cutoff._runtime.notices import warn
 
 TAMED_MARGIN = 1  # its place among the features of the logits

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_cutoff._calibration.ranked_rows import RankedRows
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
 
 
 class Found(NamedTuple):

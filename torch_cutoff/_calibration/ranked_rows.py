@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.sample import chunks, count_values
-from torch_cutoff._decisions.rule import RankBy, own_confidence
 from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
-from torch_cutoff._logits.features import features
-from torch_cutoff._logits.margins import top_margin
+from torch_cutoff._rules.class_rule import RankBy, own_confidence
+from torch_cutoff._rules.confidence import features, top_margin
 
 Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
 CACHED_LOGITS = 1 << 19  # a CPU describes so many at a time, so that they stay in its cache

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.band import calibrate_task
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.columns import Names, list_of, name_of
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_finite, require_rows
 from torch_cutoff._input.targets import Target, UncertifiableError, UnreachableError
+from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn
 
 Failures = dict[int, ValueError]

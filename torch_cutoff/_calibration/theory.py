@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values, as_floats, read_number, read_share
 from torch_cutoff._input.rows import as_columns, require_finite, require_one_task, require_rows
+from torch_cutoff._rules.band import Band
 
 
 def centered_band(scores: Values, *, center: float, coverage: float) -> Band:

@@ -9,10 +9,10 @@ from torch_cutoff._certificate.contents import Contents
 from torch_cutoff._certificate.deciding import decide_by_band, decide_by_rule
 from torch_cutoff._certificate.function import describe, probes_differ
 from torch_cutoff._certificate.record import Record
-from torch_cutoff._decisions.band import Band, Decision
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.columns import Names
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, RankBy
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 

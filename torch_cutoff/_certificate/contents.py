@@ -6,10 +6,9 @@ from torch import Tensor
 
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.function import describe
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._logits.distances import FeatureConfidence, needs_features
-from torch_cutoff._logits.features import is_margin
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import FeatureConfidence, is_margin, needs_features
 
 USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
 

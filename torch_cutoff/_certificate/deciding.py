@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate.form import Form, checked_logits, checked_scores, lined_up
-from torch_cutoff._decisions.band import Band, Decision, decide, read_band
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, decide_classes
 from torch_cutoff._input.arrays import as_floats
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim
 from torch_cutoff._input.scorer import as_scores
+from torch_cutoff._rules.band import Band, Decision, decide, read_band
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

@@ -12,9 +12,9 @@ from torch_cutoff._certificate import text
 from torch_cutoff._certificate.contents import Contents, with_features
 from torch_cutoff._certificate.form import Form, Layout, Scale
 from torch_cutoff._certificate.record import Record
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule, read_rule
 from torch_cutoff._input.targets import read_target
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule, read_rule
 from torch_cutoff._storage.documents import Format
 
 FORMAT = Format("torch_cutoff certificate", version=1, file_name="certificate.json")

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._certificate.function import probe, probes_differ
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._logits.distances import FeatureConfidence
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import FeatureConfidence
 from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import StoredBand

@@ -11,9 +11,9 @@ from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import count_groups
 from torch_cutoff._certificate.unsure import find_unsure
-from torch_cutoff._decisions.band import Band, decide
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._rules.band import Band, decide
+from torch_cutoff._rules.class_rule import ClassRule
 
 Record = dict[str, Any]
 

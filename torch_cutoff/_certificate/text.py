@@ -7,9 +7,9 @@ from typing import Any
 from torch_cutoff._certificate.contents import USES_FEATURES, Contents
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.record import Record
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.columns import list_of, name_of
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",

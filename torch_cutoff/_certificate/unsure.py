@@ -9,7 +9,7 @@ import numpy as np
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, samples
-from torch_cutoff._decisions.band import Band
+from torch_cutoff._rules.band import Band
 
 UNSURE_SHARE = 0.1
 MOST_ROWS = 1 << 16  # more would add only time

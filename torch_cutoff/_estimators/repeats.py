@@ -6,9 +6,9 @@ from torch import Tensor
 from torch_cutoff._calibration.arrays import Options, find_rule
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.found import Found
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.class_rule import ClassRule
 
 
 def count_each_once(rows: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:

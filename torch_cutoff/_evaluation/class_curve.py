@@ -15,9 +15,6 @@ from torch_cutoff._calibration.sample import (
     samples,
 )
 from torch_cutoff._calibration.windows import Cuts
-from torch_cutoff._decisions.band import Decision
-from torch_cutoff._decisions.reading import flat_class_rows
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, read_rule
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._evaluation.curve import CurvePoint, RiskCoverageCurve, band_curve
@@ -26,6 +23,9 @@ from torch_cutoff._input.class_rows import has_many_classes, read_hard_classes
 from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown, number_labels
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, read_sample, require_finite, require_rows
+from torch_cutoff._rules.band import Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, read_rule
+from torch_cutoff._rules.decisions import flat_class_rows
 from torch_cutoff._runtime.notices import warn_of_unused
 
 

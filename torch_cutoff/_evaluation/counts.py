@@ -6,17 +6,12 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.reading import (
-    AnyDecision,
-    as_decision,
-    flat_band_rows,
-    flat_class_rows,
-)
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.rows import read_rows
+from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision, flat_band_rows, flat_class_rows
 from torch_cutoff._runtime.tracing import widest_float
 
 # The tuple that several tasks give. As Any, it lets a type checker check the usual result of one

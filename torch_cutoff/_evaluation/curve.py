@@ -15,13 +15,13 @@ from torch_cutoff._calibration.sample import (
     rounded,
     samples,
 )
-from torch_cutoff._decisions.band import Band, midpoint
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._input.arrays import Values, read_share, require_same_order
 from torch_cutoff._input.labels import NEEDS_CLASSES, name_positive
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import Rows, read_rows, require_finite, require_one_task, require_rows
+from torch_cutoff._rules.band import Band, midpoint
+from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime.tracing import at_least_float32
 
 WIDENING_STEPS = 1000

@@ -5,11 +5,11 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import LinearTargets, read_target, spell_out_targets
+from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.exact.band import exact_band
 from torch_cutoff._solvers.problem import build_problem

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.reading import AnyDecision, as_decision, flat_band_rows, is_dense
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
 from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order
 from torch_cutoff._input.columns import column_names, is_several, read_several
@@ -18,6 +16,8 @@ from torch_cutoff._input.labels import IGNORE, Unknown, number_labels
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, NAMES
+from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._runtime.notices import warn
 
 TITLES = {

@@ -9,8 +9,8 @@ from torch.nn.functional import logsigmoid
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.class_rows import read_classes, without_masked
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._logits.margins import FARTHEST, class_margins, lesser_margin, top_margin
 from torch_cutoff._logits.summary import summarize_rows
+from torch_cutoff._rules.confidence import FARTHEST, class_margins, lesser_margin, top_margin
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_cutoff._logits.margins import FARTHEST, exp_in_place, find_top, log_sum
+from torch_cutoff._rules.confidence import FARTHEST, exp_in_place, find_top, log_sum
 from torch_cutoff._runtime.tracing import is_transformed
 
 

@@ -6,9 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.reading import AnyDecision, as_decision
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, read_share, require_class_order
 from torch_cutoff._input.rows import Rows, gather_rows, require_rows
 from torch_cutoff._logits.batch import ClassBatch
@@ -16,6 +13,9 @@ from torch_cutoff._loss.many_classes import SMOOTHING, many_class_loss
 from torch_cutoff._loss.options import Entropy
 from torch_cutoff._loss.reading import read_batch
 from torch_cutoff._loss.two_classes import two_class_loss
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import has_gradient
 from torch_cutoff._solvers.defaults import default_band, default_edge

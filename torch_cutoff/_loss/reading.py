@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.reading import AnyDecision, flat_band_rows, flat_class_rows
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor
 from torch_cutoff._input.class_rows import adds_up_to_one, has_class_dimension, read_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, flatten, read_rows
 from torch_cutoff._logits.batch import ClassBatch, read_class_batch
 from torch_cutoff._logits.sharing import shared_batch
+from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.decisions import AnyDecision, flat_band_rows, flat_class_rows
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 

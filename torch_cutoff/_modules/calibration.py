@@ -21,9 +21,9 @@ from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.groups import are_named, groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.rows import as_rows, require_rows
 from torch_cutoff._input.targets import read_target
-from torch_cutoff._logits.distances import FeatureConfidence
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._rules.confidence import FeatureConfidence
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn
 

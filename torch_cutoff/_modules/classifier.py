@@ -11,8 +11,6 @@ from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.contents import Contents, contents_of
 from torch_cutoff._certificate.fingerprint import Deployment, find_change
 from torch_cutoff._certificate.form import Form
-from torch_cutoff._decisions.band import Band, Decision
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.heads import Heads, read_hidden, stored_head
 from torch_cutoff._input.labels import read_unknown
@@ -33,6 +31,8 @@ from torch_cutoff._modules.kind import Batch, Request, Rule
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.remembering import remember
 from torch_cutoff._modules.scoring import score_batches
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.taps import tapped

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.found import Found
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.reading import AnyDecision
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.heads import Hidden
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._solvers.heat import Temperature
 
 if TYPE_CHECKING:

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._decisions.band import Band, moved_edges
-from torch_cutoff._decisions.rule import ClassRule, RankBy
 from torch_cutoff._input.arrays import Values, read_count, read_share
 from torch_cutoff._input.targets import (
     LINEAR,
@@ -22,6 +20,8 @@ from torch_cutoff._input.targets import (
 from torch_cutoff._modules.kind import Kind, Rule
 from torch_cutoff._modules.many_classes import ManyClasses
 from torch_cutoff._modules.two_classes import TwoClasses
+from torch_cutoff._rules.band import Band, moved_edges
+from torch_cutoff._rules.class_rule import ClassRule, RankBy
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
 from torch_cutoff._solvers.choice import check_solver

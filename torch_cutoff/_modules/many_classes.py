@@ -12,19 +12,24 @@ from torch_cutoff._calibration.classes import calibrate_classes
 from torch_cutoff._calibration.feature_ranking import Recall
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.features import decide_with_features
-from torch_cutoff._decisions.rule import ClassDecision, ClassRule, RankBy, decide_classes, read_rule
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.class_rows import read_classes, read_hard_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, as_rows, gather_rows, require_rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._logits.batch import read_class_batch
-from torch_cutoff._logits.distances import FeatureConfidence, describe
-from torch_cutoff._logits.features import is_margin
 from torch_cutoff._logits.sharing import share_batch, shared_batch
 from torch_cutoff._modules.kind import Batch, Kind, Request
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import (
+    ClassDecision,
+    ClassRule,
+    RankBy,
+    decide_classes,
+    decide_with_features,
+    read_rule,
+)
+from torch_cutoff._rules.confidence import FeatureConfidence, describe, is_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float

@@ -10,10 +10,10 @@ from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._input.rows import as_rows
-from torch_cutoff._logits.margins import top_margin
 from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.scoring import score_batches
+from torch_cutoff._rules.confidence import top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn
 from torch_cutoff._storage.memory import Memory, Source

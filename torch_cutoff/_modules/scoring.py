@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input import loaders
 from torch_cutoff._input.arrays import as_tensor
 from torch_cutoff._input.groups import are_named
@@ -17,6 +16,7 @@ from torch_cutoff._input.loaders import DATASET_REMEDY, as_batch
 from torch_cutoff._input.rows import read_class_dim
 from torch_cutoff._input.scorer import only_device, to_device
 from torch_cutoff._modules.kind import Batch, Request
+from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.taps import tapped, uncompiled
 

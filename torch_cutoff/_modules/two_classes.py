@@ -10,8 +10,6 @@ from torch import Tensor
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
-from torch_cutoff._decisions.band import Band, Decision, decide
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.labels import NEEDS_CLASSES
 from torch_cutoff._input.mistakes import warn_if_one_hot
@@ -26,6 +24,8 @@ from torch_cutoff._input.rows import (
 )
 from torch_cutoff._input.targets import Target
 from torch_cutoff._modules.kind import Batch, Kind, Request
+from torch_cutoff._rules.band import Band, Decision, decide
+from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band
 from torch_cutoff._solvers.heat import Temperature

@@ -8,8 +8,6 @@ import torch
 
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.text import as_paragraphs
-from torch_cutoff._decisions.reading import AnyDecision, as_decision
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._evaluation.counts import read_outcomes
 from torch_cutoff._input.arrays import Values, read_share, require_same_order
 from torch_cutoff._input.labels import read_unknown
@@ -17,6 +15,8 @@ from torch_cutoff._monitor import file, text
 from torch_cutoff._monitor.promise import WITHOUT_LABELS, make_watches, read_promise
 from torch_cutoff._monitor.rates import on_host, stakes_and_errors
 from torch_cutoff._monitor.reading import number_groups, read_columns, read_labels, with_new_groups
+from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime.notices import warn_of_unused
 
 NEEDS_LABELS = (

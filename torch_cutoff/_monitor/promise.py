@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.unsure import Unsure
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
+from torch_cutoff._rules.class_rule import ClassRule
 
 SHARES = AT_MOST + AT_LEAST
 UNSURE = "unsure"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from torch_cutoff._decisions.reading import AnyDecision, is_dense
 from torch_cutoff._evaluation.counts import Outcomes
 from torch_cutoff._input.arrays import Values, as_names
 from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.groups import are_named, groups_of_rows
 from torch_cutoff._input.labels import Unknown, as_indices_or_unknown, read_unknown
 from torch_cutoff._monitor.promise import Columns, Promise
+from torch_cutoff._rules.decisions import AnyDecision, is_dense
 
 REMEMBERED_GROUPS = 1000
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from torch_cutoff._decisions.reading import AnyDecision
 from torch_cutoff._input.arrays import as_floats
 from torch_cutoff._input.scorer import (
     as_scores,
@@ -18,6 +17,7 @@ from torch_cutoff._input.scorer import (
     takes_several_inputs,
     to_device,
 )
+from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import warn, with_progress
 
 LEAST_CHANCE = 1e-12

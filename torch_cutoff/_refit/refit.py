@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.tasks import calibrate_tasks
-from torch_cutoff._decisions.band import Band
-from torch_cutoff._decisions.rule import ClassRule
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, read_count, require_same_order
 from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
@@ -18,6 +16,8 @@ from torch_cutoff._input.rows import read_rows, read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._refit.folds import assign_folds
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime.notices import each_warning_once, with_progress
 
 

@@ -2,7 +2,6 @@
 
 from typing import Unpack
 
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import read_sample
@@ -12,6 +11,7 @@ from torch_cutoff._input.targets import (
     read_temperature,
     spell_out_targets,
 )
+from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact.band import exact_band
 

@@ -19,9 +19,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import round_outwards
-from torch_cutoff._decisions.rule import ClassRule
-from torch_cutoff._logits.features import margin_weights
+from torch_cutoff._rules.band import round_outwards
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import margin_weights
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 from torch_cutoff._storage import records
 

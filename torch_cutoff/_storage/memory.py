@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._logits.distances import TRUST, FeatureConfidence
+from torch_cutoff._rules.confidence import TRUST, FeatureConfidence
 from torch_cutoff._storage import records
 
 VERSION = 1

@@ -6,9 +6,9 @@ from typing import Any, Literal, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._decisions.band import Band, read_band
-from torch_cutoff._decisions.rule import RankBy
-from torch_cutoff._logits.features import is_margin, margin_weights
+from torch_cutoff._rules.band import Band, read_band
+from torch_cutoff._rules.class_rule import RankBy
+from torch_cutoff._rules.confidence import is_margin, margin_weights
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._storage import layout, records

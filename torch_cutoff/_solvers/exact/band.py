@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import Band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.tracing import is_on_host
 from torch_cutoff._solvers.exact.hard import hard_edges
 from torch_cutoff._solvers.exact.hard_cpu import hard_edges_cpu

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import midpoint
+from torch_cutoff._rules.band import midpoint
 from torch_cutoff._solvers.problem import Problem, penalised
 
 

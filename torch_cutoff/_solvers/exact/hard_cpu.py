@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import midpoint
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._rules.band import midpoint
 from torch_cutoff._solvers.exact.selection import select, weigh
 from torch_cutoff._solvers.problem import class_penalties, rounding_of
 

@@ -6,12 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._decisions.band import Edge, as_arrays, register_tuple
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import find_class_dim
-from torch_cutoff._logits.features import FEATURES, features, is_margin, weighed
-from torch_cutoff._logits.margins import top_margin
+from torch_cutoff._input.rows import find_class_dim, flat_scores
+from torch_cutoff._rules.band import Edge, as_arrays, register_tuple
+from torch_cutoff._rules.confidence import (
+    FEATURES,
+    OWN,
+    FeatureConfidence,
+    describe,
+    features,
+    is_margin,
+    top_margin,
+    weighed,
+)
 from torch_cutoff._runtime.tracing import at_least_float32, is_on_host, register_result
 
 RankBy = Callable[[Tensor], Tensor]
@@ -157,3 +165,20 @@ def own_confidence(rank_by: RankBy, logits: Tensor, ours: Tensor) -> Tensor:
 
 register_tuple(ClassDecision)
 register_result(ClassRule)
+
+
+def decide_with_features(
+    logits: Tensor, hidden: Tensor, rule: ClassRule, dim: int
+) -> ClassDecision:
+    """``hidden`` has a row for each row of the flat logits."""
+    edge, weights, function = rule
+    assert isinstance(function, FeatureConfidence)
+    values, top = describe(flat_scores(logits, dim), hidden, function.prototypes)
+    confidence, is_gated = function.of(values, top), function.gates(values.select(0, OWN))
+    if weights is None:
+        decision = decide_classes(logits, rule, dim, (confidence, top))
+    else:  # they lie unread on a device, and the features count only if they are all 0
+        decision = decide_classes(logits, ClassRule(edge, weights, lambda _: confidence), dim)
+        is_gated = is_gated & ~weights.any().to(is_gated.device)
+    accepted = decision.accepted & ~is_gated.view_as(decision.accepted)
+    return ClassDecision(logits, decision.label, accepted, decision.confidence, decision.edge)

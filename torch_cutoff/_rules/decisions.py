@@ -4,10 +4,10 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from torch_cutoff._decisions.band import Band, Decision
-from torch_cutoff._decisions.rule import ClassDecision
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.rows import flat_like, flatten
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision
 
 AnyDecision: TypeAlias = Decision | ClassDecision
 
