@@ -19,7 +19,7 @@ from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._refit.refit import RefitError, refit
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
-from torch_cutoff._solvers.interval import cutoff_interval
+from torch_cutoff._solvers.exact import cutoff_interval
 
 __version__ = "0.2.0"
 __all__ = [

@@ -29,7 +29,7 @@ from torch_cutoff._monitor.watch import Point, Watch
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
-from torch_cutoff._solvers.exact import soft_quantile as roots
+from torch_cutoff._solvers import smooth
 from torch_cutoff._storage.memory import Memory, Source
 
 PRIVATE: list[Any] = [
@@ -70,14 +70,14 @@ def soft_quantile(
 ) -> tuple[Tensor, Tensor]:
     level, heat = level.unsqueeze(-1), scores.new_full((1,), temperature)
     slack = level.minimum(mass.sum(-1, keepdim=True, dtype=level.dtype) - level) * rounding
-    root = -roots.soft_quantile(-scores, mass, level, slack, heat).nan_to_num(0.0)
+    root = -smooth.soft_quantile(-scores, mass, level, slack, heat).nan_to_num(0.0)
     return root.squeeze(-1), (root - scores) / heat
 
 
 def soft_root(
     scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor, inwards: Tensor
 ) -> tuple[Tensor, Tensor]:
-    root, pull = roots.solve(scores, mass, level, slack, heat)
+    root, pull = smooth.find_root(scores, mass, level, slack, heat)
     return root.contiguous(), pull.contiguous()
 
 

@@ -7,8 +7,7 @@ import torch
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import CutoffLayer, SelectiveClassifier
-from torch_cutoff._solvers.cvxpylayers import band as convex
-from torch_cutoff._solvers.cvxpylayers import condense, primal
+from torch_cutoff._solvers.cvxpylayers import convex_band, primal
 
 
 def solved(case, solver="cvxpylayers", **options):
@@ -26,7 +25,7 @@ def assert_agrees(case, gradient=True, **options):
 @pytest.fixture
 def unaided(monkeypatch):
     """Agreement would be hollow if the exact solver stood in."""
-    monkeypatch.setattr(convex, "_unresolved", lambda _: pytest.fail("cvxpylayers gave up"))
+    monkeypatch.setattr(convex_band, "_unresolved", lambda _: pytest.fail("cvxpylayers gave up"))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -192,7 +191,7 @@ def test_condensed_rows_give_the_band_and_gradient_of_all(
 ):
     case, results = make_case(kind, "error_rate", size=500), []
     for rows in (2000, 100):
-        monkeypatch.setattr(condense, "DIRECT_ROWS", rows)
+        monkeypatch.setattr(convex_band, "DIRECT_ROWS", rows)
         results.append(solved(case, constraints=constraints, temperature=temperature))
     torch.testing.assert_close(results[0][0], results[1][0], atol=1e-5, rtol=0)
     if kind == "plain":
@@ -208,6 +207,6 @@ def test_many_rows_under_a_constraint_reach_the_optimum():
 
 
 def test_too_many_rows_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr(convex, "MOST_ROWS", 59)
+    monkeypatch.setattr(convex_band, "MOST_ROWS", 59)
     with pytest.raises(ValueError, match="at most 59 rows, got 60"):
         solved(make_case("plain", "gamma"))

@@ -7,8 +7,7 @@ import torch
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import cutoff_interval
-from torch_cutoff._solvers.exact import band as exact
-from torch_cutoff._solvers.exact import selection
+from torch_cutoff._solvers import exact, selection
 
 
 @pytest.fixture(params=["selection", "sort"])

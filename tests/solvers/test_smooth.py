@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import cutoff_interval
-from torch_cutoff._solvers.exact import selection, soft_quantile
+from torch_cutoff._solvers import selection, smooth
 
 
 def solve(case, temperature, scores=None, weight=None):
@@ -40,7 +40,7 @@ def test_selection_splits_the_rows_as_a_sort_does(kind, target, monkeypatch):
     results = []
     for rows in (1000, 10):
         monkeypatch.setattr(selection, "SAMPLE_ABOVE", rows)
-        monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
+        monkeypatch.setattr(smooth, "SELECT_ABOVE", rows)
         temperatures = (1e-9, 1e-2, 0.5)
         results.append(
             [band_and_jacobian(partial(solve, case, t), case.scores) for t in temperatures]
@@ -92,7 +92,7 @@ def test_one_unchecked_class_is_never_decided_as_the_other(temperature, weight, 
 
 @pytest.mark.parametrize("rows", [10, 1000])
 def test_a_class_that_weighs_less_than_rounding_still_places_the_centre(rows, monkeypatch):
-    monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
+    monkeypatch.setattr(smooth, "SELECT_ABOVE", rows)
     scores, labels = torch.randn(50), torch.arange(50) > 0
     for positive in (labels, ~labels):
         weight = torch.ones(50).where(labels, 1e-7)
@@ -104,7 +104,7 @@ def test_a_class_that_weighs_less_than_rounding_still_places_the_centre(rows, mo
 @pytest.mark.parametrize("rows", [1, 1000])
 @pytest.mark.parametrize("miss_rate", [0.05, 1e-6, 1e-9])
 def test_a_flat_optimum_gives_its_middle_however_unequal_the_rates(rows, miss_rate, monkeypatch):
-    monkeypatch.setattr(soft_quantile, "SELECT_ABOVE", rows)
+    monkeypatch.setattr(smooth, "SELECT_ABOVE", rows)
     options = {"weight": np.full(20, 0.1), "miss_rate": miss_rate, "false_alarm_rate": 0.3}
     scores, labels = np.r_[np.arange(10.0), np.arange(10.0) - 100], np.arange(20) >= 10
     band = cutoff_interval(

@@ -15,7 +15,7 @@ from torch_cutoff._calibration.windows import Cuts, least_error_band, most_cover
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band
-from torch_cutoff._solvers.exact.band import exact_band
+from torch_cutoff._solvers.exact import exact_band
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import LinearTargets, read_target, spell_out_targets
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.exact.band import exact_band
+from torch_cutoff._solvers.exact import exact_band
 from torch_cutoff._solvers.problem import build_problem
 
 

@@ -18,7 +18,7 @@ from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.tracing import has_gradient
-from torch_cutoff._solvers.defaults import default_band, default_edge
+from torch_cutoff._solvers.choice import default_band, default_edge
 
 
 class Terms(NamedTuple):

@@ -10,7 +10,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._loss.options import TINY, Entropy
 from torch_cutoff._rules.band import Band
-from torch_cutoff._solvers.moments import mean, shares
+from torch_cutoff._solvers.problem import mean, shares
 
 SOFTNESS = 0.6  # of the band's edges, in deviations of the scores
 SHARPNESS = 0.25  # of the step from right to wrong, in the scores' root mean square

@@ -16,7 +16,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.decisions import AnyDecision
-from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.problem import Temperature
 
 if TYPE_CHECKING:
     from torch_cutoff._modules.layer import CutoffLayer

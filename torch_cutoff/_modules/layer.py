@@ -24,8 +24,7 @@ from torch_cutoff._rules.band import Band, moved_edges
 from torch_cutoff._rules.class_rule import ClassRule, RankBy
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
-from torch_cutoff._solvers.choice import check_solver
-from torch_cutoff._solvers.defaults import is_finite, settled
+from torch_cutoff._solvers.choice import check_solver, is_finite, settled
 from torch_cutoff._storage.stored_band import StoredBand
 
 Solver = Literal["exact", "cvxpylayers"]

@@ -34,8 +34,7 @@ from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import solve_classes
-from torch_cutoff._solvers.heat import Temperature
-from torch_cutoff._solvers.rivals import pose_rivals
+from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import store
 

@@ -28,7 +28,7 @@ from torch_cutoff._rules.band import Band, Decision, decide
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band
-from torch_cutoff._solvers.heat import Temperature
+from torch_cutoff._solvers.problem import Temperature
 from torch_cutoff._storage.stored_band import store
 
 

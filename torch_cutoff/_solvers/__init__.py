@@ -1,5 +1,5 @@
-"""Pure tensor functions that solve the paper's problem.
+"""Pure tensor functions that solve the paper's problem, which ``problem`` states.
 
-``exact`` solves it by order statistics and root finding, on any device. ``cvxpylayers`` states it
-as a convex program, which also takes constraints. The other files are what both share.
+``exact`` solves it through ``hard`` and ``smooth``. ``cvxpylayers`` states it as a convex program,
+which also takes constraints. ``choice`` picks between the two.
 """

@@ -1,17 +1,22 @@
-"""Hand a layer's problem to its solver. cvxpy is slow to import, so that waits until it is used."""
+"""Hand a problem to its solver, and state the default problems, which suit ``CutoffLoss``.
+
+cvxpy is slow to import, so that waits until it is used.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.exact.band import exact_edges
-from torch_cutoff._solvers.exact.classes import class_edges
-from torch_cutoff._solvers.heat import Temperature
-from torch_cutoff._solvers.problem import Solved
-from torch_cutoff._solvers.rivals import Rivals
+from torch_cutoff._runtime.tracing import widest_float
+from torch_cutoff._solvers.exact import class_edges, exact_edges
+from torch_cutoff._solvers.problem import Rivals, Solved, Temperature, pose_rivals
+
+TWO_CLASS_ERROR_RATE, MANY_CLASS_ERROR_RATE = 0.04, 0.02
+TEMPERATURE = Temperature(0.4, relative=True)
 
 
 class Options(Protocol):
@@ -23,7 +28,7 @@ class Options(Protocol):
 def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperature) -> Solved:
     if layer.solver == "exact":
         return exact_edges(rows, target, temperature)
-    from torch_cutoff._solvers.cvxpylayers.band import convex_edges
+    from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
 
     return convex_edges(rows, target, temperature, layer.constraints)
 
@@ -31,7 +36,7 @@ def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperat
 def solve_classes(layer: Options, rivals: Rivals, temperature: Temperature) -> Tensor:
     if layer.solver == "exact":
         return class_edges(rivals, temperature)
-    from torch_cutoff._solvers.cvxpylayers.classes import convex_class_edges
+    from torch_cutoff._solvers.cvxpylayers.convex_classes import convex_class_edges
 
     return convex_class_edges(rivals, temperature, layer.constraints, layer.num_classes)
 
@@ -50,6 +55,36 @@ def check_solver(
             f"constraints must be a function of the band, got {constraints!r}. "
             "For instance: lambda band: [band.half_width <= 0.5]."
         )
-    from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
+    from torch_cutoff._solvers.cvxpylayers.primal import Constraints
 
     Constraints(constraints, classes, classes if classes and per_class else 1)
+
+
+def default_layer(has_classes: bool) -> dict[str, Any]:
+    """The options of a ``CutoffLayer`` that solves them."""
+    rate = MANY_CLASS_ERROR_RATE if has_classes else TWO_CLASS_ERROR_RATE
+    return {"error_rate": rate, "temperature": TEMPERATURE.value, "relative": TEMPERATURE.relative}
+
+
+def default_band(rows: Rows) -> Tensor:
+    """The stacked edges, for float32 or float64 scores."""
+    edges, has_band = exact_edges(rows, Target(error_rate=TWO_CLASS_ERROR_RATE), TEMPERATURE)
+    return settled(edges, has_band, 0.0, is_finite(rows.scores))
+
+
+def default_edge(rivals: Rows, classes: int) -> Tensor:
+    """Each class's edge. ``rivals`` holds each row's best wrong class."""
+    assert rivals.weight is not None
+    total = rivals.weight.sum(dtype=widest_float(rivals.scores.device))
+    problem = pose_rivals(rivals, total, Target(error_rate=MANY_CLASS_ERROR_RATE), classes, False)
+    edge = class_edges(problem, TEMPERATURE).expand(classes)
+    return settled(edge, total > 0, 0.0, is_finite(rivals.scores))
+
+
+def is_finite(scores: Tensor) -> Tensor:
+    return scores.detach().abs().amax() < torch.inf
+
+
+def settled(edges: Tensor, has_band: Tensor, otherwise: Tensor | float, finite: Tensor) -> Tensor:
+    """An overflow must reach the gradient too, so that a GradScaler skips the step."""
+    return torch.where(has_band, edges, otherwise) * torch.where(finite, 1.0, torch.nan)

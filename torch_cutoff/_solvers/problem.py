@@ -1,4 +1,13 @@
-"""The LP in the terms that every solver shares: class masses and error budgets."""
+"""The LP in the terms that every solver shares: masses, error budgets and a temperature.
+
+For two classes it is the paper's problem. For many it is
+``min sum(t) / 2 + gamma * sum(hinge(m[i, k] - t[k]))`` over t >= 0, where the sum runs over each
+row's wrong classes. At most one margin of a row is positive, so only its best wrong class can
+count, and each edge is a quantile of those rivals' margins.
+
+A heat is a temperature in the scores' own units. Rows run along the last dimension, and weighted
+means keep that dimension.
+"""
 
 from typing import Any, NamedTuple
 
@@ -71,3 +80,66 @@ def class_penalties(miss_budget: Any, alarm_budget: Any) -> tuple[Any, Any]:
 def penalised(problem: Problem, by_class: Tensor) -> Tensor:
     """``(2, ..., n)`` values, each class's in proportion to its penalty."""
     return by_class if problem.penalty is None else by_class * problem.penalty.unsqueeze(-1)
+
+
+class Rivals(NamedTuple):
+    """The margins that could be decided wrongly, for one shared edge or one for each class."""
+
+    margins: Tensor  # (m,)
+    mass: Tensor  # (edges, m)
+    budget: Tensor  # (edges, 1), in the widest float
+    rounding: float
+
+
+def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class: bool) -> Rivals:
+    """``rows`` holds each rival's margin, class and weight, among ``count`` classes.
+
+    ``total`` is the weight of the whole batch, of which the target allows a share to be wrong.
+    """
+    margins, classes, mass = rows
+    assert mass is not None
+    budget = target.class_budget(total, count, per_class).expand(count if per_class else 1, 1)
+    if per_class:
+        mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
+    return Rivals(margins, torch.atleast_2d(mass), budget, rounding_of(rows, target))
+
+
+class Temperature(NamedTuple):
+    value: float | Tensor = 0.0  # a tensor in compiled code, so that one graph serves a schedule
+    relative: bool = False  # in deviations of the scores
+
+    def is_smooth(self) -> bool:
+        return isinstance(self.value, Tensor) or self.value > 0
+
+
+def find_heat(scores: Tensor, weight: Tensor | None, temperature: Temperature) -> Tensor:
+    """The temperature in the scores' units. It is never 0, however it rounds."""
+    tiny = torch.finfo(scores.dtype).tiny
+    if not temperature.relative:
+        return scores.new_ones(1) * (temperature.value + tiny)
+    # Constant scores count as having a deviation of 1.
+    deviation = torch.threshold(variance(scores, shares(scores, weight)), tiny, 1.0).sqrt()
+    return deviation * (temperature.value + tiny**0.5)
+
+
+def find_heat_or_zero(scores: Tensor, weight: Tensor | None, temperature: Temperature) -> Tensor:
+    """The same, but 0 for the hard band."""
+    heat = find_heat(scores, weight, temperature)
+    return heat if temperature.is_smooth() else torch.zeros_like(heat)
+
+
+def shares(scores: Tensor, weight: Tensor | None) -> Tensor:
+    """Each row's share of the weight, or 0 if every row is masked."""
+    if weight is None:
+        return torch.full_like(scores, 1 / scores.shape[-1])
+    total = weight.sum(-1, keepdim=True)
+    return (weight / total.clamp(min=torch.finfo(total.dtype).tiny)).to(scores.dtype)
+
+
+def mean(values: Tensor, share: Tensor) -> Tensor:
+    return (values * share).sum(-1, keepdim=True)
+
+
+def variance(values: Tensor, share: Tensor) -> Tensor:
+    deviations = values - mean(values, share)
+    return mean(deviations * deviations, share)

@@ -15,7 +15,7 @@ from torch_cutoff._calibration.sample import Sample, count_decisions, outside
 from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import RATES, Target, UncertifiableError
-from torch_cutoff._solvers.exact.band import exact_band
+from torch_cutoff._solvers.exact import exact_band
 
 ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each side cannot get wrong
 

@@ -1,20 +1,40 @@
-"""The root x of ``sum(mass * sigmoid((scores - x) / heat)) = level``, at any temperature.
+"""The smooth band: the hinge becomes ``t softplus(. / t)`` at temperature t.
 
+Each edge is then where a soft count of errors meets its budget:
+
+    sum over positives of w sigmoid((lower - r) / t) = the budget of misses
+    sum over negatives of w sigmoid((r - upper) / t) = the budget of false alarms
+
+If those edges would cross, the band is the point at which misses and false alarms balance. There,
+the soft count of all rows above it equals the weight of the positives.
+
+Each is a soft quantile: the root x of ``sum(mass * sigmoid((scores - x) / heat)) = level``.
 At a low temperature the sum is a staircase, on which Newton's method stalls. So the mass is split
 into the top part that fills the level and the rest, and the equation becomes a balance: what the
 top still lacks equals what the rest has gained. The logarithm of that ratio rises by 1 to 2 for
 each temperature that x rises, so a few Newton steps solve it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.tracing import is_on_host
-from torch_cutoff._solvers.exact.split import Split, split_by_selection, split_by_sort
+from torch_cutoff._solvers.problem import (
+    FLOAT32_ROUNDING,
+    Problem,
+    Solved,
+    Temperature,
+    build_problem,
+    find_heat,
+    penalised,
+)
+from torch_cutoff._solvers.selection import ladder_around, weigh
 
 # On batches with ties, gaps and heavy tails, these steps reach the dtype's precision.
 STEPS = {torch.float32: 4, torch.float64: 6}
@@ -23,6 +43,34 @@ TYPICAL_SLOPE = 1.35
 # the root by less than exp(-25) temperatures.
 WIDEST_HALF_GAP = 25.0
 SELECT_ABOVE = 1 << 13  # rows; the CPU sorts fewer more quickly than it takes one root at a time
+
+
+def smooth_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
+    """The edges are NaN where a class is missing."""
+    scores, problem = rows.scores, build_problem(rows, target)
+    heat = find_heat(scores, rows.weight, temperature)
+    # One batch solves all three equations. Mirrored, the lower edge's counts from above too.
+    roots = soft_quantile(torch.stack([-scores, scores, scores]), *_equations(problem), heat)
+    mirrored_lower, upper, center = roots.squeeze(-1).unbind()
+    lower = -mirrored_lower
+    is_open = lower <= upper  # False too if a budget covers its class, whose root is then NaN
+    edges = torch.where(is_open, torch.stack([lower, upper]), center)
+    return Solved(edges, problem.has_both_classes())
+
+
+def _equations(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """The mass, the level and the slack of the lower edge, the upper edge and the centre."""
+    all_rows = penalised(problem, problem.mass).sum(0, keepdim=True)
+    positives, negatives = penalised(problem, problem.total.unsqueeze(-1)).chunk(2)
+    budgets = problem.budget.unsqueeze(-1)
+    # However light the negatives, the centre's slack may take only a sliver of them.
+    sliver = negatives * max(problem.rounding, FLOAT32_ROUNDING)
+    center_slack = torch.minimum(positives * problem.rounding, sliver)
+    return (
+        torch.cat([problem.mass, all_rows]),
+        torch.cat([budgets, positives]),
+        torch.cat([budgets * problem.rounding, center_slack]),
+    )
 
 
 def soft_quantile(
@@ -36,7 +84,7 @@ def soft_quantile(
     return _Implicit.apply(scores, mass, level, slack, heat)[0]
 
 
-def solve(
+def find_root(
     scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor, heat: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The root, and each row's pull: the root's derivative in that row's score."""
@@ -57,6 +105,49 @@ def _solve_by_selection(
             roots[at], pull = _balance(split, heat.expand_as(level)[at])
             pulls[at].scatter_(-1, split.rows, pull)
     return roots, pulls
+
+
+class Split(NamedTuple):
+    """The mass in two sides: the top scores that fill a level, and the rest.
+
+    The row at which the level is reached gives each side a part. With a level on a step no row is
+    shared, and a gap may lie between the sides.
+    """
+
+    scores: Tensor
+    rows: Tensor  # where they came from
+    sides: Tensor  # (2, ..., n): the mass in the top, and in the rest
+    outside: Tensor  # (2, ..., n): the rows that are not on that side, whatever ``sides`` holds
+
+
+def split_by_sort(scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor) -> Split:
+    ordered, order = scores.sort(descending=True)
+    step, rows = mass.gather(-1, order), scores.shape[-1]
+    reached = pad(step, (1, 0)).cumsum(-1, dtype=level.dtype)
+    before, after = reached.narrow(-1, 0, rows), reached.narrow(-1, 1, rows)
+    # At each row, the top has room for what the level still lacks, and the rest for the excess.
+    room = torch.stack([level - before, after - level])
+    return Split(ordered, order, room.to(step.dtype).minimum(step), room <= slack)
+
+
+def split_by_selection(
+    scores: np.ndarray, mass: np.ndarray, level: float, slack: float
+) -> Split | None:
+    """The same in linear time for one root, with tied rows as one step. None if a side is empty."""
+    rows = (mass > 0).nonzero()[0]
+    scores, mass = scores.take(rows), mass.take(rows)
+    if not slack < level < weigh(mass) - slack:
+        return None
+    bounds = np.nextafter(level - slack, 0), level + slack  # apart, however small the slack
+    ladder = ladder_around(scores, mass, *bounds, sign=-1)
+    ends = [ladder.first_above(bound) for bound in bounds]
+    sides = np.stack([mass, mass])
+    for side, end in enumerate(ends):
+        before, after = ladder.mass_to(end, "left"), ladder.mass_to(end, "right")
+        room = after - level if side else level - before
+        sides[side, (scores == -end).nonzero()[0]] *= min(room / (after - before), 1)
+    outside = np.stack([scores < -ends[0], scores > -ends[1]])
+    return Split(*map(torch.from_numpy, (scores, rows, sides, outside)))
 
 
 def _balance(split: Split, heat: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,7 +196,7 @@ class _Implicit(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         if mass.element_size() < scores.element_size():
             mass = mass.to(scores.dtype)
-        root, pull = solve(scores, mass, level, slack, heat)
+        root, pull = find_root(scores, mass, level, slack, heat)
         if root.dtype != scores.dtype:  # wider weights widen the steps
             root, pull = root.to(scores.dtype), pull.to(scores.dtype)
         return root, pull

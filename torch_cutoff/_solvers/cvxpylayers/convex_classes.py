@@ -6,18 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._solvers.cvxpylayers.band import (
+from torch_cutoff._solvers.cvxpylayers.convex_band import (
     BINNED_TOLERANCE,
     REFINEMENTS,
     TOLERANCE,
+    condensed,
+    is_resolved,
     not_converged,
 )
-from torch_cutoff._solvers.cvxpylayers.condense import condensed, is_resolved
-from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
-from torch_cutoff._solvers.cvxpylayers.primal import LOCK, solve_class_primal
-from torch_cutoff._solvers.exact.classes import class_edges
-from torch_cutoff._solvers.heat import Temperature, find_heat_or_zero
-from torch_cutoff._solvers.rivals import Rivals
+from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Constraints, solve_class_primal
+from torch_cutoff._solvers.exact import class_edges
+from torch_cutoff._solvers.problem import Rivals, Temperature, find_heat_or_zero
 
 MOST_TERMS = 8192  # after condensing; memory grows with their square
 
