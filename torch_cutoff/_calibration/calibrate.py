@@ -10,7 +10,8 @@ from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.labels import number_labels
 from torch_cutoff._input.targets import SharedTargets, Targets, read_target, spell_out_targets
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import ClassRule, RankBy
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import RankBy
 
 
 @overload

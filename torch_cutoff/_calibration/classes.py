@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_cutoff._calibration.certified.mix import with_classes
 from torch_cutoff._calibration.feature_ranking import Recall, fit_confidence
@@ -16,8 +15,8 @@ from torch_cutoff._calibration.windows import ROUNDING, Cuts
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import Target, UnreachableError
-from torch_cutoff._rules.class_rule import ClassRule, RankBy
-from torch_cutoff._rules.confidence import OWN, weighed
+from torch_cutoff._rules.class_rule import ClassRule, rule_with
+from torch_cutoff._rules.confidence import OWN, Confidence, Custom, Fitted, Margin, weighed
 from torch_cutoff._runtime.notices import warn
 
 
@@ -59,7 +58,7 @@ def calibrate_classes(
         from torch_cutoff._calibration.certified.classes import certified_edges, draw_pilot
 
         pilot, fits = draw_pilot(rows, sample(), fits, uses_features)
-    weights, function = _choose_confidence(rows, rank_by, pilot, fits)
+    confidence = _choose_confidence(rows, rank_by, pilot, fits)
 
     is_separate = target.ppv is not None or (per_class and target.is_linear)
     parts = _parts(rows, is_separate)
@@ -70,7 +69,7 @@ def calibrate_classes(
     edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
     if not rows.accepted(edge).any():
         warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
-    return ClassRule(edge, weights, function)
+    return rule_with(edge, confidence)
 
 
 def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
@@ -83,11 +82,11 @@ def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
 
 def _choose_confidence(
     rows: RankedRows, rank_by: Ranking | Recall, pilot: np.ndarray | None, fits: bool
-) -> tuple[Tensor | None, RankBy | None]:
-    """A rule's weights and function, learned from the pilot or from all rows. It reranks them."""
+) -> Confidence:
+    """Learned from the pilot, or from all rows. It also ranks the rows by it."""
     if not (fits or isinstance(rank_by, Recall)):
         rows.refit_confidence(None)
-        return None, rank_by if callable(rank_by) else None
+        return Custom(rank_by) if callable(rank_by) else Margin()
 
     from torch_cutoff._calibration.ranking import fit_ranking, thinned
 
@@ -98,11 +97,11 @@ def _choose_confidence(
         own = torch.from_numpy(rows.extras[:, OWN - 1])  # the extras lack the margin
         rows.gated = confidence.gates(own).numpy()
         rows.refit_confidence(confidence.of)
-        return None, confidence
+        return confidence
     fit = fit_ranking(values, top, top == labels, rows.classes)
     weights = None if fit is None else torch.from_numpy(fit)
     rows.refit_confidence(None if weights is None else partial(weighed, weights=weights))
-    return weights, None
+    return Margin() if weights is None else Fitted(weights)
 
 
 def sample_edges(

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_cutoff._calibration.sample import chunks, count_values
 from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
-from torch_cutoff._rules.class_rule import RankBy, own_confidence
-from torch_cutoff._rules.confidence import features, top_margin
+from torch_cutoff._rules.confidence import Custom, RankBy, features, top_margin
 
 Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
 CACHED_LOGITS = 1 << 19  # a CPU describes so many at a time, so that they stay in its cache
@@ -142,7 +141,7 @@ def _describe(logits: Tensor, rank_by: Ranking) -> tuple[Tensor, Tensor]:
     parts = [describe(part) for part in logits.split(max(rows_at_once, 1))]
     values, top = (torch.cat(column, -1) for column in zip(*parts, strict=True))
     if callable(rank_by):
-        values = own_confidence(rank_by, logits, values)
+        values = Custom(rank_by).of(logits, like=values)
     return torch.atleast_2d(values), top
 
 

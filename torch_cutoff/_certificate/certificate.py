@@ -12,7 +12,8 @@ from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.columns import Names
 from torch_cutoff._rules.band import Band, Decision
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, RankBy
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
+from torch_cutoff._rules.confidence import RankBy
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.function import describe
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.confidence import FeatureConfidence, is_margin, needs_features
+from torch_cutoff._rules.class_rule import ClassRule, confidence_of, rule_with
+from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
 
 USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
 
@@ -38,13 +38,12 @@ def contents_of(rule: Band | ClassRule, form: Form) -> Contents:
     """With a rule that holds only the confidence that it uses, unlike a layer's."""
     if isinstance(rule, Band):
         return Contents(rule, form)
-    edge, weights, rank_by = rule
-    if isinstance(rank_by, FeatureConfidence):
-        return with_features(edge, form)
-    if weights is not None and weights.any():
-        return Contents(ClassRule(edge, None if is_margin(weights) else weights), form)
-    function = None if rank_by is None else describe(rank_by, edge)
-    return Contents(ClassRule(edge, None, rank_by), form, function)
+    match confidence := confidence_of(rule, may_wait=True):
+        case FeatureConfidence():
+            return with_features(rule.edge, form)
+        case Custom(function) if function is not None:
+            return Contents(rule_with(rule.edge, confidence), form, describe(function, rule.edge))
+    return Contents(rule_with(rule.edge, confidence), form)
 
 
 def with_features(edge: Tensor, form: Form) -> Contents:

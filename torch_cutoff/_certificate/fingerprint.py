@@ -16,10 +16,9 @@ from torch import Tensor, nn
 
 from torch_cutoff._certificate.function import probe, probes_differ
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.confidence import FeatureConfidence
+from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
+from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
 from torch_cutoff._runtime.tracing import is_saved
-from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import StoredBand
 
 
@@ -78,18 +77,18 @@ def _unsaved(scorer: nn.Module) -> Iterator[tuple[str, str, Tensor]]:
                 yield path, name, buffer
 
 
-def _ranks_by_own_function(band: Band | ClassRule) -> bool:
-    if not isinstance(band, ClassRule):
-        return False
-    weights = stored_weights(band)
-    return not weights.is_meta and not weights.any()
+def _confidence(band: Band | ClassRule) -> Confidence | None:
+    return confidence_of(band, may_wait=True) if isinstance(band, ClassRule) else None
+
+
+def _own_function(band: Band | ClassRule) -> RankBy | None:
+    confidence = _confidence(band)
+    return confidence.function if isinstance(confidence, Custom) else None
 
 
 def _modules_of(deployment: Deployment) -> list[nn.Module]:
-    scorer, layer, band, _ = deployment
-    if isinstance(layer.rank_by, nn.Module) and _ranks_by_own_function(band):
-        return [scorer, layer.rank_by]
-    return [scorer]
+    function = _own_function(deployment.band)
+    return [deployment.scorer, function] if isinstance(function, nn.Module) else [deployment.scorer]
 
 
 def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
@@ -104,11 +103,13 @@ def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
         buffers = [buffer for buffer in module.buffers() if id(buffer) not in skipped]
         tensors += [module.state_dict(), *buffers]
     if isinstance(band, ClassRule):
-        lacks_function = _ranks_by_own_function(band) and layer.rank_by is None
+        confidence = _confidence(band)
+        has_no_weights = isinstance(confidence, Custom | FeatureConfidence)
+        lacks_function = has_no_weights and layer.rank_by is None
         deployed = [band.edge, stored_weights(band), torch.tensor(lacks_function, device="cpu")]
-        if isinstance(band.rank_by, FeatureConfidence) and (memory := layer._memory()):
+        if isinstance(confidence, FeatureConfidence) and (memory := layer._memory()):
             head = torch.tensor(list(memory.source.head.encode()), device="cpu")
-            deployed += [band.rank_by.prototypes, band.rank_by.weights, band.rank_by.gate, head]
+            deployed += [confidence.prototypes, confidence.weights, confidence.gate, head]
     else:
         deployed = [edge.reshape(layer.lower.shape) for edge in band]
     return _digest_of([*tensors, *(t.cpu().double() for t in deployed if not t.is_meta)])
@@ -191,7 +192,5 @@ def _adapter_settings(scorer: nn.Module) -> list[Any]:
 
 
 def _probe(deployment: Deployment) -> list[float] | None:
-    _, layer, band, _ = deployment
-    if layer.rank_by is None or not _ranks_by_own_function(band):
-        return None
-    return probe(layer.rank_by, layer.lower)
+    function = _own_function(deployment.band)
+    return None if function is None else probe(function, deployment.layer.lower)

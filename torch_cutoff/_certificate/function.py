@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._input.scorer import evaluating, only_device
-from torch_cutoff._rules.class_rule import RankBy
+from torch_cutoff._rules.confidence import RankBy
 
 PROBE_SCALES, PROBE_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0), 8
 PROBE_TOLERANCE = 1e-4  # another device rounds differently

@@ -32,7 +32,8 @@ from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.remembering import remember
 from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._rules.band import Band, Decision
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, RankBy
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
+from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.taps import tapped

@@ -21,7 +21,8 @@ from torch_cutoff._modules.kind import Kind, Rule
 from torch_cutoff._modules.many_classes import ManyClasses
 from torch_cutoff._modules.two_classes import TwoClasses
 from torch_cutoff._rules.band import Band, moved_edges
-from torch_cutoff._rules.class_rule import ClassRule, RankBy
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
 from torch_cutoff._solvers.choice import check_solver, is_finite, settled

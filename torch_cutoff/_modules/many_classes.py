@@ -24,18 +24,17 @@ from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import (
     ClassDecision,
     ClassRule,
-    RankBy,
     decide_classes,
-    decide_with_features,
+    decide_ranked,
     read_rule,
+    stored_weights,
 )
-from torch_cutoff._rules.confidence import FeatureConfidence, describe, is_margin
+from torch_cutoff._rules.confidence import FeatureConfidence, RankBy, Ranked, describe, is_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import solve_classes
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
-from torch_cutoff._storage.layout import stored_weights
 from torch_cutoff._storage.stored_band import store
 
 
@@ -118,16 +117,14 @@ class ManyClasses(Kind[ClassRule]):
         if not layer.training or labels is None:
             warn_if_probabilities(logits, dim)
             rule = layer(scores, labels, weight)
-            if hidden is not None and isinstance(rule.rank_by, FeatureConfidence):
-                return decide_with_features(logits, hidden.rows, rule, dim)
-            return decide_classes(logits, rule, dim)
+            return decide_classes(logits, rule, dim, None if hidden is None else hidden.rows)
 
         rows = as_rows(scores, labels, weight, dim)
         rule = layer(*rows)
         shared = shared_batch(rule.edge, rows, needs_check=False)
         if shared is None:
             return decide_classes(logits, rule, dim)
-        decision = decide_classes(logits, rule, dim, shared.top_margin())
+        decision = decide_ranked(logits, rule.edge, dim, Ranked(*shared.top_margin()))
         share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
         return decision
 

@@ -1,6 +1,5 @@
 """The many-class counterpart of a band: an edge that the top class's confidence must pass."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,21 +7,22 @@ from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import find_class_dim, flat_scores
+from torch_cutoff._input.rows import find_class_dim
 from torch_cutoff._rules.band import Edge, as_arrays, register_tuple
 from torch_cutoff._rules.confidence import (
     FEATURES,
-    OWN,
-    FeatureConfidence,
-    describe,
-    features,
-    is_margin,
-    top_margin,
-    weighed,
+    Confidence,
+    Custom,
+    Fitted,
+    Margin,
+    RankBy,
+    Ranked,
+    Unread,
+    decode,
+    margin_weights,
+    read_weights,
 )
-from torch_cutoff._runtime.tracing import at_least_float32, is_on_host, register_result
-
-RankBy = Callable[[Tensor], Tensor]
+from torch_cutoff._runtime.tracing import is_on_host, is_readable, register_result
 
 
 class ClassDecision(NamedTuple):
@@ -99,17 +99,41 @@ class ClassRule(NamedTuple):
         Returns:
             Each row's confidence score, and its top class.
         """
-        weights, rank_by = self.weights, self.rank_by
-        if weights is None:
-            margin, top = top_margin(logits)
-            return margin if rank_by is None else own_confidence(rank_by, logits, margin), top
-        if is_on_host(weights) and not weights.requires_grad and is_margin(weights):
-            return top_margin(logits)  # the same, without the features that count for nothing
-        weights, (values, top) = weights.to(logits.device), features(logits)
-        fitted = weighed(values, top, weights)
-        # Weights of 0 stand for the user's function. If that is missing here, abstain.
-        own = torch.nan if rank_by is None else own_confidence(rank_by, logits, fitted)
-        return torch.where(weights.any(), fitted, own), top
+        confidence, top, _ = confidence_of(self).rank(logits, None)
+        return confidence, top
+
+
+def confidence_of(rule: ClassRule, may_wait: bool = False) -> Confidence:
+    """What the rule ranks by. Weights on a device are read only if it may wait for them."""
+    _, weights, function = rule
+    if weights is None:
+        return decode(None, None, function)
+    # Weights that are being learned must stay in the graph, whatever they hold.
+    may_read = (
+        is_readable(weights) if may_wait else is_on_host(weights) and not weights.requires_grad
+    )
+    return decode(weights, read_weights(weights) if may_read else None, function)
+
+
+def rule_with(edge: Tensor, confidence: Confidence) -> ClassRule:
+    """The reverse: a rule that holds only what this confidence needs."""
+    if isinstance(confidence, Margin):
+        return ClassRule(edge)
+    if isinstance(confidence, Fitted):
+        return ClassRule(edge, confidence.weights)
+    if isinstance(confidence, Unread):
+        return ClassRule(edge, confidence.weights, rule_with(edge, confidence.otherwise).rank_by)
+    return ClassRule(
+        edge, None, confidence.function if isinstance(confidence, Custom) else confidence
+    )
+
+
+def stored_weights(rule: ClassRule) -> Tensor:
+    """Weights that stand for the rule's confidence, as a layer stores them."""
+    if rule.weights is not None:
+        return rule.weights
+    weights = margin_weights(len(rule.edge), "cpu")
+    return weights if rule.rank_by is None else torch.zeros_like(weights)
 
 
 def read_rule(rule: ClassRule) -> ClassRule:
@@ -138,47 +162,24 @@ def read_rule(rule: ClassRule) -> ClassRule:
 
 
 def decide_classes(
-    logits: Tensor, rule: ClassRule, dim: int, ranked: tuple[Tensor, Tensor] | None = None
+    logits: Tensor, rule: ClassRule, dim: int, hidden: Tensor | None = None
 ) -> ClassDecision:
-    """Decide checked logits, whose classes lie along ``dim``.
+    """Decide checked logits with classes along ``dim``, perhaps with the scorer's features."""
+    ranked = confidence_of(rule).rank(logits.movedim(dim, -1), hidden)
+    return decide_ranked(logits, rule.edge, dim, ranked)
 
-    ``ranked`` is the result of ``rule.rank``, flat or not, for a caller that already has it.
-    """
-    rows = logits.movedim(dim, -1)
-    confidence, label = (part.view(rows.shape[:-1]) for part in ranked or rule.rank(rows))
-    edge = rule.edge.to(logits.device)
+
+def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
+    """The same for rows that have been ranked, flat or not."""
+    (confidence, label, is_gated), edge = ranked, edge.to(logits.device)
+    positions = [size for place, size in enumerate(logits.shape) if place != dim]
+    confidence, label = confidence.view(positions), label.view(positions)
     accepted = confidence > edge.index_select(0, label.flatten()).view_as(label)
+    if is_gated is not None:
+        accepted = accepted & is_gated.logical_not()
     edge = edge.view(-1, *[1] * (logits.ndim - 1 - dim))
     return ClassDecision(logits, label, accepted, confidence, edge)
 
 
-def own_confidence(rank_by: RankBy, logits: Tensor, ours: Tensor) -> Tensor:
-    """In the dtype of ``ours``, and NaN where that is."""
-    rows = at_least_float32(logits).flatten(0, -2)
-    confidence = rank_by(rows)
-    if not isinstance(confidence, Tensor) or confidence.shape != rows.shape[:1]:
-        is_tensor = isinstance(confidence, Tensor)
-        got = tuple(confidence.shape) if is_tensor else type(confidence).__name__
-        raise ValueError(f"rank_by must map (n, classes) logits to an (n,) tensor, got {got}.")
-    return confidence.to(ours.dtype).view_as(ours).masked_fill(ours.isnan(), torch.nan)
-
-
 register_tuple(ClassDecision)
 register_result(ClassRule)
-
-
-def decide_with_features(
-    logits: Tensor, hidden: Tensor, rule: ClassRule, dim: int
-) -> ClassDecision:
-    """``hidden`` has a row for each row of the flat logits."""
-    edge, weights, function = rule
-    assert isinstance(function, FeatureConfidence)
-    values, top = describe(flat_scores(logits, dim), hidden, function.prototypes)
-    confidence, is_gated = function.of(values, top), function.gates(values.select(0, OWN))
-    if weights is None:
-        decision = decide_classes(logits, rule, dim, (confidence, top))
-    else:  # they lie unread on a device, and the features count only if they are all 0
-        decision = decide_classes(logits, ClassRule(edge, weights, lambda _: confidence), dim)
-        is_gated = is_gated & ~weights.any().to(is_gated.device)
-    accepted = decision.accepted & ~is_gated.view_as(decision.accepted)
-    return ClassDecision(logits, decision.label, accepted, decision.confidence, decision.edge)

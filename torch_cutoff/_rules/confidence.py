@@ -13,8 +13,9 @@ lie from each class's prototypes.
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import Literal, NamedTuple, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
@@ -35,9 +36,63 @@ CLOSEST = 1e-4
 ROWS_AT_ONCE = 4096  # each meets some thousands of prototypes
 
 
+RankBy = Callable[[Tensor], Tensor]
+Meaning: TypeAlias = Literal["margin", "fitted", "function"]
+
+
+class Ranked(NamedTuple):
+    """What a confidence makes of each row."""
+
+    confidence: Tensor
+    top: Tensor
+    is_gated: Tensor | None = None  # the rows to abstain on, however sure they are
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """The top class's log-odds, which ranks rows as the top softmax does."""
+
+    def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
+        return Ranked(*top_margin(logits))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A weighted sum of the logits' ``features``."""
+
+    weights: Tensor
+
+    def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
+        values, top = features(logits)
+        return Ranked(weighed(values, top, self.weights.to(logits.device)), top)
+
+
+@dataclass(frozen=True, eq=False)
+class Custom:
+    """The user's own function. Weights may have been loaded without it, and then no row is sure."""
+
+    function: RankBy | None
+
+    def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
+        margin, top = top_margin(logits)
+        return Ranked(self.of(logits, like=margin), top)
+
+    def of(self, logits: Tensor, like: Tensor) -> Tensor:
+        """The function's answer, in the shape and dtype of ``like``, and NaN where that is."""
+        if self.function is None:
+            return torch.full_like(like, torch.nan)
+        rows = at_least_float32(logits).flatten(0, -2)
+        confidence = self.function(rows)
+        if not isinstance(confidence, Tensor) or confidence.shape != rows.shape[:1]:
+            is_tensor = isinstance(confidence, Tensor)
+            got = tuple(confidence.shape) if is_tensor else type(confidence).__name__
+            raise ValueError(f"rank_by must map (n, classes) logits to an (n,) tensor, got {got}.")
+        return confidence.to(like.dtype).view_as(like).masked_fill(like.isnan(), torch.nan)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FeatureConfidence:
-    """It stands in the place of a rule's ``rank_by``.
+    """A weighted sum that also uses the scorer's features. A rule holds it as its ``rank_by``.
 
     Attributes:
         prototypes: ``(classes, count, width)``, of length 1, or 0 where a class has fewer.
@@ -55,12 +110,63 @@ class FeatureConfidence:
     def __repr__(self) -> str:
         return f"FeatureConfidence(prototypes={tuple(self.prototypes.shape)})"
 
+    def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
+        """``hidden`` has the scorer's features, with a row for each row of the flat logits."""
+        if hidden is None:
+            needs_features(logits)
+        values, top = describe(logits.flatten(0, -2), hidden, self.prototypes)
+        parts = self.of(values, top), top, self.gates(values.select(0, OWN))
+        return Ranked(*[part.view(logits.shape[:-1]) for part in parts])
+
     def of(self, values: Tensor, top: Tensor) -> Tensor:
         """The confidence of the rows that ``describe`` gave."""
         return weighed(values, top, self.weights.to(values.device))
 
     def gates(self, own: Tensor) -> Tensor:
         return own > self.gate.to(own.device)
+
+
+@dataclass(frozen=True, eq=False)
+class Unread:
+    """Weights that cannot be read without waiting for a device. Tensor operations choose for it.
+
+    It is ``Fitted``, unless they are all 0.
+    """
+
+    weights: Tensor
+    otherwise: Custom | FeatureConfidence
+
+    def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
+        weights = self.weights.to(logits.device)
+        (fitted, top, _), is_fitted = Fitted(weights).rank(logits, hidden), weights.any()
+        if isinstance(self.otherwise, Custom):
+            own = self.otherwise.of(logits, like=fitted)
+            return Ranked(torch.where(is_fitted, fitted, own), top)
+        own, _, is_gated = self.otherwise.rank(logits, hidden)
+        assert is_gated is not None
+        return Ranked(torch.where(is_fitted, fitted, own), top, is_gated & is_fitted.logical_not())
+
+
+Confidence: TypeAlias = Margin | Fitted | Custom | FeatureConfidence | Unread
+
+
+def read_weights(weights: Tensor) -> Meaning:
+    """What a rule's weights stand for. It waits for their device."""
+    if is_margin(weights):
+        return "margin"
+    return "fitted" if weights.any() else "function"
+
+
+def decode(weights: Tensor | None, meaning: Meaning | None, function: RankBy | None) -> Confidence:
+    """The confidence of a rule's fields. ``meaning`` is None for weights that were not read."""
+    own = function if isinstance(function, FeatureConfidence) else Custom(function)
+    if weights is None:
+        return Margin() if function is None else own
+    if meaning is None:
+        return Unread(weights, own)
+    if meaning == "fitted":
+        return Fitted(weights)
+    return Margin() if meaning == "margin" else own
 
 
 def needs_features(logits: Tensor) -> NoReturn:

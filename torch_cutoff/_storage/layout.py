@@ -20,7 +20,6 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._rules.band import round_outwards
-from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.confidence import margin_weights
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 from torch_cutoff._storage import records
@@ -47,14 +46,6 @@ def blank_buffers(like: Tensor, ranked: bool = False) -> Buffers:
         "record": records.encode(None, 768 + 64 * edge.numel()).to(edge.device),
         "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
     }
-
-
-def stored_weights(rule: ClassRule) -> Tensor:
-    """The rule's confidence, as the ``ranking`` buffer holds it."""
-    if rule.weights is not None:
-        return rule.weights
-    weights = margin_weights(len(rule.edge), "cpu")
-    return weights if rule.rank_by is None else torch.zeros_like(weights)
 
 
 def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
-from torch_cutoff._rules.class_rule import RankBy
-from torch_cutoff._rules.confidence import is_margin, margin_weights
+from torch_cutoff._rules.confidence import RankBy, is_margin, margin_weights
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._storage import layout, records
