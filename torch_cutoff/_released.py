@@ -30,7 +30,7 @@ from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._solvers import smooth
-from torch_cutoff._storage.memory import Memory, Source
+from torch_cutoff._training.buffers import Memory, Source
 
 PRIVATE: list[Any] = [
     *(FeatureConfidence, needs_features, Memory, Source),  # in a model

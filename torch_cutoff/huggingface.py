@@ -15,12 +15,12 @@ from torch import Tensor
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.scorer import as_logits, input_names
-from torch_cutoff._loss.module import CutoffLoss
 from torch_cutoff._modules.classifier import SelectiveClassifier
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.decisions import is_dense
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_readable
+from torch_cutoff._training.loss import CutoffLoss
 
 TASKS = ("text-classification", "sentiment-analysis", "image-classification")
 

@@ -25,7 +25,7 @@ from torch_cutoff import (
 )
 from torch_cutoff._calibration import prototypes
 from torch_cutoff._runtime import tracing
-from torch_cutoff._storage import records
+from torch_cutoff._training.buffers import encode_record
 from torch_cutoff.huggingface import WithLoss
 
 
@@ -183,7 +183,7 @@ def test_it_is_saved_copied_and_replaced_with_the_model(model):
 def test_without_its_prototypes_it_abstains_and_bad_ones_change_nothing(model):
     state, fresh = model.state_dict(), build()
     for changes, message in [
-        ({"cutoff.memory.record": records.encode({"version": 2}, 99)}, "Upgrade"),
+        ({"cutoff.memory.record": encode_record({"version": 2}, 99)}, "Upgrade"),
         ({"cutoff.memory.record": state["cutoff.memory.record"] / 2}, "damaged"),
     ]:
         with pytest.raises((RuntimeError, ValueError), match=message):

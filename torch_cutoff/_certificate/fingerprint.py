@@ -19,7 +19,7 @@ from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
 from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
 from torch_cutoff._runtime.tracing import is_saved
-from torch_cutoff._storage.stored_band import StoredBand
+from torch_cutoff._training.stored_band import StoredBand
 
 
 class Deployment(NamedTuple):

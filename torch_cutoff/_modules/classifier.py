@@ -39,7 +39,7 @@ from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.taps import tapped
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.choice import default_layer
-from torch_cutoff._storage.stored_band import read_record
+from torch_cutoff._training.stored_band import read_record
 
 Output = TypeVar("Output", Decision, ClassDecision)
 

@@ -26,7 +26,7 @@ from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed
 from torch_cutoff._solvers.choice import check_solver, is_finite, settled
-from torch_cutoff._storage.stored_band import StoredBand
+from torch_cutoff._training.stored_band import StoredBand
 
 Solver = Literal["exact", "cvxpylayers"]
 Constraints = Callable[[Any], Sequence[Any]]

@@ -17,8 +17,6 @@ from torch_cutoff._input.class_rows import read_classes, read_hard_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, as_rows, gather_rows, require_rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._logits.batch import read_class_batch
-from torch_cutoff._logits.sharing import share_batch, shared_batch
 from torch_cutoff._modules.kind import Batch, Kind, Request
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import (
@@ -35,7 +33,8 @@ from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import solve_classes
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
-from torch_cutoff._storage.stored_band import store
+from torch_cutoff._training.class_batch import read_class_batch, share_batch, shared_batch
+from torch_cutoff._training.stored_band import store
 
 
 class ManyClasses(Kind[ClassRule]):

@@ -16,7 +16,7 @@ from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._rules.confidence import top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn
-from torch_cutoff._storage.memory import Memory, Source
+from torch_cutoff._training.buffers import Memory, Source
 
 if TYPE_CHECKING:
     from torch_cutoff._modules.classifier import SelectiveClassifier

@@ -29,7 +29,7 @@ from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime import distributed
 from torch_cutoff._solvers.choice import solve_band
 from torch_cutoff._solvers.problem import Temperature
-from torch_cutoff._storage.stored_band import store
+from torch_cutoff._training.stored_band import store
 
 
 class TwoClasses(Kind[Band]):

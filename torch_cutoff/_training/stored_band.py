@@ -10,12 +10,25 @@ from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.confidence import RankBy, is_margin, margin_weights
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
-from torch_cutoff._storage import layout, records
-from torch_cutoff._storage.memory import Memory, read_memory
+from torch_cutoff._training.buffers import (
+    FORMAT_VERSION,
+    Buffers,
+    Memory,
+    blank_buffers,
+    converted,
+    decode_record,
+    encode_record,
+    from_edges,
+    precise_edges,
+    read_memory,
+    repaired,
+    require_known_version,
+    require_same_kind,
+)
 
 
 class StoredBand(nn.Module):
-    """A module whose buffers are those that ``layout`` describes."""
+    """A module whose buffers are those that ``buffers`` describes."""
 
     lower: Tensor
     upper: Tensor
@@ -36,11 +49,11 @@ class StoredBand(nn.Module):
 
     def __init__(self, edges: int, ranked: bool) -> None:
         super().__init__()
-        self._adopt(layout.blank_buffers(torch.empty(() if edges == 1 else (edges,)), ranked))
+        self._adopt(blank_buffers(torch.empty(() if edges == 1 else (edges,)), ranked))
 
     def reset_parameters(self) -> None:
         """Forget the stored band and its certificate."""
-        self._adopt(layout.blank_buffers(self.lower, hasattr(self, "ranking")))
+        self._adopt(blank_buffers(self.lower, hasattr(self, "ranking")))
 
     def train(self, mode: bool = True) -> Self:
         self._refresh()
@@ -49,7 +62,7 @@ class StoredBand(nn.Module):
     def _band_for(self, dtype: torch.dtype) -> Band:
         """The band as scores of this dtype should meet it."""
         if dtype == torch.float64 or self._is_float64:
-            edges = layout.precise_edges(self.lower, self.upper, self.precise)
+            edges = precise_edges(self.lower, self.upper, self.precise)
             return Band(*(edges / self.filled).unbind())
         return Band(self.lower / self.filled, self.upper / self.filled)
 
@@ -96,7 +109,7 @@ class StoredBand(nn.Module):
         rate = torch.where(usable, 1 - (1 - momentum) * self.filled.to(dtype), 0.0)
         edges = edges.to(dtype).nan_to_num(0, 0, 0)
         if is_float64:
-            stored = layout.precise_edges(self.lower, self.upper, self.precise)
+            stored = precise_edges(self.lower, self.upper, self.precise)
             self._write(stored.lerp(edges, rate), is_float64)
         else:
             for buffer, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
@@ -127,10 +140,10 @@ class StoredBand(nn.Module):
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
 
-    def _own_buffers(self) -> layout.Buffers:
+    def _own_buffers(self) -> Buffers:
         return dict(self.named_buffers(recurse=False))
 
-    def _adopt(self, buffers: layout.Buffers) -> None:
+    def _adopt(self, buffers: Buffers) -> None:
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
         self._has_band: bool | None = None  # not known while the buffers have no values
@@ -142,15 +155,15 @@ class StoredBand(nn.Module):
         """Repair the buffers, and note the facts that ``forward`` must not wait to read."""
         if not is_real(self.lower):
             return
-        if repaired := layout.repaired(self._own_buffers(), are_new=self._has_band is None):
-            return self._adopt(repaired)
-        self.format_version.fill_(layout.FORMAT_VERSION)  # averaging rounds it down
+        if whole := repaired(self._own_buffers(), are_new=self._has_band is None):
+            return self._adopt(whole)
+        self.format_version.fill_(FORMAT_VERSION)  # averaging rounds it down
         # Edges that were written straight into the buffers are a band too.
         self.filled.masked_fill_((self.filled == 0) & ((self.lower != 0) | (self.upper != 0)), 1)
         self._has_band = bool(self.filled.all())
         self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
         self._is_bounded = self._has_band and bool((self.upper - self.lower).isfinite().all())
-        self._is_certified = self._is_pinned and records.decode(self.record) is not None
+        self._is_certified = self._is_pinned and decode_record(self.record) is not None
         if hasattr(self, "ranking"):
             self._read_ranking()
 
@@ -158,9 +171,9 @@ class StoredBand(nn.Module):
         """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
         self._refresh()
         buffers, like = self._own_buffers(), fn(self.lower)
-        keep_float64 = fn(layout.blank_buffers(like)["precise"]).dtype == torch.float64
+        keep_float64 = fn(blank_buffers(like)["precise"]).dtype == torch.float64
         if like is not self.lower or not keep_float64:
-            buffers = layout.converted(buffers, like, keep_float64)
+            buffers = converted(buffers, like, keep_float64)
         for name, buffer in buffers.items():
             setattr(self, name, None)
             if like.is_cpu and like.is_shared():
@@ -179,23 +192,21 @@ class StoredBand(nn.Module):
     ) -> None:
         names = self._own_buffers().keys()
         given = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
-        layout.require_same_kind(
-            self.lower, "ranking" in names, given, prefix + "ranking" in state_dict
-        )
+        require_same_kind(self.lower, "ranking" in names, given, prefix + "ranking" in state_dict)
         if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
-            given = layout.from_edges(given["lower"], given["upper"], given.get("format_version"))
+            given = from_edges(given["lower"], given["upper"], given.get("format_version"))
         elif "format_version" in given:
-            layout.require_known_version(given["format_version"])
+            require_known_version(given["format_version"])
         memory = read_memory(state_dict, prefix + "memory.", self.lower.numel())
         is_whole = given.keys() == names and is_real(given["lower"])
         if is_whole:
-            if self._is_certified and records.decode(given["record"]) != read_record(self):
+            if self._is_certified and decode_record(given["record"]) != read_record(self):
                 warn(
                     "Loading this state_dict replaces the calibrated band and its certificate. "
                     "Load the checkpoint first, and calibrate afterwards."
                 )
             takes_its_place = metadata.get("assign_to_params_buffers") or self.lower.is_meta
-            given = layout.converted(given, given["lower"] if takes_its_place else self.lower)
+            given = converted(given, given["lower"] if takes_its_place else self.lower)
         if is_whole or memory is not None:
             self._set_memory(memory)
         state_dict.update({prefix + name: value for name, value in given.items()})
@@ -207,7 +218,7 @@ class StoredBand(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "record"):
-            self._adopt(layout.from_edges(self.lower, self.upper))
+            self._adopt(from_edges(self.lower, self.upper))
 
 
 def store(
@@ -223,7 +234,7 @@ def store(
         )
     if is_real(given) and not (given[0] <= given[1]).all():
         raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
-    encoded = records.encode(record, len(layer.record))
+    encoded = encode_record(record, len(layer.record))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
     layer._write(edges, given.dtype == torch.float64)
@@ -237,4 +248,4 @@ def store(
 
 def read_record(layer: StoredBand) -> dict[str, Any] | None:
     layer._refresh()
-    return records.decode(layer.record) if is_real(layer.lower) else None
+    return decode_record(layer.record) if is_real(layer.lower) else None

@@ -1,17 +1,35 @@
-"""A training batch of many classes, in the terms that the layer and the loss ask for."""
+"""A training batch of many classes, read once, in the terms that the layer and the loss ask for.
+
+With class indices, each row of logits is reduced to a summary. Besides the top class, only one
+other matters in a row: the true class if the top one is wrong, and else the runner-up.
+"""
 
 from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, softplus
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.class_rows import read_classes, without_masked
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._logits.summary import summarize_rows
-from torch_cutoff._rules.confidence import FARTHEST, class_margins, lesser_margin, top_margin
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable
+from torch_cutoff._rules.confidence import (
+    FARTHEST,
+    class_margins,
+    exp_in_place,
+    find_top,
+    lesser_margin,
+    log_sum,
+    top_margin,
+)
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, is_transformed, version_of
+
+Sources = tuple[Any, Any, Any]  # the logits, labels and weight, as a caller passed them
+
+
+_filed = WeakIdKeyDictionary()
 
 
 class ClassBatch(ABC):
@@ -153,3 +171,102 @@ def read_class_batch(
 def _floored(values: Tensor) -> Tensor:
     """At least ``-FARTHEST``. Unlike ``clamp``, it lets the gradient of a NaN through."""
     return torch.threshold(values, -FARTHEST, -FARTHEST)
+
+
+class RowSummary(NamedTuple):
+    gaps: Tensor  # (3, n): the other class's, the logsumexp of all but the top's, and the mean
+    top: Tensor
+    other: Tensor
+
+
+def summarize_rows(logits: Tensor, labels: Tensor) -> RowSummary:
+    """For ``(n, classes)`` logits in float32 or wider. The mean leaves out ruled-out classes."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return _summarize(logits, labels)[0]
+    return RowSummary(*_OneNode.apply(logits, labels))
+
+
+def _summarize(logits: Tensor, labels: Tensor) -> tuple[RowSummary, Tensor, Tensor, Tensor]:
+    """The summary, and for its gradient: the other classes' odds, and which and how many count."""
+    best, top, others = find_top(logits)
+    second, runner_up = others.detach().max(-1, keepdim=True)
+    other = torch.where(top == labels.unsqueeze(-1), runner_up, labels.unsqueeze(-1))
+    # With every other class at minus infinity, the top class comes up as its own runner-up.
+    other_gap = (logits.gather(-1, other) - best).masked_fill(other == top, -torch.inf)
+
+    second = second.clamp(min=-FARTHEST)
+    odds = exp_in_place(others.sub_(second))
+    rest_gap = log_sum(odds, second)
+
+    log_total = best + softplus(rest_gap)
+    allowed = logits > log_total.detach() - FARTHEST
+    count = allowed.sum(-1, keepdim=True, dtype=torch.int32)
+    mean_gap = torch.where(allowed, logits, 0.0).sum(-1, keepdim=True) / count - best
+
+    gaps = torch.stack([other_gap, rest_gap, mean_gap]).squeeze(-1)
+    return RowSummary(gaps, top.squeeze(-1), other.squeeze(-1)), odds, allowed, count
+
+
+class _OneNode(torch.autograd.Function):
+    """The gradient by hand, which builds one tensor of the logits' size rather than several.
+
+    With autograd's, the layer and the loss take 1.2 to 1.9 times as long on wide or dense logits.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
+        summary, *kept = _summarize(logits, labels)
+        ctx.mark_non_differentiable(summary.top, summary.other)
+        ctx.save_for_backward(logits, labels, summary.top, summary.other, *kept)
+        return tuple(summary)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None]:
+        logits, labels, top, other, odds, allowed, count = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative
+            gaps = _summarize(logits, labels)[0].gaps
+            return torch.autograd.grad(gaps, logits, grad, create_graph=True)[0], None
+        in_other, in_rest, in_mean = grad.unsqueeze(-1).unbind()
+        slope = (odds * (in_rest / odds.sum(-1, keepdim=True))).add_(in_mean / count)
+        slope.masked_fill_(allowed.logical_not(), 0)
+        slope.scatter_add_(-1, other.unsqueeze(-1), in_other)
+        # Every gap falls as the top logit rises.
+        return slope.scatter_add_(-1, top.unsqueeze(-1), -slope.sum(-1, keepdim=True)), None
+
+
+class _Filed(NamedTuple):
+    batch: ClassBatch
+    sources: Sources
+    versions: list[int | None]
+    was_checked: bool
+
+
+def share_batch(edge: Tensor, batch: ClassBatch, sources: Sources, was_checked: bool) -> None:
+    """Let the decision and the loss reuse the batch that the layer has read.
+
+    Rules and decisions are tuples with fixed fields, so the batch is filed under their edge, and
+    lives as long as that tensor. Whoever finds none reads the batch again, which costs only time.
+    """
+    if not _may_share():
+        return
+    versions = _versions(sources)
+    if None not in versions:
+        _filed[edge] = _Filed(batch, sources, versions, was_checked)
+
+
+def shared_batch(edge: Tensor, sources: Sources, needs_check: bool) -> ClassBatch | None:
+    """The batch that was read from these very tensors, if nothing has written to them since."""
+    filed: _Filed | None = _filed.get(edge) if _may_share() else None
+    if filed is None or (needs_check and not filed.was_checked):
+        return None
+    are_same = all(given is own for given, own in zip(sources, filed.sources, strict=True))
+    return filed.batch if are_same and _versions(sources) == filed.versions else None
+
+
+def _may_share() -> bool:
+    """A compiler finds repeated work by itself."""
+    return torch.is_grad_enabled() and not (torch.compiler.is_compiling() or is_transformed())
+
+
+def _versions(sources: Sources) -> list[int | None]:
+    return [version_of(source) for source in sources if source is not None]
