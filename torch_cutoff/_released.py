@@ -43,7 +43,7 @@ PRIVATE: list[Any] = [
 OLD_PATHS = """
     _band _rule _layer _classifier _loss _loss.module _input.rows _logits.distances
     _decisions.band _decisions.rule _solvers.interval _storage.memory
-    _calibration.calibrate _calibration.refusals _calibration.theory
+    _calibration.calibrate _calibration.certified.rates _calibration.refusals _calibration.theory
     _certificate.certificate _certificate.certify _certificate.contents _certificate.form
     _certificate.unsure _modules.certificate _modules.classifier _modules.layer _modules.loss
     _evaluation.areas _evaluation.bootstrap _evaluation.class_curve _evaluation.curve

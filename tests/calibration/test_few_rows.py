@@ -8,7 +8,7 @@ from scipy.stats import binom
 from benchmarks.populations import POPULATIONS
 from tests.catalogue import class_rows
 from torch_cutoff import calibrate
-from torch_cutoff._calibration.certified.fallback import Starts, fallback
+from torch_cutoff._calibration.certified.evidence import Starts, fallback
 from torch_cutoff._calibration.certified.trials import TailTrial
 from torch_cutoff._calibration.sample import Sample
 

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.arrays import Options
-from torch_cutoff._calibration.classes import sample_edges
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.sample import like_scores, samples
 from torch_cutoff._calibration.tasks import warn_of_gaps
+from torch_cutoff._calibration.top_class import sample_edges
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.labels import IGNORE
@@ -33,7 +33,7 @@ def find_sure_answers(sureness: Tensor, correct: Values, target: Target, options
     if target.confidence is None:
         (edge,) = sample_edges(sample, [np.ones_like(sample.labels)], target, classes=1)
     else:
-        from torch_cutoff._calibration.certified.band import certified_risk
+        from torch_cutoff._calibration.certified.procedures import certified_risk
 
         _, edge = certified_risk(sample, target, "above")
     band = Band(*like_scores(np.array([-np.inf, edge]), rows.scores))

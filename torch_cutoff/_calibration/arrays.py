@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_cutoff._calibration.classes import calibrate_classes
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
+from torch_cutoff._calibration.top_class import calibrate_classes
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names

@@ -1,5 +1,9 @@
-"""Find each class's prototypes in one pass: keep a random sample of rows, and cluster it."""
+"""Learn a confidence from the scorer's features: first its prototypes, then its weights and gate.
 
+Each class's prototypes are found in one pass, by keeping a random sample of rows and clustering it.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +12,17 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_cutoff._input.rows import require_finite
+from torch_cutoff._rules.confidence import OWN, TRUST, FeatureConfidence
 from torch_cutoff._runtime.notices import warn
 
 PROTOTYPES, LEAST_PER_CLASS = 2048, 5
 ROWS_PER_PROTOTYPE = 8
 SPARE_ROWS = 2048  # that may gather before the sample is cut back
 STEPS = 5
+
+TAMED_MARGIN = 1  # its place among the features of the logits
+RECIPE = {TAMED_MARGIN: 1.0, TRUST: 2.0, OWN: -1.25}  # for values that are divided by their spread
+USUAL_SPREAD = 0.5  # it counts as one more row, so that a spread is never 0
 
 
 class Drawn(NamedTuple):
@@ -89,3 +98,52 @@ def _spherical_k_means(rows: Tensor, count: int) -> Tensor:
             sums = torch.zeros_like(centers).index_add_(0, (rows @ centers.T).argmax(1), rows)
             centers = torch.where(sums.any(1, keepdim=True), normalize(sums), centers)
     return centers
+
+
+class Recall(NamedTuple):
+    """What ``remember`` left for calibration."""
+
+    prototypes: Tensor
+    gate: float | None  # the share of the right rows that it turns away
+
+
+def fit_confidence(
+    values: np.ndarray, top: np.ndarray, labels: np.ndarray, recall: Recall, may_fit: bool
+) -> FeatureConfidence:
+    """A fixed recipe needs no errors to learn from. The margin or a fit replaces it if better."""
+    from torch_cutoff._calibration.ranking import clear_gain, fit_ranking  # slow to import
+
+    classes, right = len(recall.prototypes), top == labels
+    recipe = _recipe(values[labels < classes])
+    if len(top) and clear_gain(values[:, TAMED_MARGIN], values @ recipe, right) > 0:
+        recipe[[OWN, TRUST]] = 0  # these features only add noise
+    weights = np.tile(np.r_[recipe, 0], (classes, 1))
+    plain = values @ recipe
+    # The first column is the one to beat, and the second the one that the fit shrinks towards.
+    fit = fit_ranking(np.c_[plain, plain, values], top, right, classes) if may_fit else None
+    if fit is not None:
+        weights = fit[:, 2:] + fit[:, :2].sum(1, keepdims=True) * weights
+    gate = _gate(values[right, OWN], recall.gate)
+    numbers = (torch.tensor(x, dtype=torch.float32, device="cpu") for x in (weights, gate))
+    return FeatureConfidence(recall.prototypes, *numbers)
+
+
+def _recipe(values: np.ndarray) -> np.ndarray:
+    rows = len(values)
+    squares = np.square(values - values.sum(0) / max(rows, 1)).sum(0)
+    spread = np.sqrt((squares + USUAL_SPREAD**2) / (rows + 1))
+    return np.array([RECIPE.get(place, 0.0) for place in range(values.shape[1])]) / spread
+
+
+def _gate(distances: np.ndarray, share: float | None) -> float:
+    """The distance that a new right row exceeds with a chance of at most ``share``."""
+    if share is None:
+        return math.inf
+    beyond = math.floor(share * (len(distances) + 1))
+    if not beyond:
+        warn(
+            f"A gate of {share} needs {math.ceil(1 / share) - 1} right rows to be placed on, and "
+            f"{len(distances)} could be spared. No row is gated. Calibrate on more rows."
+        )
+        return math.inf
+    return float(np.sort(distances)[-beyond])

@@ -11,8 +11,6 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from torch_cutoff._calibration.logistic import fit_logistic
-
 FOLDS = 4
 LEAST_ERRORS = 50
 MOST_ROWS = 20_000  # more would add only time
@@ -114,3 +112,31 @@ def _area_terms(confidence: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _sums_from_each(values: np.ndarray) -> np.ndarray:
     return values[::-1].cumsum()[::-1]
+
+
+def fit_logistic(
+    features: np.ndarray, hits: np.ndarray, counts: np.ndarray | float, ridge: np.ndarray | float
+) -> tuple[np.ndarray, float]:
+    """Ridge logistic regression: the coefficients, and their penalised loss.
+
+    Each Newton step is halved until it lowers that loss.
+    """
+
+    def loss(coefficients: np.ndarray) -> float:
+        logits = features @ coefficients
+        penalty = (ridge * coefficients) @ coefficients / 2
+        return float((counts * np.logaddexp(0, logits) - hits * logits).sum() + penalty)
+
+    coefficients = np.zeros(features.shape[1])
+    least = loss(coefficients)
+    for _ in range(50):
+        chance = expit(features @ coefficients)
+        gradient = (counts * chance - hits) @ features + ridge * coefficients
+        curvature = (features.T * (counts * chance * (1 - chance))) @ features
+        step = np.linalg.solve(curvature + ridge * np.eye(len(gradient)), gradient)
+        if not gradient @ step > 1e-3:
+            break
+        while (trial := loss(coefficients - step)) > least:
+            step /= 2
+        coefficients, least = coefficients - step, trial
+    return coefficients, least

@@ -4,13 +4,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.band import calibrate_task
+from torch_cutoff._calibration.prevalence import at_prevalence
+from torch_cutoff._calibration.sample import Sample, like_scores, samples
+from torch_cutoff._calibration.windows import (
+    Cuts,
+    cheapest_band,
+    least_error_band,
+    most_coverage_band,
+    narrowest_band,
+    rule_in_ends,
+    rule_out_starts,
+)
 from torch_cutoff._input.columns import Names, list_of, name_of
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_finite, require_rows
 from torch_cutoff._input.targets import Target, UncertifiableError, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._solvers.exact import exact_band
 
 Failures = dict[int, ValueError]
 REASONS_SHOWN = 3
@@ -24,7 +35,7 @@ def calibrate_tasks(
     if rows.scores.ndim == 1:
         check_sample(rows)
         warn_if_reversed(rows)
-        return calibrate_task(rows, target.of_task(0), groups), {}
+        return _calibrate_task(rows, target.of_task(0), groups), {}
 
     require_rows(rows.scores)
     require_finite(rows.scores, "scores")
@@ -34,7 +45,7 @@ def calibrate_tasks(
     for task in range(rows.count_tasks()):
         try:
             check_sample(own := rows.of_task(task))
-            edges[task] = torch.stack(calibrate_task(own, target.of_task(task), groups))
+            edges[task] = torch.stack(_calibrate_task(own, target.of_task(task), groups))
         except (OneClassError, UnreachableError) as error:
             failures[task] = error
     if not edges:
@@ -42,6 +53,34 @@ def calibrate_tasks(
     shut = next(iter(edges.values())).new_tensor([-np.inf, np.inf])
     by_task = [edges.get(task, shut) for task in range(rows.count_tasks())]
     return Band(*torch.stack(by_task, 1)), failures
+
+
+@torch.no_grad()
+def _calibrate_task(rows: Rows, target: Target, groups: np.ndarray | None = None) -> Band:
+    """For rows that ``check_sample`` has passed."""
+    if target.prevalence is not None and target.confidence is None:
+        rows = at_prevalence(rows, target.prevalence)
+    if target.is_linear:
+        return exact_band(rows, target)
+    if len(target.edges) == 1:  # half precision has no numbers between its scores
+        rows = rows.widened()
+    (sample,) = samples(rows, groups, target)
+    return Band(*like_scores(np.array(_edges(sample, target), np.float64), rows.scores))
+
+
+def _edges(sample: Sample, target: Target) -> tuple[float, float]:
+    if target.confidence is not None:
+        from torch_cutoff._calibration.certified.procedures import certified_band
+
+        return certified_band(sample, target)
+    if target.coverage is not None:
+        return least_error_band(sample, target.coverage)
+    if target.risk is not None:
+        return most_coverage_band(sample, target.risk)
+    cuts = Cuts(sample)
+    if target.costs is not None:
+        return cheapest_band(cuts, **target.costs)
+    return narrowest_band(cuts, rule_out_starts(cuts, target), rule_in_ends(cuts, target))
 
 
 def warn_of_gaps(

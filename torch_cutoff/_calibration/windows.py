@@ -1,4 +1,4 @@
-"""The paper's 0-1 problem, solved exactly by sliding a window over the distinct scores.
+"""Each two-class target, met exactly on the rows at hand by sliding a window over their scores.
 
 Cut ``a`` lies just before the a-th distinct score. The window ``(a, b)`` calls the scores before
 cut ``a`` negative, those from cut ``b`` on positive, and abstains on the rest.
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from torch_cutoff._calibration.sample import Sample, chunks, outside, rounded
-from torch_cutoff._input.targets import UnreachableError
+from torch_cutoff._input.targets import Target, UnreachableError
 
 ROUNDING = 1e-12  # so that 80% of ten rows is eight
 
@@ -214,3 +214,59 @@ def _first_at_least(tree: np.ndarray, starts: np.ndarray, limits: np.ndarray) ->
         left = 2 * node[descending]
         node[descending] = left + (tree[left] < limits[descending])
     return node - size
+
+
+def rule_out_starts(cuts: Cuts, target: Target) -> np.ndarray | None:
+    """Which cuts meet the target for the rows below them. None if there is no such target."""
+    if target.miss_rate is not None:
+        return cuts.misses <= (target.miss_rate + ROUNDING) * cuts.misses[-1]
+    return None if target.npv is None else _precise(cuts.misses, cuts.rows, "npv", target.npv)
+
+
+def rule_in_ends(cuts: Cuts, target: Target) -> np.ndarray | None:
+    if target.false_alarm_rate is not None:
+        return cuts.alarms <= (target.false_alarm_rate + ROUNDING) * cuts.alarms[0]
+    above = cuts.total - cuts.rows
+    return None if target.ppv is None else _precise(cuts.alarms, above, "ppv", target.ppv)
+
+
+def narrowest_band(
+    cuts: Cuts, starts: np.ndarray | None, ends: np.ndarray | None
+) -> tuple[float, float]:
+    """The most coverage from an allowed start and end; among equals, the fewest errors.
+
+    With a target for one side alone, the single cut that decides the most rows on that side.
+    """
+    if starts is None or ends is None:
+        points, fits = cuts.points(np.flatnonzero(np.asarray(ends if starts is None else starts)))
+        return (float(points[fits][0 if starts is None else -1]),) * 2
+    start, allowed = np.flatnonzero(starts), np.flatnonzero(ends)
+    place = allowed.searchsorted(cuts.shut(start, start))
+    start, place = start[place < len(allowed)], place[place < len(allowed)]
+    return cuts.required([(start, allowed[place])], cuts.width, cuts.errors)
+
+
+def cheapest_band(
+    cuts: Cuts, miss: float, false_alarm: float, abstain: float
+) -> tuple[float, float]:
+    """Chow's band. Its cost splits into a term for each end; among equals, the most coverage."""
+    scale = max(miss, false_alarm, abstain) or 1.0
+    opening = (miss * cuts.misses - abstain * cuts.rows) / scale
+    closing = (false_alarm * cuts.alarms + abstain * cuts.rows) / scale
+    cuts.slack = ROUNDING * cuts.total
+    # The cheapest end from any cut on is the next one that no later end undercuts.
+    allowed = np.flatnonzero(closing <= np.minimum.accumulate(closing[::-1])[::-1] + cuts.slack)
+    start = np.arange(len(opening))
+    place = allowed.searchsorted(cuts.shut(start, start))
+    windows = start[place < len(allowed)], allowed[place[place < len(allowed)]]
+    return cuts.required([windows], lambda a, b: opening[a] + closing[b], cuts.width)
+
+
+def _precise(errors: np.ndarray, decided: np.ndarray, name: str, share: float) -> np.ndarray:
+    allowed = errors <= (1 - share + ROUNDING) * decided
+    if not (allowed & (decided > 0)).any():
+        best = 1 - (errors[decided > 0] / decided[decided > 0]).min()
+        raise UnreachableError(
+            f"{name}={share} cannot be reached: the best of any cut is {best:.4g}. Ask for less."
+        )
+    return allowed

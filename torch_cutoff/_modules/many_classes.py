@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.classes import calibrate_classes
-from torch_cutoff._calibration.feature_ranking import Recall
 from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
+from torch_cutoff._calibration.top_class import calibrate_classes
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.class_rows import read_classes, read_hard_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities

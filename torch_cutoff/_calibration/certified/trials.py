@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cutoff._calibration.certified.evidence import Counts, Evidence
-from torch_cutoff._calibration.certified.fallback import Starts, fallback, starts_at_ranks
-from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
-from torch_cutoff._calibration.certified.tally import tally
+from torch_cutoff._calibration.certified.evidence import (
+    Counts,
+    Evidence,
+    Starts,
+    fallback,
+    starts_at_ranks,
+)
+from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out, tally
 from torch_cutoff._calibration.sample import Sample, count_decisions
 from torch_cutoff._calibration.windows import Cuts
 

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from torch_cutoff._calibration.certified.mix import with_classes
-from torch_cutoff._calibration.feature_ranking import Recall, fit_confidence
-from torch_cutoff._calibration.prevalence import class_factors
+from torch_cutoff._calibration.prevalence import class_factors, with_classes
+from torch_cutoff._calibration.prototypes import Recall, fit_confidence
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import Sample, as_units
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
@@ -55,7 +54,7 @@ def calibrate_classes(
         rank_by = rank_by._replace(gate=None)  # a target such as a coverage may need every row
     pilot, fits = None, uses_features or rank_by == "fitted"
     if target.confidence is not None:
-        from torch_cutoff._calibration.certified.classes import certified_edges, draw_pilot
+        from torch_cutoff._calibration.certified.procedures import certified_edges, draw_pilot
 
         pilot, fits = draw_pilot(rows, sample(), fits, uses_features)
     confidence = _choose_confidence(rows, rank_by, pilot, fits)
