@@ -7,8 +7,7 @@ from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certify
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
 from torch_cutoff._evaluation.bootstrap import bootstrap
-from torch_cutoff._evaluation.class_curve import risk_coverage_curve
-from torch_cutoff._evaluation.curve import RiskCoverageCurve
+from torch_cutoff._evaluation.curves import RiskCoverageCurve, risk_coverage_curve
 from torch_cutoff._evaluation.duals import dual_weights
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.targets import UncertifiableError

@@ -17,8 +17,7 @@ from torch_cutoff._certificate.contents import Contents
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.unsure import Unsure
 from torch_cutoff._evaluation.bootstrap import Interval
-from torch_cutoff._evaluation.class_curve import ClassCurve
-from torch_cutoff._evaluation.curve import CurvePoint
+from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
 from torch_cutoff._evaluation.duals import Duals
 from torch_cutoff._evaluation.summary import ByClass, Summaries
 from torch_cutoff._input.rows import OneClassError

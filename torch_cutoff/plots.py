@@ -7,8 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_cutoff._calibration.sample import samples
-from torch_cutoff._evaluation.class_curve import ClassCurve
-from torch_cutoff._evaluation.curve import RiskCoverageCurve
+from torch_cutoff._evaluation.curves import ClassCurve, RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.class_rows import read_hard_classes

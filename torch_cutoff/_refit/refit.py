@@ -11,11 +11,11 @@ from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.tasks import calibrate_tasks
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, read_count, require_same_order
+from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
 from torch_cutoff._input.rows import read_rows, read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
-from torch_cutoff._refit.folds import assign_folds
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime.notices import each_warning_once, with_progress
@@ -112,7 +112,7 @@ def refit(
     goal = goal.for_tasks(1) if classes == 2 else goal.for_classes(classes)
     if folds is None and groups is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
-    fold = None if folds is None else assign_folds(truth, folds, groups, seed)
+    fold = None if folds is None else _assign_folds(truth, folds, groups, seed)
     done: list[Round] = []
     scorer: Any = None
 
@@ -179,3 +179,14 @@ def _read_labels(labels: Values, size: int) -> np.ndarray:
         check_classes(given, size)
         return given.flatten().long().numpy()
     return read_sample(given.new_zeros(size), given).labels.numpy()
+
+
+def _assign_folds(labels: np.ndarray, folds: int, groups: Any, seed: int) -> np.ndarray:
+    """Each row's fold. Groups stay whole, and are dealt in order of their share of positives."""
+    folds = read_count(folds, "folds", least=2)
+    group = read_groups(groups, len(labels))
+    share = np.bincount(group, labels) / np.bincount(group)
+    if folds > len(share):
+        raise ValueError(f"folds must be at most the {len(share)} rows or groups, got {folds}.")
+    order = np.lexsort((np.random.default_rng(seed).random(len(share)), share))
+    return (order.argsort() % folds)[group]
