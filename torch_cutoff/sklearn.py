@@ -5,7 +5,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from torch_cutoff._calibration.arrays import Options, find_band, find_rule
+from torch_cutoff._calibration.calibrators import (
+    ClassCalibrator,
+    Options,
+    TaskCalibrator,
+    calibrate_arrays,
+)
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certificate_of
 from torch_cutoff._certificate.form import Form, scale_of
@@ -252,14 +257,14 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     ) -> Certificate:
         """From the scores and encoded labels of the held-out ``rows``, which may repeat."""
         groups = None if groups is None or self.confidence is None else np.asarray(groups)[rows]
-        options = Options(count_each_once(rows, weight), groups)
+        weight = count_each_once(rows, weight)
         values, names = as_floats(scores, "scores"), tuple(map(plain_name, classes.tolist()))
-        if len(classes) == 2:
-            found = find_band(values, labels, target, options)
-        elif self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
-            found = fit_rule_to_repeats(values, labels, rows, target, options, names)
+        if len(classes) > 2 and self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
+            found = fit_rule_to_repeats(values, labels, rows, target, weight, names)
         else:
-            found = find_rule(values, labels, target, options._replace(rank_by=self.rank_by), names)
+            for_classes = ClassCalibrator(Options(self.rank_by, names=names))
+            calibrator = for_classes if len(classes) > 2 else TaskCalibrator(Options())
+            found = calibrate_arrays(calibrator, values, labels, target, weight, groups)
         names = names[::-1] if self._is_flipped(classes) else names
         return certificate_of(found, Form(**scale_of(found.rows), classes=names), groups)
 

@@ -2,7 +2,13 @@
 
 from typing import Any, Literal, Unpack, overload
 
-from torch_cutoff._calibration.arrays import Options, find_band, find_rule
+from torch_cutoff._calibration.calibrators import (
+    Calibrator,
+    ClassCalibrator,
+    Options,
+    TaskCalibrator,
+    calibrate_arrays,
+)
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes
@@ -132,8 +138,11 @@ def calibrate(
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score = as_floats(scores, "scores")
     label, unknown = number_labels(labels, pos_label, unknown_label)
-    options = Options(weight, groups, rank_by, per_class, class_dim, unknown)
+    options = Options(rank_by, per_class, unknown)
+    calibrator: Calibrator[Any]
     if has_many_classes(score, label):
         require_class_order(scores, "scores")
-        return find_rule(score, label, goal, options, column_names(scores)).band
-    return find_band(score, label, goal, options, column_names(scores, labels)).band
+        calibrator = ClassCalibrator(options._replace(names=column_names(scores)))
+    else:
+        calibrator = TaskCalibrator(options._replace(names=column_names(scores, labels)))
+    return calibrate_arrays(calibrator, score, label, goal, weight, groups, class_dim).band

@@ -105,6 +105,16 @@ class Recall(NamedTuple):
 
     prototypes: Tensor
     gate: float | None  # the share of the right rows that it turns away
+    rows: int  # how many were remembered
+    margins: float  # the sum of their top margins
+
+    def warn_if_same_rows(self, margins: np.ndarray) -> None:
+        total = margins.sum(dtype=np.float64)
+        if len(margins) == self.rows and math.isclose(total, self.margins, rel_tol=1e-6):
+            warn(
+                "These rows seem to be those that model.remember was given, which voids the "
+                "promise. Remember the training rows, and calibrate on held-out ones."
+            )
 
 
 def fit_confidence(

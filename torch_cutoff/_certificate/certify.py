@@ -5,9 +5,15 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._calibration.answers import find_sure_answers
-from torch_cutoff._calibration.arrays import Options, find_band, find_rule
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.calibrators import (
+    AnswerCalibrator,
+    Calibrator,
+    ClassCalibrator,
+    Found,
+    Options,
+    TaskCalibrator,
+    calibrate_arrays,
+)
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.contents import contents_of
@@ -16,6 +22,7 @@ from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.class_rows import has_class_dimension, read_hard_classes
 from torch_cutoff._input.columns import (
+    Names,
     column_names,
     names_of_columns,
     read_names,
@@ -33,7 +40,8 @@ from torch_cutoff._input.labels import (
     two_names,
 )
 from torch_cutoff._input.rows import read_class_dim
-from torch_cutoff._input.targets import SampleTargets, Target, read_target, spell_out_targets
+from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
+from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
@@ -43,6 +51,16 @@ class Given(NamedTuple):
     labels: Any
     classes: Any
     pos_label: Any
+    options: Options
+
+
+class Reading(NamedTuple):
+    """What the arguments turned out to be: scores and labels as numbers, and their form."""
+
+    calibrator: Calibrator[Any]
+    scores: Tensor
+    labels: Values
+    form: Form
 
 
 @spell_out_targets
@@ -110,21 +128,25 @@ def certify(
     """
     goal = read_target({**target, "confidence": confidence})
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
-    options = Options(weight, groups, rank_by, per_class, class_dim, read_unknown(unknown_label))
+    options = Options(rank_by, per_class, read_unknown(unknown_label))
     if (labels is None) == (correct is None):
         raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
-    given = Given(scores, as_floats(scores, "scores"), labels, classes, pos_label)
+    given = Given(scores, as_floats(scores, "scores"), labels, classes, pos_label, options)
     require_distinct(column_names(scores), "The columns of scores")
     if correct is not None:
-        found, form = _for_answers(given, correct, goal, options)
+        reading = _read_answers(given, correct)
     elif has_class_dimension(given.values.shape, np.shape(given.labels)):
-        found, form = _for_classes(given, goal, options)
+        reading = _read_classes(given, weight, class_dim)
     elif unknown_label is not None:
         raise ValueError(NEEDS_CLASSES)
     elif given.values.ndim == 2 and given.values.shape[1] > 1:
-        found, form = _for_tasks(given, goal, options)
+        reading = _read_tasks(given)
     else:
-        found, form = _for_one_task(given, goal, options)
+        reading = _read_one_task(given)
+    calibrator, values, numbers, form = reading
+    found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim)
+    if isinstance(found.band, Band):  # the scale of logits had to be known beforehand
+        form = form._replace(**scale_of(found.rows))
     return certificate_of(found, form, groups)
 
 
@@ -132,20 +154,19 @@ def certificate_of(found: Found, form: Form, groups: Any) -> Certificate:
     return Certificate(make_record(found, are_named(groups)), contents_of(found.band, form))
 
 
-def _for_answers(
-    given: Given, correct: Values, target: Target, options: Options
-) -> tuple[Found, Form]:
-    if given.classes is not None or given.pos_label is not None:
+def _read_answers(given: Given, correct: Values) -> Reading:
+    scores, values, _, classes, pos_label, options = given
+    if classes is not None or pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
     if options.unknown is not None:
         raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
-    found = find_sure_answers(given.values, correct, target, options)
-    return found, _one_score_form(given.scores, found)._replace(answers=True)
+    form = Form(columns=_score_columns(scores), answers=True)
+    return Reading(AnswerCalibrator(options), values, correct, form)
 
 
-def _for_classes(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
-    scores, values, labels, classes, pos_label = given
-    count = values.shape[read_class_dim(options.class_dim, values.ndim)]
+def _read_classes(given: Given, weight: Values | None, class_dim: int | None) -> Reading:
+    scores, values, labels, classes, pos_label, options = given
+    count = values.shape[read_class_dim(class_dim, values.ndim)]
     columns = column_names(scores)
     names = names_of_columns(classes, count, columns)
     if pos_label is None or names is not None:
@@ -156,34 +177,34 @@ def _for_classes(given: Given, target: Target, options: Options) -> tuple[Found,
         unknown_label = options.unknown and options.unknown.label
         names = two_names(labels, pos_label, None, unknown_label)
         labels, unknown = number_labels(labels, pos_label, unknown_label)
-    options = options._replace(unknown=unknown)
-    flat, _, _ = read_hard_classes(values, labels, options.weight, None, options.class_dim, unknown)
+    flat, _, _ = read_hard_classes(values, labels, weight, None, class_dim, unknown)
     scale = scale_of_classes(flat)
     logits = as_logarithms(values) if scale == "probabilities" else values
-    form = Form(scale, class_dim=options.class_dim, classes=names, columns=columns)
-    return find_rule(logits, labels, target, options, names), form
+    form = Form(scale, class_dim=class_dim, classes=names, columns=columns)
+    calibrator = ClassCalibrator(options._replace(unknown=unknown, names=names))
+    return Reading(calibrator, logits, labels, form)
 
 
-def _for_tasks(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
-    scores, values, labels, classes, pos_label = given
+def _read_tasks(given: Given) -> Reading:
+    scores, values, labels, classes, pos_label, options = given
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
-    found = find_band(values, name_positive(labels, pos_label), target, options, names)
-    return found, _one_score_form(scores, found)._replace(classes=names)
+    form = Form(classes=names, columns=_score_columns(scores))
+    calibrator = TaskCalibrator(options._replace(names=names))
+    return Reading(calibrator, values, name_positive(labels, pos_label), form)
 
 
-def _for_one_task(given: Given, target: Target, options: Options) -> tuple[Found, Form]:
-    scores, values, labels, classes, pos_label = given
+def _read_one_task(given: Given) -> Reading:
+    scores, values, labels, classes, pos_label, options = given
     listed = read_names(classes, 2)
     names = two_names(labels, pos_label, listed)
     if listed is not None:
         labels = as_indices(labels, listed)
         pos_label = None if names == listed else 0  # the class that was listed first
-    found = find_band(values, name_positive(labels, pos_label), target, options)
     layout: Layout = "dense" if values.ndim > 2 else "rows"
-    return found, _one_score_form(scores, found)._replace(classes=names, layout=layout)
+    form = Form(layout=layout, classes=names, columns=_score_columns(scores))
+    return Reading(TaskCalibrator(options), values, name_positive(labels, pos_label), form)
 
 
-def _one_score_form(scores: Any, found: Found) -> Form:
+def _score_columns(scores: Any) -> Names:
     name = series_name(scores)
-    columns = column_names(scores) if name is None else (name,)
-    return Form(**scale_of(found.rows), columns=columns)
+    return column_names(scores) if name is None else (name,)

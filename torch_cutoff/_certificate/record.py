@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.calibrators import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import count_groups
 from torch_cutoff._certificate.unsure import find_unsure

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.calibrators import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, samples
 from torch_cutoff._rules.band import Band

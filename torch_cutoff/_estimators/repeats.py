@@ -3,9 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._calibration.arrays import Options, find_rule
 from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.calibrators import ClassCalibrator, Found, Options, calibrate_arrays
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.class_rule import ClassRule
@@ -24,13 +23,13 @@ def fit_rule_to_repeats(
     labels: np.ndarray,
     rows: np.ndarray,
     target: Target,
-    options: Options,
+    weight: np.ndarray | None,
     names: Names,
 ) -> Found:
     """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
-    options = options._replace(rank_by=lambda z: ranking.rank(z)[0])
-    found = find_rule(logits, labels, target, options, names)
+    calibrator = ClassCalibrator(Options(lambda z: ranking.rank(z)[0], names=names))
+    found = calibrate_arrays(calibrator, logits, labels, target, weight)
     return found._replace(band=ranking._replace(edge=found.band[0]))

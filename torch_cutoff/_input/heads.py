@@ -1,6 +1,6 @@
 """A scorer's head is the layer that makes its logits. Its input is the scorer's features."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,11 +11,6 @@ from torch_cutoff._runtime.taps import Calls
 WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 REMEDY = "Name the layer whose input is the features, as in model.remember(batches, layer='fc')."
 Heads = dict[str, nn.Module]
-
-
-class Hidden(NamedTuple):
-    head: str
-    rows: Tensor  # (n, width), in the order of the flat logits
 
 
 def possible_heads(scorer: nn.Module, classes: int) -> Heads:
@@ -51,7 +46,7 @@ def stored_head(scorer: nn.Module, name: str) -> Heads:
         ) from None
 
 
-def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> Hidden:
+def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> Tensor:
     """The input of the last head that ran, as a row for each row of the logits."""
     if not calls:
         raise ValueError(
@@ -68,7 +63,7 @@ def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> 
         # A linear layer reads the last dimension, and a convolution that of the classes.
         rows = given if _is_linear(heads[name]) else given.movedim(dim, -1)
         if is_same_but_for_ones(rows.shape[:-1], positions):
-            return Hidden(name, rows.flatten(0, -2))
+            return rows.flatten(0, -2)
     got = f"{given.dtype} of shape {tuple(given.shape)}" if isinstance(given, Tensor) else given
     raise ValueError(
         f"The layer {name!r} must be given a vector of features for each row of the logits, whose "

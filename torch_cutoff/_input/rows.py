@@ -35,6 +35,16 @@ class OneClassError(ValueError):
     """A task's rows are all positive, or all negative."""
 
 
+class Batch(NamedTuple):
+    """Scores, with the labels and weights as the user gave them."""
+
+    scores: Tensor
+    dim: int | None  # of the scores' classes or tasks, if there are any
+    labels: Any
+    weight: Any
+    hidden: Tensor | None = None  # the scorer's features, with a row for each flat row of scores
+
+
 class Rows(NamedTuple):
     """Floating scores, labels and weights, all ``(n,)`` or all ``(tasks, n)``.
 

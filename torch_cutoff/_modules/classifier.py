@@ -14,7 +14,7 @@ from torch_cutoff._certificate.form import Form
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.heads import Heads, read_hidden, stored_head
 from torch_cutoff._input.labels import read_unknown
-from torch_cutoff._input.rows import as_rows
+from torch_cutoff._input.rows import Batch, as_rows
 from torch_cutoff._input.scorer import (
     KEYWORD_REMEDY,
     evaluating,
@@ -26,11 +26,10 @@ from torch_cutoff._input.scorer import (
     with_flat_keywords,
 )
 from torch_cutoff._input.targets import Targets, spell_out_targets
-from torch_cutoff._modules.calibration import calibrate_layer
-from torch_cutoff._modules.kind import Batch, Request, Rule
+from torch_cutoff._modules.calibration import calibrate_model
+from torch_cutoff._modules.kind import Rule
 from torch_cutoff._modules.layer import CutoffLayer
 from torch_cutoff._modules.remembering import remember
-from torch_cutoff._modules.scoring import score_batches
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
@@ -213,11 +212,9 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         Returns:
             The ``Band`` or ``ClassRule``, which the model has also stored.
         """
-        request = Request(target, groups, rank_by, read_unknown(unknown_label))
-        scored = score_batches(self, batches, request, self._heads(), progress)
-        device = self._device()
+        unknown = read_unknown(unknown_label)
         with evaluating(self):
-            calibrate_layer(self.cutoff, self.scorer, self.class_dim, scored, request, device)
+            calibrate_model(self, batches, target, groups, rank_by, unknown, progress)
         self._has_warned_of_mode = self._has_checked_modes = False
         return self.cutoff.band
 

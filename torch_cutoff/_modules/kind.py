@@ -1,18 +1,13 @@
 """The steps that differ between two classes and many. A layer picks its kind once for each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import Found
 from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.heads import Hidden
-from torch_cutoff._input.labels import Unknown
-from torch_cutoff._input.targets import Target
+from torch_cutoff._input.rows import Batch
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.decisions import AnyDecision
@@ -22,25 +17,6 @@ if TYPE_CHECKING:
     from torch_cutoff._modules.layer import CutoffLayer
 
 Rule = TypeVar("Rule", Band, ClassRule)
-
-
-class Batch(NamedTuple):
-    """What a model was given, with its scorer's output as scores."""
-
-    scores: Tensor
-    dim: int | None  # of the scores' classes or tasks, if there are any
-    labels: Any
-    weight: Any
-    hidden: Hidden | None = None  # the scorer's features, for a model that uses them
-
-
-class Request(NamedTuple):
-    """The arguments of ``model.calibrate``."""
-
-    target: Mapping[str, Any]
-    groups: Any
-    rank_by: Any
-    unknown: Unknown | None
 
 
 class Kind(ABC, Generic[Rule]):
@@ -84,20 +60,6 @@ class Kind(ABC, Generic[Rule]):
     @abstractmethod
     def decide(self, batch: Batch) -> AnyDecision:
         """Call the layer, and decide with what it returns."""
-
-    @abstractmethod
-    def line_up(self, target: Target, request: Request) -> Target:
-        """Check that the target suits the layer, and put its values in the columns' order."""
-
-    @abstractmethod
-    def keep(self, batches: Iterable[Batch], request: Request) -> Any:
-        """Check the options, and keep what calibration needs of flat batches, on the CPU."""
-
-    @abstractmethod
-    def calibrate(
-        self, kept: list[Any], target: Target, groups: np.ndarray | None, request: Request
-    ) -> Found:
-        """Find the band for what every rank has kept."""
 
     def device_of(self, scores: Values) -> torch.device:
         return scores.device if isinstance(scores, Tensor) else self.layer.lower.device

@@ -1,23 +1,15 @@
 """A layer's and a model's steps for many classes."""
 
-import math
-from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import Found
-from torch_cutoff._calibration.prototypes import Recall
-from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
-from torch_cutoff._calibration.top_class import calibrate_classes
 from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._input.class_rows import read_classes, read_hard_classes
+from torch_cutoff._input.class_rows import read_classes
 from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import Rows, as_rows, gather_rows, require_rows
-from torch_cutoff._input.targets import Target
-from torch_cutoff._modules.kind import Batch, Kind, Request
+from torch_cutoff._input.rows import Batch, as_rows, gather_rows, require_rows
+from torch_cutoff._modules.kind import Kind
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import (
     ClassDecision,
@@ -27,12 +19,11 @@ from torch_cutoff._rules.class_rule import (
     read_rule,
     stored_weights,
 )
-from torch_cutoff._rules.confidence import FeatureConfidence, RankBy, Ranked, describe, is_margin
+from torch_cutoff._rules.confidence import FeatureConfidence, RankBy, Ranked, is_margin
 from torch_cutoff._runtime import distributed
-from torch_cutoff._runtime.notices import warn, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.choice import solve_classes
-from torch_cutoff._solvers.problem import Temperature, pose_rivals
+from torch_cutoff._solvers.choice import Solver
+from torch_cutoff._solvers.problem import pose_rivals
 from torch_cutoff._training.class_batch import read_class_batch, share_batch, shared_batch
 from torch_cutoff._training.stored_band import store
 
@@ -65,7 +56,11 @@ class ManyClasses(Kind[ClassRule]):
         total = rows.weight.sum(dtype=widest_float(rows.scores.device))
         rivals = pose_rivals(rows, total, layer._target(), classes, layer.per_class)
         # It is stored as a band whose two edges are equal.
-        edges = solve_classes(layer, rivals, self.temperature()).expand(2, classes)
+        edges = (
+            Solver(layer.solver, layer.constraints)
+            .solve_classes(rivals, self.temperature(), classes)
+            .expand(2, classes)
+        )
         edge = layer._settle(edges, rows.scores, has_band=total > 0).select(0, 1)
         share_batch(edge, batch, (scores, labels, weight), layer.validate_args)
         return ClassRule(edge)
@@ -116,7 +111,7 @@ class ManyClasses(Kind[ClassRule]):
         if not layer.training or labels is None:
             warn_if_probabilities(logits, dim)
             rule = layer(scores, labels, weight)
-            return decide_classes(logits, rule, dim, None if hidden is None else hidden.rows)
+            return decide_classes(logits, rule, dim, hidden)
 
         rows = as_rows(scores, labels, weight, dim)
         rule = layer(*rows)
@@ -127,77 +122,9 @@ class ManyClasses(Kind[ClassRule]):
         share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
         return decision
 
-    def line_up(self, target: Target, request: Request) -> Target:
-        if self.layer.constraints and target.prevalence is not None:
-            raise ValueError("With many classes, the layer's constraints take no prevalence.")
-        return target.for_classes(self.columns, unknown=request.unknown)
-
-    def keep(self, batches: Iterable[Batch], request: Request) -> RankedRows:
-        rank_by = request.rank_by
-        if rank_by not in (None, "features", "fitted", "softmax"):
-            raise ValueError(
-                f'rank_by here is "features", "fitted" or "softmax", got {rank_by!r}. A checkpoint '
-                "cannot hold a function: give yours to the model's constructor."
-            )
-        if rank_by == "features" and self.layer._memory() is None:
-            raise ValueError('rank_by="features" needs prototypes. Call model.remember first.')
-        if self.layer.constraints and rank_by in ("features", "fitted"):
-            warn_of_unused("rank_by", "a layer's constraints are on the softmax's margins")
-        rows, ranking = RankedRows(self.columns), self._ranking(rank_by)
-        for scores, _, labels, weight, hidden in batches:
-            read = read_hard_classes(scores, labels, weight, unknown=request.unknown)
-            if isinstance(ranking, Recall):
-                assert hidden is not None
-                rows.add_described(*read, describe(read[0], hidden.rows, ranking.prototypes))
-            else:
-                rows.add(*read, ranking)
-        return rows
-
-    def calibrate(
-        self, kept: list[RankedRows], target: Target, groups: np.ndarray | None, request: Request
-    ) -> Found:
-        layer, (rows, *others) = self.layer, kept
-        for other in others:
-            rows.extend(other)
-        rank_by = self._ranking(request.rank_by)
-        if isinstance(rank_by, Recall) and target.confidence is not None:
-            self._warn_if_remembered(rows)
-        rule = calibrate_classes(rows, target, groups, rank_by, layer.per_class)
-        if layer.constraints:
-            rule = self._constrained(rows, target)
-        return Found(rule, target, rows, groups, unknown=request.unknown)
-
-    def _warn_if_remembered(self, rows: RankedRows) -> None:
-        memory, margins = self.layer._memory(), rows.confidence.sum(dtype=np.float64)
-        assert memory is not None
-        is_same_size = len(rows.top) == memory.source.rows
-        if is_same_size and math.isclose(margins, memory.source.margins, rel_tol=1e-6):
-            warn(
-                "These rows seem to be those that model.remember was given, which voids the "
-                "promise. Remember the training rows, and calibrate on held-out ones."
-            )
-
     def _function(self) -> RankBy | None:
         """The confidence that a ``ranking`` of all 0 stands for."""
         memory = self.layer._memory()
         if memory is None or self.layer._known_ranking() not in ("own", None):
             return self.layer.rank_by
         return memory.confidence()
-
-    def _ranking(self, rank_by: Any) -> Ranking | Recall:
-        memory = self.layer._memory()
-        if self.layer.constraints:
-            return "softmax"
-        if memory is not None and rank_by in (None, "features"):
-            return Recall(memory.prototypes, memory.source.gate)
-        return rank_by or self.layer.rank_by or "fitted"
-
-    def _constrained(self, rows: RankedRows, target: Target) -> ClassRule:
-        """Only a top class that is wrong can be decided wrongly, so it is the row's rival."""
-        weight = rows.weight_or_ones()
-        columns = rows.confidence, rows.top.astype(np.int64), weight * (rows.top != rows.labels)
-        total = torch.from_numpy(weight).sum()
-        rivals = pose_rivals(
-            Rows(*map(torch.from_numpy, columns)), total, target, self.columns, self.layer.per_class
-        )
-        return ClassRule(solve_classes(self.layer, rivals, Temperature()).expand(self.columns))

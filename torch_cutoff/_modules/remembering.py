@@ -10,9 +10,8 @@ from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._input.rows import as_rows
-from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._modules.layer import CutoffLayer
-from torch_cutoff._modules.scoring import score_batches
+from torch_cutoff._modules.scoring import Scored, score_batches
 from torch_cutoff._rules.confidence import top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn
@@ -44,11 +43,10 @@ def remember(
         classes = _require_classes(layer)
         share = None if gate is None else read_share(gate, "gate")
         heads = possible_heads(scorer, classes) if head is None else named_head(scorer, head)
-        scored = score_batches(model, batches, Request({}, None, None, None), heads, progress)
-        reservoir = Reservoir(classes)
-        tally = _Tally()
-        for batch, _ in scored:
-            _add(batch, reservoir, tally)
+        scored = score_batches(model, batches, heads, title="remembering", progress=progress)
+        reservoir, tally = Reservoir(classes), _Tally()
+        for each in scored:
+            _add(each, reservoir, tally)
 
     parts, tallies = zip(*distributed.collect((reservoir.parts, tally), layer.sync), strict=True)
     reservoir.parts = [part for its_parts in parts for part in its_parts]
@@ -75,13 +73,13 @@ def _require_classes(layer: CutoffLayer[Any]) -> int:
     return layer.num_classes
 
 
-def _add(batch: Batch, reservoir: Reservoir, tally: _Tally) -> None:
-    scores, dim, labels, weight, hidden = batch
-    assert hidden is not None
+def _add(scored: Scored, reservoir: Reservoir, tally: _Tally) -> None:
+    (scores, dim, labels, weight, hidden), _, head = scored
+    assert hidden is not None and head is not None
     logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))
-    reservoir.add(hidden.rows, labels, weight)
+    reservoir.add(hidden, labels, weight)
     margins = top_margin(logits if weight is None else logits[weight > 0])[0].cpu().double()
-    tally.heads.add(hidden.head)
+    tally.heads.add(head)
     tally.rows += len(margins)
     tally.margins += float(margins.sum())
 

@@ -3,19 +3,17 @@
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_cutoff._input import loaders
 from torch_cutoff._input.arrays import as_tensor
-from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.heads import Heads, read_hidden
-from torch_cutoff._input.loaders import DATASET_REMEDY, as_batch
-from torch_cutoff._input.rows import read_class_dim
+from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.loaders import DATASET_REMEDY, as_batch, require_no_lost_groups
+from torch_cutoff._input.rows import Batch, read_class_dim
 from torch_cutoff._input.scorer import only_device, to_device
-from torch_cutoff._modules.kind import Batch, Request
 from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.taps import tapped, uncompiled
@@ -24,32 +22,38 @@ if TYPE_CHECKING:
     from torch_cutoff._modules.classifier import SelectiveClassifier
 
 
+class Scored(NamedTuple):
+    batch: Batch
+    groups: Any  # those that a dict batch brought, if any
+    head: str | None  # the layer whose input is the batch's features
+
+
 def score_batches(
     model: "SelectiveClassifier[Any, Any]",
     batches: Iterable[Any],
-    request: Request,
     heads: Heads,
+    *,
+    title: str,
     progress: bool,
-) -> Iterator[tuple[Batch, Any]]:
-    """Each batch, and the groups that it brought, if any. With ``heads`` it has its features."""
-    groups, is_certifying = request.groups, request.target.get("confidence") is not None
-    if are_named(groups):
-        loaders.require_fixed_order(batches)
-    if is_certifying:
-        loaders.require_no_repeats(batches)
+    unknown: Unknown | None = None,
+    seeks_groups: bool = False,
+) -> Iterator[Scored]:
+    """Score each batch as the model will in use. With ``heads``, it also has its features.
+
+    With ``seeks_groups``, dict batches are refused if they have lost their dataset's groups.
+    """
     device, columns = only_device(model.scorer), model.cutoff._kind().columns
-    title = "calibrating" if request.target else "remembering"
     for index, item in enumerate(with_progress(batches, title, progress)):
         args, keywords, labels, weight = as_batch(item)
-        own_groups = keywords.pop("groups", None)
+        groups = keywords.pop("groups", None)
         is_first_dict = index == 0 and not args
-        if is_first_dict and is_certifying and groups is None and own_groups is None:
-            loaders.require_no_lost_groups(batches)
+        if seeks_groups and is_first_dict and groups is None:
+            require_no_lost_groups(batches)
         args, keywords = to_device((args, keywords), device)
         known = labels
-        if request.unknown is not None:  # the model may check the labels that it is given
+        if unknown is not None:  # the model may check the labels that it is given
             known = as_tensor(labels, "labels")
-            known = known.masked_fill(request.unknown.find(known, columns), 0)
+            known = known.masked_fill(unknown.find(known, columns), 0)
         try:
             with tapped(heads) as calls, uncompiled() if heads else nullcontext():
                 scores = _scores_of(model, args, keywords, known)
@@ -59,7 +63,8 @@ def score_batches(
             raise
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
         hidden = read_hidden(calls, heads, scores, dim) if heads else None
-        yield Batch(scores, dim, labels, weight, hidden), own_groups
+        head = calls[-1][0] if heads else None
+        yield Scored(Batch(scores, dim, labels, weight, hidden), groups, head)
 
 
 def _scores_of(

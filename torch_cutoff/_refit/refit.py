@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._calibration.tasks import calibrate_tasks
+from torch_cutoff._calibration.calibrators import (
+    ClassCalibrator,
+    Options,
+    TaskCalibrator,
+    calibrate_arrays,
+)
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, read_count, require_same_order
 from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
-from torch_cutoff._input.rows import read_rows, read_sample
+from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take
 from torch_cutoff._rules.band import Band
@@ -131,10 +135,11 @@ def refit(
         return as_scorer(train(take(inputs, rows), take(labels, rows)), classes)
 
     def band_of(scores: Tensor) -> Band | ClassRule:
+        # A confidence fitted to training rows would mislead, and a band that decides none stops it.
+        for_classes = ClassCalibrator(Options(rank_by="softmax"))
+        calibrator = for_classes if classes > 2 else TaskCalibrator(Options(warns_of_gaps=False))
         try:
-            if classes > 2:  # a confidence fitted to training rows would mislead
-                return calibrate(scores, truth, rank_by="softmax", **goal.keywords)
-            return calibrate_tasks(read_rows(scores, truth), goal, None)[0]
+            return calibrate_arrays(calibrator, scores, truth, goal).band
         except ValueError as error:
             raise stop(str(error)) from error
 

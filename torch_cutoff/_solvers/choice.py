@@ -4,7 +4,8 @@ cvxpy is slow to import, so that waits until it is used.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,26 +20,26 @@ TWO_CLASS_ERROR_RATE, MANY_CLASS_ERROR_RATE = 0.04, 0.02
 TEMPERATURE = Temperature(0.4, relative=True)
 
 
-class Options(Protocol):
-    solver: Any
-    constraints: Any
-    num_classes: Any
+@dataclass(frozen=True)
+class Solver:
+    """A layer's ``solver`` and its ``constraints``."""
 
+    name: str
+    constraints: Callable[..., Any] | None
 
-def solve_band(layer: Options, rows: Rows, target: Target, temperature: Temperature) -> Solved:
-    if layer.solver == "exact":
-        return exact_edges(rows, target, temperature)
-    from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
+    def solve_band(self, rows: Rows, target: Target, temperature: Temperature) -> Solved:
+        if self.name == "exact":
+            return exact_edges(rows, target, temperature)
+        from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
 
-    return convex_edges(rows, target, temperature, layer.constraints)
+        return convex_edges(rows, target, temperature, self.constraints)
 
+    def solve_classes(self, rivals: Rivals, temperature: Temperature, classes: int) -> Tensor:
+        if self.name == "exact":
+            return class_edges(rivals, temperature)
+        from torch_cutoff._solvers.cvxpylayers.convex_classes import convex_class_edges
 
-def solve_classes(layer: Options, rivals: Rivals, temperature: Temperature) -> Tensor:
-    if layer.solver == "exact":
-        return class_edges(rivals, temperature)
-    from torch_cutoff._solvers.cvxpylayers.convex_classes import convex_class_edges
-
-    return convex_class_edges(rivals, temperature, layer.constraints, layer.num_classes)
+        return convex_class_edges(rivals, temperature, self.constraints, classes)
 
 
 def check_solver(

@@ -1,0 +1,292 @@
+"""The one path from scores and labels to a rule, which every way to calibrate takes.
+
+A calibrator is given batches, and then finds the rule for a target. ``TaskCalibrator`` serves two
+classes in one task or several, and ``ClassCalibrator`` serves logits of classes.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cutoff._calibration.prevalence import at_prevalence
+from torch_cutoff._calibration.prototypes import Recall
+from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
+from torch_cutoff._calibration.sample import like_scores, samples
+from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
+from torch_cutoff._calibration.top_class import calibrate_classes, sample_edges
+from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.class_rows import read_hard_classes
+from torch_cutoff._input.columns import Names
+from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
+from torch_cutoff._input.labels import IGNORE, NEEDS_CLASSES, Unknown
+from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
+from torch_cutoff._input.rows import (
+    Batch,
+    Rows,
+    as_rows,
+    check_sample,
+    find_class_dim,
+    read_class_dim,
+    read_rows,
+    require_finite,
+    require_rows,
+)
+from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.confidence import describe
+from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.notices import warn_of_unused
+from torch_cutoff._solvers.choice import Solver
+from torch_cutoff._solvers.problem import Temperature, pose_rivals
+
+Part = TypeVar("Part", Rows, RankedRows)
+ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence"}
+
+
+class Options(NamedTuple):
+    rank_by: Ranking | Recall = "fitted"
+    per_class: bool = False
+    unknown: Unknown | None = None
+    names: Names = None  # of the classes or tasks
+    constrained: Solver | None = None  # that of a layer with constraints
+    has_loader: bool = False  # so a band's rows are copied to the CPU, in float32 or wider
+    warns_of_gaps: bool = True  # of a band that decides no row
+
+
+class Found(NamedTuple):
+    """A rule, with all that a certificate says about it."""
+
+    band: Band | ClassRule
+    target: Target
+    rows: Rows | RankedRows  # the latter ranked as the rule ranks
+    groups: np.ndarray | None
+    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
+    unknown: Unknown | None = None
+
+
+class Calibrator(ABC, Generic[Part]):
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.parts: list[Part] = []
+        self.sizes: list[tuple[int, int]] = []  # each batch's items, such as images, and its rows
+
+    @abstractmethod
+    def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
+        """The dimension of an array's classes or tasks."""
+
+    @abstractmethod
+    def line_up(self, target: Target, columns: int) -> Target:
+        """Check that the target suits the options, and put its values in the columns' order."""
+
+    @abstractmethod
+    def add(self, batch: Batch) -> None:
+        """Check a batch, and keep what ``find`` needs of it."""
+
+    def gather(self, sync: bool) -> None:
+        """With ``sync``, take every rank's rows. The options stay, since they need not pickle."""
+        ranks = distributed.collect((self.parts, self.sizes), sync)
+        self.parts = [part for parts, _ in ranks for part in parts]
+        self.sizes = [size for _, sizes in ranks for size in sizes]
+
+    @torch.no_grad()
+    def find(self, target: Target, groups: Any) -> Found:
+        """``groups`` is as the user gives it, for all the batches in turn."""
+        if not self.sizes:
+            require_rows(torch.empty(0))
+        return self._find(target, groups_of_rows(groups, self.sizes))
+
+    @abstractmethod
+    def _find(self, target: Target, groups: np.ndarray | None) -> Found: ...
+
+
+def calibrate_arrays(
+    calibrator: Calibrator[Any],
+    scores: Tensor,
+    labels: Values,
+    target: Target,
+    weight: Values | None = None,
+    groups: Any = None,
+    class_dim: int | None = None,
+) -> Found:
+    """For rows that are all at hand, as one batch. The rule lies on the scores' device."""
+    warn_if_groups_unused(groups, target)
+    calibrator.add(Batch(scores, calibrator.find_dim(scores, class_dim), labels, weight))
+    found = calibrator.find(target, groups)
+    parts = (part.to(scores.device) if isinstance(part, Tensor) else part for part in found.band)
+    return found._replace(band=type(found.band)._make(parts))
+
+
+class TaskCalibrator(Calibrator[Rows]):
+    """Find a band for each task."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        if options.per_class or options.rank_by != "fitted":
+            raise ValueError(
+                "rank_by and per_class need (n, classes) logits, got one score for each label."
+            )
+        if options.unknown is not None:
+            raise ValueError(NEEDS_CLASSES)
+        self.shape: tuple[int, ...] = ()  # of the scores, if they are one array
+
+    def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
+        if class_dim is not None:
+            warn_of_unused("class_dim", "there is one score for each label")
+        return 1 if scores.ndim == 2 else None
+
+    def line_up(self, target: Target, columns: int) -> Target:
+        if self.options.constrained and target.several:
+            raise ValueError(
+                f"The layer's constraints need one {target.several[0]} for all tasks, got several."
+            )
+        return target.for_tasks(columns, self.options.names)
+
+    def add(self, batch: Batch) -> None:
+        scores, dim, labels, weight, _ = batch
+        rows = read_rows(*as_rows(scores, labels, weight, dim))
+        if self.options.has_loader:  # a view would keep the batch alive, and a loader may reuse it
+            rows = Rows._make(p if p is None else p.to("cpu", copy=True) for p in rows.widened())
+        else:
+            self.shape = scores.shape
+        self.parts.append(rows)
+        self.sizes.append((len(scores), rows.scores.shape[-1]))
+
+    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
+        rows, solver, names = _joined(self.parts), self.options.constrained, self.options.names
+        warn_if_one_hot(rows, self.shape)
+        target = self.line_up(target, rows.count_tasks())
+        if solver:
+            check_sample(rows)  # constraints may tie the tasks together, so none can be left out
+        band, failures = calibrate_tasks(rows, target, groups, names)
+        if solver:
+            weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
+            band = Band(*solver.solve_band(weighted, target, Temperature()).edges.unbind())
+        if self.options.warns_of_gaps:
+            warn_of_gaps(rows, band, target, failures, names)
+        return Found(band, target, rows, groups, list(failures))
+
+
+def _joined(parts: list[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    scores = torch.cat([part.scores for part in parts], -1)
+    labels = torch.cat([part.labels for part in parts], -1)
+    if all(part.weight is None for part in parts):
+        return Rows(scores, labels)
+    weights = [torch.ones_like(p.scores) if p.weight is None else p.weight for p in parts]
+    return Rows(scores, labels, torch.cat(weights, -1))
+
+
+class ClassCalibrator(Calibrator[RankedRows]):
+    """Find a confidence score, and the edge that it must pass. Each process keeps one part."""
+
+    def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
+        classes = scores.shape[read_class_dim(class_dim, scores.ndim)]
+        return find_class_dim(scores.shape, classes, class_dim)
+
+    def line_up(self, target: Target, columns: int) -> Target:
+        if self.options.per_class and not (target.is_linear or target.ppv is not None):
+            raise ValueError(
+                f"per_class works with gamma, error_rate or ppv, got {target.keywords}. Leave it "
+                "out for one shared edge, or pass ppv= for a promise about each class."
+            )
+        if self.options.constrained and target.prevalence is not None:
+            raise ValueError("With many classes, the layer's constraints take no prevalence.")
+        return target.for_classes(columns, self.options.names, self.options.unknown)
+
+    def add(self, batch: Batch) -> None:
+        (scores, dim, labels, weight, hidden), rank_by = batch, self.options.rank_by
+        logits, labels, weight = read_hard_classes(
+            scores, labels, weight, class_dim=dim, unknown=self.options.unknown
+        )
+        self.parts = self.parts or [RankedRows(logits.shape[1])]
+        if isinstance(rank_by, Recall):
+            assert hidden is not None
+            described = describe(logits, hidden, rank_by.prototypes)
+            self.parts[0].add_described(logits, labels, weight, described)
+        else:
+            self.parts[0].add(logits, labels, weight, rank_by)
+        self.sizes.append((len(scores), len(logits)))
+
+    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
+        (rows, *others), options = self.parts, self.options
+        for other in others:
+            rows.extend(other)
+        target = self.line_up(target, rows.classes)
+        if isinstance(options.rank_by, Recall) and target.confidence is not None:
+            options.rank_by.warn_if_same_rows(rows.confidence)
+        rule = calibrate_classes(rows, target, groups, options.rank_by, options.per_class)
+        if options.constrained:
+            rule = self._constrained(rows, target, options.constrained)
+        return Found(rule, target, rows, groups, unknown=options.unknown)
+
+    def _constrained(self, rows: RankedRows, target: Target, solver: Solver) -> ClassRule:
+        """Only a top class that is wrong can be decided wrongly, so it is the row's rival."""
+        weight, classes = rows.weight_or_ones(), rows.classes
+        columns = rows.confidence, rows.top.astype(np.int64), weight * (rows.top != rows.labels)
+        total = torch.from_numpy(weight).sum()
+        rivals = pose_rivals(
+            Rows(*map(torch.from_numpy, columns)), total, target, classes, self.options.per_class
+        )
+        return ClassRule(solver.solve_classes(rivals, Temperature(), classes).expand(classes))
+
+
+class AnswerCalibrator(Calibrator[Rows]):
+    """Find which generated answers to give. A batch's labels say whether each was correct.
+
+    The band has no lower side, since an answer that is surely wrong is no answer.
+    """
+
+    def find_dim(self, scores: Tensor, class_dim: int | None) -> None:
+        if self.options.rank_by != "fitted" or self.options.per_class or class_dim is not None:
+            raise ValueError(
+                "rank_by, per_class and class_dim are for logits of classes, not correct=."
+            )
+
+    def line_up(self, target: Target, columns: int) -> Target:
+        has_other_costs = target.costs is not None and target.costs.keys() != MANY_CLASS_COSTS
+        if target.keywords.keys() - ANSWER_TARGETS or target.several or has_other_costs:
+            raise ValueError(
+                f"correct= takes one risk, got {target.keywords}. With confidence=None it also "
+                "takes coverage, error_rate or costs=dict(error=, abstain=)."
+            )
+        return target
+
+    def add(self, batch: Batch) -> None:
+        sureness, marks = batch.scores, as_tensor(batch.labels, "correct")
+        is_one_column = sureness.ndim > 0 and sureness.shape[1:].numel() <= 1
+        if not is_one_column or marks.numel() != sureness.numel():
+            raise ValueError(
+                "Pass one sureness, and one value of correct, for each answer, got shapes "
+                f"{tuple(sureness.shape)} and {tuple(marks.shape)}."
+            )
+        if strays := set(marks.unique().tolist()) - {0, 1, IGNORE}:
+            raise ValueError(
+                f"correct must be True or False, or {IGNORE} for an answer that was not graded, "
+                f"got values such as {list(strays)[:6]}. Turn a partial credit into a pass or a "
+                "fail."
+            )
+        rows = read_rows(sureness.flatten(), marks.flatten(), batch.weight).widened()
+        require_finite(rows.scores, "scores")
+        self.parts.append(rows)
+        self.sizes.append((len(rows.scores), len(rows.scores)))
+
+    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
+        rows, target = _joined(self.parts), self.line_up(target, 1)
+        warn_if_reversed(rows, deviations=2, remedy="check that correct is True for right answers")
+        (sample,) = samples(rows, groups, target)
+        require_rows(torch.from_numpy(sample.scores))
+        if target.confidence is None:
+            (edge,) = sample_edges(sample, [np.ones_like(sample.labels)], target, classes=1)
+        else:
+            from torch_cutoff._calibration.certified.procedures import certified_risk
+
+            _, edge = certified_risk(sample, target, "above")
+        band = Band(*like_scores(np.array([-np.inf, edge]), rows.scores))
+        warn_of_gaps(rows, band, target, {})
+        return Found(band, target, rows, groups)
