@@ -11,13 +11,13 @@ from torch_cutoff._evaluation.curves import RiskCoverageCurve, risk_coverage_cur
 from torch_cutoff._evaluation.duals import dual_weights
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.targets import UncertifiableError
-from torch_cutoff._modules.classifier import SelectiveClassifier
-from torch_cutoff._modules.layer import CutoffLayer
+from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._monitor.monitor import Monitor
 from torch_cutoff._refit.refit import RefitError, refit
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.exact import cutoff_interval
+from torch_cutoff._training.layer import CutoffLayer
 from torch_cutoff._training.loss import CutoffLoss
 
 __version__ = "0.2.0"

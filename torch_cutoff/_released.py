@@ -29,10 +29,10 @@ from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._solvers import smooth
-from torch_cutoff._training.buffers import Memory, Source
+from torch_cutoff._training.buffers import Facts, Memory, Source
 
 PRIVATE: list[Any] = [
-    *(FeatureConfidence, needs_features, Memory, Source),  # in a model
+    *(Facts, FeatureConfidence, needs_features, Memory, Source),  # in a model
     *(Contents, Form),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Point),  # in a monitor
     *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements

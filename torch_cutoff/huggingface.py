@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.scorer import as_logits, input_names
-from torch_cutoff._modules.classifier import SelectiveClassifier
+from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.decisions import is_dense
 from torch_cutoff._runtime.notices import warn

@@ -410,5 +410,5 @@ def test_models_that_cannot_remember_and_too_few_rows():
 def test_it_decides_alike_where_the_kind_of_confidence_cannot_be_read(model, rank_by, monkeypatch):
     model.calibrate([rows(500)], risk=0.05, rank_by=rank_by)
     unread = copy.deepcopy(model)
-    monkeypatch.setattr(unread.cutoff, "_known_ranking", lambda: None)
+    monkeypatch.setattr(unread.cutoff, "_known_meaning", lambda: None)
     assert_decides_alike(model, unread)

@@ -8,7 +8,7 @@ has only the first, and is judged by that.
 import hashlib
 import sys
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,14 +19,25 @@ from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
 from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
 from torch_cutoff._runtime.tracing import is_saved
-from torch_cutoff._training.stored_band import StoredBand
+from torch_cutoff._training.layer import CutoffLayer
+from torch_cutoff._training.stored_band import memory_of
+
+
+class Model(Protocol):
+    """A ``SelectiveClassifier``, which is built on this file and so cannot be named here."""
+
+    scorer: nn.Module
+    cutoff: CutoffLayer[Any]
+    class_dim: int | None
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any: ...
 
 
 class Deployment(NamedTuple):
     """All that a decision depends on."""
 
     scorer: nn.Module
-    layer: StoredBand
+    layer: CutoffLayer[Any]
     band: Band | ClassRule
     class_dim: int | None
 
@@ -44,7 +55,7 @@ def take_marks(deployment: Deployment, caches: Collection[str]) -> dict[str, Any
 def find_change(deployment: Deployment, record: Mapping[str, Any]) -> str | None:
     """What differs from the record's marks, in words. None if nothing does."""
     if record.get("fingerprint") != _tensors_digest(deployment, record.get("caches", ())):
-        has_memory = deployment.layer._memory() is not None
+        has_memory = memory_of(deployment.layer) is not None
         return "the scorer, its prototypes or the band" if has_memory else "the scorer or the band"
     if "settings" in record and record["settings"] != _settings_digest(deployment):
         return "an adapter, class_dim or the scorer's extra state"
@@ -107,7 +118,7 @@ def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
         has_no_weights = isinstance(confidence, Custom | FeatureConfidence)
         lacks_function = has_no_weights and layer.rank_by is None
         deployed = [band.edge, stored_weights(band), torch.tensor(lacks_function, device="cpu")]
-        if isinstance(confidence, FeatureConfidence) and (memory := layer._memory()):
+        if isinstance(confidence, FeatureConfidence) and (memory := memory_of(layer)):
             head = torch.tensor(list(memory.source.head.encode()), device="cpu")
             deployed += [confidence.prototypes, confidence.weights, confidence.gate, head]
     else:

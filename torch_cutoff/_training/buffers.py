@@ -17,14 +17,21 @@ No band ever changes a buffer's shape or dtype, so ranks can always broadcast th
 import json
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._rules.band import round_outwards
-from torch_cutoff._rules.confidence import TRUST, FeatureConfidence, margin_weights
-from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
+from torch_cutoff._rules.band import Band, round_outwards
+from torch_cutoff._rules.confidence import (
+    TRUST,
+    FeatureConfidence,
+    Meaning,
+    margin_weights,
+    read_weights,
+)
+from torch_cutoff._runtime.tracing import at_least_float32, is_real, version_of, widest_float
 
 FORMAT_VERSION = 2
 GARBAGE = 1000  # a version or a flag this high is uninitialised memory
@@ -63,6 +70,14 @@ def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:
     return precise.where(precise.to(edges.dtype) == edges, edges)
 
 
+def read_edges(buffers: Mapping[str, Tensor], is_float64: bool) -> Band:
+    """New tensors, which are NaN where there is no band."""
+    lower, upper, filled = buffers["lower"], buffers["upper"], buffers["filled"]
+    if is_float64:
+        return Band(*(precise_edges(lower, upper, buffers["precise"]) / filled).unbind())
+    return Band(lower / filled, upper / filled)
+
+
 def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = True) -> Buffers:
     """The same state in new buffers for ``like``. Edges that lose precision round outwards."""
     result = blank_buffers(like, "ranking" in buffers)
@@ -89,8 +104,52 @@ def from_edges(lower: Tensor, upper: Tensor, version: Tensor | None = None) -> B
     return converted(blank_buffers(lower) | values | {"pinned": filled.all()}, lower)
 
 
-def repaired(buffers: Buffers, are_new: bool) -> Buffers | None:
-    """What a loader that sets buffers one by one has left, made whole. None if it is whole."""
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """What ``forward`` must know of the buffers, and cannot read without waiting for a device."""
+
+    are_read: bool = False  # not while the buffers have no values, or a loader is filling them
+    has_band: bool = False
+    is_bounded: bool = True
+    is_float64: bool = False
+    is_pinned: bool = False
+    is_certified: bool = False
+    meaning: Meaning | None = None  # of ``ranking``
+    ranking: Tensor | None = None  # the tensor that had that meaning, and its version at the time
+    ranking_version: int | None = None
+
+
+def read_facts(buffers: Buffers) -> Facts:
+    """Of buffers that are whole."""
+    has_band, is_pinned = bool(buffers["filled"].all()), bool(buffers["pinned"])
+    ranking = buffers.get("ranking")
+    return Facts(
+        are_read=True,
+        has_band=has_band,
+        is_bounded=has_band and bool((buffers["upper"] - buffers["lower"]).isfinite().all()),
+        is_float64=bool(buffers["is_float64"] > 0.5),
+        is_pinned=is_pinned,
+        is_certified=is_pinned and decode_record(buffers["record"]) is not None,
+        meaning=None if ranking is None else read_weights(ranking),
+        ranking=ranking,
+        ranking_version=version_of(ranking),
+    )
+
+
+def made_whole(buffers: Buffers, are_new: bool) -> Buffers:
+    """What a loader or an average has left, repaired. Only the buffers that change are new."""
+    whole = _rebuilt(buffers, are_new) or dict(buffers)
+    if whole["format_version"] != FORMAT_VERSION:  # averaging rounds it down
+        whole["format_version"] = torch.full_like(whole["format_version"], FORMAT_VERSION)
+    # Edges that were written straight into the buffers are a band too.
+    is_written = (whole["filled"] == 0) & ((whole["lower"] != 0) | (whole["upper"] != 0))
+    if is_written.any():
+        whole["filled"] = whole["filled"].masked_fill(is_written, 1)
+    return whole
+
+
+def _rebuilt(buffers: Buffers, are_new: bool) -> Buffers | None:
+    """New buffers, if a loader that sets them one by one has left some out or cast them."""
     lower, version = buffers["lower"], buffers["format_version"]
     ranked, has_seal = "ranking" in buffers, is_sealed(buffers["record"])
     if not has_seal and not ranked and _was_loaded(version):

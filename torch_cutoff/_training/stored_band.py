@@ -1,34 +1,44 @@
-"""The band that a layer keeps, through whatever frameworks do to buffers."""
+"""The band that a layer keeps, through whatever frameworks do to buffers.
+
+Reading it changes nothing. The buffers are repaired, and their ``Facts`` replaced, only when the
+layer is loaded, moved, given a band, or switched between training and eval mode, and by a forward
+pass that finds them unread. Other files reach its state through the functions at the end.
+"""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self, cast
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
-from torch_cutoff._rules.confidence import RankBy, is_margin, margin_weights
+from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_weights
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._training.buffers import (
-    FORMAT_VERSION,
     Buffers,
+    Facts,
     Memory,
     blank_buffers,
     converted,
     decode_record,
     encode_record,
     from_edges,
+    made_whole,
     precise_edges,
+    read_edges,
+    read_facts,
     read_memory,
-    repaired,
     require_known_version,
     require_same_kind,
 )
 
+OLD_FLAGS = ("has_band", "is_bounded", "is_float64", "is_pinned", "is_certified")
+
 
 class StoredBand(nn.Module):
-    """A module whose buffers are those that ``buffers`` describes."""
+    """A module whose buffers are those that the file ``buffers`` describes."""
 
     lower: Tensor
     upper: Tensor
@@ -39,13 +49,7 @@ class StoredBand(nn.Module):
     record: Tensor
     ranking: Tensor
     format_version: Tensor
-    rank_by: RankBy | None
-    _is_certified: bool
-    _is_float64: bool
-    _is_pinned: bool
-    # What ``ranking`` held when it was last read, and that tensor with its version at the time.
-    _ranking_kind: Literal["margin", "own", "fitted"] | None = None
-    _ranking_read: tuple[Tensor | None, int | None] = (None, None)
+    _facts: Facts
 
     def __init__(self, edges: int, ranked: bool) -> None:
         super().__init__()
@@ -56,61 +60,54 @@ class StoredBand(nn.Module):
         self._adopt(blank_buffers(self.lower, hasattr(self, "ranking")))
 
     def train(self, mode: bool = True) -> Self:
-        self._refresh()
+        self._repair()
         return super().train(mode)
 
-    def _band_for(self, dtype: torch.dtype) -> Band:
-        """The band as scores of this dtype should meet it."""
-        if dtype == torch.float64 or self._is_float64:
-            edges = precise_edges(self.lower, self.upper, self.precise)
-            return Band(*(edges / self.filled).unbind())
-        return Band(self.lower / self.filled, self.upper / self.filled)
+    def _own_buffers(self) -> Buffers:
+        return dict(self.named_buffers(recurse=False))
 
-    def _memory(self) -> Memory | None:
-        """A child that exists only once a model has remembered its training rows."""
-        return cast("Memory | None", self._modules.get("memory"))
+    def _whole_buffers(self) -> Buffers:
+        """As a repair would leave them."""
+        own = self._own_buffers()
+        return made_whole(own, are_new=not self._facts.are_read) if is_real(self.lower) else own
 
-    def _set_memory(self, memory: Memory | None) -> None:
-        self._modules.pop("memory", None)
-        if memory is not None:
-            self.memory = memory if self.lower.is_meta else memory.to(self.lower.device)
-            memory.train(self.training)
+    def _read(self) -> tuple[Buffers, Facts]:
+        """The whole buffers and their present facts. It waits for the device."""
+        buffers = self._whole_buffers()
+        return buffers, read_facts(buffers) if is_real(self.lower) else self._facts
 
-    def _known_ranking(self) -> str | None:
-        """What kind of confidence is stored. None if telling would wait for a device."""
+    def _edges_for(self, dtype: torch.dtype) -> Band:
+        """The band as scores of this dtype should meet it. It does not wait for the device."""
+        buffers = {name: getattr(self, name) for name in ("lower", "upper", "filled", "precise")}
+        return read_edges(buffers, dtype == torch.float64 or self._facts.is_float64)
+
+    def _known_meaning(self) -> Meaning | None:
+        """What ``ranking`` stands for. None if telling would wait for a device."""
+        facts = self._facts
         if torch.compiler.is_compiling():
-            return self._ranking_kind
-        tensor, version = self._ranking_read
-        if tensor is not self.ranking or version != version_of(tensor):
-            if not is_on_host(self.ranking):
-                return None
-            self._read_ranking()
-        return self._ranking_kind
-
-    def _read_ranking(self) -> None:
-        if is_margin(self.ranking):
-            self._ranking_kind = "margin"
-        else:
-            self._ranking_kind = "fitted" if self.ranking.any() else "own"
-        self._ranking_read = self.ranking, version_of(self.ranking)
+            return facts.meaning
+        if facts.ranking is self.ranking and facts.ranking_version == version_of(self.ranking):
+            return facts.meaning
+        return read_weights(self.ranking) if is_on_host(self.ranking) else None
 
     def _track(self, edges: Tensor, momentum: float, usable: Tensor) -> None:
         """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
         edges, usable = edges.to(self.lower.device), usable.to(self.lower.device)
         if not torch.is_grad_enabled():
-            if self._is_pinned:
+            if self._facts.is_pinned:
                 return
             usable = usable & (self.pinned == 0)  # another rank may have pinned it
-        elif self._is_pinned:
+        elif self._facts.is_pinned:
             self._unpin()
-        is_float64 = edges.dtype == torch.float64 or self._is_float64
-        dtype = self.precise.dtype if is_float64 else self.lower.dtype
+        if edges.dtype == torch.float64 and not self._facts.is_float64:
+            self._facts = replace(self._facts, is_float64=True)
+        dtype = self.precise.dtype if self._facts.is_float64 else self.lower.dtype
         # The momentum where a band is stored, 1 where none is, and 0 where the batch has none.
         rate = torch.where(usable, 1 - (1 - momentum) * self.filled.to(dtype), 0.0)
         edges = edges.to(dtype).nan_to_num(0, 0, 0)
-        if is_float64:
+        if self._facts.is_float64:
             stored = precise_edges(self.lower, self.upper, self.precise)
-            self._write(stored.lerp(edges, rate), is_float64)
+            self._write(stored.lerp(edges, rate), is_float64=True)
         else:
             for buffer, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
                 buffer.lerp_(edge, rate)
@@ -121,55 +118,73 @@ class StoredBand(nn.Module):
             stored.copy_(edge)
         self.precise.copy_(edges)
         self.is_float64.fill_(is_float64)
-        self._is_float64 = is_float64
 
     def _unpin(self) -> None:
-        if self._is_certified:
+        if self._facts.is_certified:
             warn(
                 "Training moves the calibrated band, so its certificate is no longer valid. "
                 "Call .eval() to use the band, or calibrate again when training is over."
             )
-        self._is_certified = self._is_pinned = False
         self.pinned.zero_()
         restarts = self.lower.isinf() | self.upper.isinf()  # nothing could move it
+        meaning: Meaning | None = None
         if hasattr(self, "ranking"):  # training's edges are margins, whatever was calibrated
-            plain = margin_weights(len(self.lower), self.lower.device)
             restarts = restarts | is_margin(self.ranking).logical_not()
-            self.ranking.copy_(plain)
-            self._ranking_kind = "margin"
+            self.ranking.copy_(margin_weights(len(self.lower), self.lower.device))
+            meaning = "margin"
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
+        self._facts = replace(self._facts, is_pinned=False, is_certified=False, meaning=meaning)
 
-    def _own_buffers(self) -> Buffers:
-        return dict(self.named_buffers(recurse=False))
+    def _store(self, band: Band, record: dict[str, Any] | None, ranking: Tensor | None) -> None:
+        """Keep a band that only training may move, with the record of its calibration."""
+        self._repair()
+        given = torch.stack(read_band(band, self.lower))
+        if given[0].numel() != self.lower.numel():
+            raise ValueError(
+                f"band has {given[0].numel()} task(s), but the layer has {self.lower.numel()}. "
+                "Build the layer with that num_tasks."
+            )
+        if is_real(given) and not (given[0] <= given[1]).all():
+            raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
+        encoded = encode_record(record, len(self.record))
+        # Plain numbers have no dtype: scores of each precision meet them in their own.
+        edges = torch.stack(read_band(band, self.precise)).detach().reshape_as(self.precise)
+        self._write(edges, given.dtype == torch.float64)
+        if ranking is not None:
+            self.ranking.copy_(ranking.detach())
+        self.record.copy_(encoded)
+        self.filled.fill_(1)
+        self.pinned.fill_(1)
+        self._repair()
+
+    def _set_memory(self, memory: Memory | None) -> None:
+        self._modules.pop("memory", None)
+        if memory is not None:
+            self.memory = memory if self.lower.is_meta else memory.to(self.lower.device)
+            memory.train(self.training)
 
     def _adopt(self, buffers: Buffers) -> None:
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
-        self._has_band: bool | None = None  # not known while the buffers have no values
-        self._is_float64 = self._is_pinned = self._is_certified = False
-        self._is_bounded, self._ranking_kind = True, None
-        self._refresh()
+        self._facts = Facts()
+        self._repair()
 
-    def _refresh(self) -> None:
-        """Repair the buffers, and note the facts that ``forward`` must not wait to read."""
+    def _repair(self) -> None:
+        """Make the buffers whole, and read their facts anew."""
         if not is_real(self.lower):
             return
-        if whole := repaired(self._own_buffers(), are_new=self._has_band is None):
-            return self._adopt(whole)
-        self.format_version.fill_(FORMAT_VERSION)  # averaging rounds it down
-        # Edges that were written straight into the buffers are a band too.
-        self.filled.masked_fill_((self.filled == 0) & ((self.lower != 0) | (self.upper != 0)), 1)
-        self._has_band = bool(self.filled.all())
-        self._is_float64, self._is_pinned = bool(self.is_float64 > 0.5), bool(self.pinned)
-        self._is_bounded = self._has_band and bool((self.upper - self.lower).isfinite().all())
-        self._is_certified = self._is_pinned and decode_record(self.record) is not None
-        if hasattr(self, "ranking"):
-            self._read_ranking()
+        own, whole = self._own_buffers(), self._whole_buffers()
+        for name, buffer in whole.items():
+            if whole["lower"] is not own["lower"]:
+                self.register_buffer(name, buffer)
+            elif buffer is not own[name]:  # in place, since a framework may hold that tensor
+                own[name].copy_(buffer)
+        self._facts = read_facts(self._own_buffers())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
-        self._refresh()
+        self._repair()
         buffers, like = self._own_buffers(), fn(self.lower)
         keep_float64 = fn(blank_buffers(like)["precise"]).dtype == torch.float64
         if like is not self.lower or not keep_float64:
@@ -183,9 +198,12 @@ class StoredBand(nn.Module):
         finally:
             self._adopt(buffers)
 
-    def _save_to_state_dict(self, *args: Any) -> None:
-        self._refresh()
-        super()._save_to_state_dict(*args)
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        own = self._own_buffers()
+        for name, buffer in self._whole_buffers().items():
+            if buffer is not own[name]:
+                destination[prefix + name] = buffer
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
@@ -200,7 +218,7 @@ class StoredBand(nn.Module):
         memory = read_memory(state_dict, prefix + "memory.", self.lower.numel())
         is_whole = given.keys() == names and is_real(given["lower"])
         if is_whole:
-            if self._is_certified and decode_record(given["record"]) != read_record(self):
+            if self._facts.is_certified and decode_record(given["record"]) != read_record(self):
                 warn(
                     "Loading this state_dict replaces the calibrated band and its certificate. "
                     "Load the checkpoint first, and calibrate afterwards."
@@ -211,41 +229,46 @@ class StoredBand(nn.Module):
             self._set_memory(memory)
         state_dict.update({prefix + name: value for name, value in given.items()})
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        self._has_band = self._ranking_kind = None
+        self._facts = replace(self._facts, are_read=False, has_band=False, meaning=None)
         if is_whole:
-            self._refresh()
+            self._repair()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_facts" not in state:
+            state["_facts"] = _facts_of_flags(state)
         super().__setstate__(state)
         if not hasattr(self, "record"):
             self._adopt(from_edges(self.lower, self.upper))
 
 
-def store(
-    layer: StoredBand, band: Band, record: dict[str, Any] | None, ranking: Tensor | None = None
-) -> None:
-    """Deploy a band that only training may move, with the record of its calibration."""
-    layer._refresh()
-    given = torch.stack(read_band(band, layer.lower))
-    if given[0].numel() != layer.lower.numel():
-        raise ValueError(
-            f"band has {given[0].numel()} task(s), but the layer has {layer.lower.numel()}. "
-            "Build the layer with that num_tasks."
-        )
-    if is_real(given) and not (given[0] <= given[1]).all():
-        raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
-    encoded = encode_record(record, len(layer.record))
-    # Plain numbers have no dtype: scores of each precision meet them in their own.
-    edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
-    layer._write(edges, given.dtype == torch.float64)
-    if ranking is not None:
-        layer.ranking.copy_(ranking.detach())
-    layer.record.copy_(encoded)
-    layer.filled.fill_(1)
-    layer.pinned.fill_(1)
-    layer._refresh()
+def _facts_of_flags(state: dict[str, Any]) -> Facts:
+    """Older pickles hold an attribute for each fact. This takes them out of the state."""
+    flags = {name: state.pop(f"_{name}", None) for name in OLD_FLAGS}
+    facts = {name: flag for name, flag in flags.items() if flag is not None}
+    kind = state.pop("_ranking_kind", None)
+    facts["meaning"] = "function" if kind == "own" else kind
+    facts["ranking"], facts["ranking_version"] = state.pop("_ranking_read", (None, None))
+    return Facts(are_read="has_band" in facts, **facts)
+
+
+def facts_of(layer: StoredBand) -> Facts:
+    return layer._facts
+
+
+def memory_of(layer: StoredBand) -> Memory | None:
+    """A child that exists only once a model has remembered its training rows."""
+    return cast("Memory | None", layer._modules.get("memory"))
+
+
+def replace_memory(layer: StoredBand, memory: Memory) -> None:
+    layer._repair()
+    old = memory_of(layer)
+    if old is not None and layer._known_meaning() == "function":
+        warn("The calibrated rule was for the old prototypes. Calibrate the model again.")
+        memory.adopt(old.confidence())
+    layer._set_memory(memory)
 
 
 def read_record(layer: StoredBand) -> dict[str, Any] | None:
-    layer._refresh()
-    return decode_record(layer.record) if is_real(layer.lower) else None
+    """That of the certificate, if there is one."""
+    return decode_record(layer._whole_buffers()["record"]) if is_real(layer.lower) else None

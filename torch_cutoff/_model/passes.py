@@ -1,7 +1,8 @@
-"""Calibrate a model's layer on scored batches, and record the certificate."""
+"""A model's passes over a loader: to calibrate on held-out rows, and to remember training rows."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -13,10 +14,11 @@ from torch_cutoff._calibration.calibrators import (
     Options,
     TaskCalibrator,
 )
-from torch_cutoff._calibration.prototypes import Recall
+from torch_cutoff._calibration.prototypes import Recall, Reservoir
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.fingerprint import (
     Deployment,
+    Model,
     find_caches,
     take_marks,
     unsaved_buffers,
@@ -24,26 +26,34 @@ from torch_cutoff._certificate.fingerprint import (
 )
 from torch_cutoff._certificate.form import scale_of
 from torch_cutoff._certificate.record import make_record
-from torch_cutoff._input.arrays import as_names
+from torch_cutoff._input.arrays import as_names, read_share
+from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.labels import Unknown
-from torch_cutoff._input.loaders import require_fixed_order, require_no_repeats
+from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.targets import Target, read_target
-from torch_cutoff._modules.layer import CutoffLayer
-from torch_cutoff._modules.scoring import score_batches
+from torch_cutoff._model.batches import (
+    Scored,
+    device_of,
+    remembered_head,
+    require_fixed_order,
+    require_no_repeats,
+    score_batches,
+)
+from torch_cutoff._model.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
-from torch_cutoff._rules.confidence import FeatureConfidence
+from torch_cutoff._rules.confidence import FeatureConfidence, top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn, warn_of_unused
 from torch_cutoff._solvers.choice import Solver
-
-if TYPE_CHECKING:
-    from torch_cutoff._modules.classifier import SelectiveClassifier
+from torch_cutoff._training.buffers import Memory, Source
+from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
+from torch_cutoff._training.stored_band import memory_of, replace_memory
 
 
 @each_warning_once()
 def calibrate_model(
-    model: "SelectiveClassifier[Any, Any]",
+    model: Model,
     batches: Iterable[Any],
     keywords: Mapping[str, Any],
     groups: Any,
@@ -53,9 +63,9 @@ def calibrate_model(
 ) -> None:
     """Calibrate the model's layer for the target ``keywords``, and record the certificate."""
     layer, scorer = model.cutoff, model.scorer
-    heads, buffers = model._heads(), unsaved_buffers(scorer)
+    heads, buffers = remembered_head(model), unsaved_buffers(scorer)
     names = [as_names(groups).flatten()] if are_named(groups) else []
-    with distributed.failing_together(model._device(), layer.sync):
+    with distributed.failing_together(device_of(model), layer.sync):
         target = read_target(keywords)
         calibrator = _calibrator_for(layer, target, rank_by, unknown)
         warn_if_groups_unused(groups, target)
@@ -88,7 +98,7 @@ def calibrate_model(
     record["form"] = scale_of(found.rows)
     deployment = Deployment(scorer, layer, found.band, model.class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
-    layer._kind().deploy(found.band, record | marks)
+    deploy(layer, found.band, record | marks)
 
 
 def _calibrator_for(
@@ -107,7 +117,7 @@ def _calibrator_for(
         raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
     else:
         calibrator = TaskCalibrator(options)
-    calibrator.line_up(target, layer._kind().columns)
+    calibrator.line_up(target, count_columns(layer))
     if layer.constraints and not target.is_linear:
         raise ValueError(
             "The layer's constraints can be kept only with an LP target and no confidence. "
@@ -117,7 +127,7 @@ def _calibrator_for(
 
 
 def _read_ranking(layer: CutoffLayer[Any], rank_by: Any) -> Ranking | Recall:
-    memory = layer._memory()
+    memory = memory_of(layer)
     if rank_by not in (None, "features", "fitted", "softmax"):
         raise ValueError(
             f'rank_by here is "features", "fitted" or "softmax", got {rank_by!r}. A checkpoint '
@@ -136,7 +146,7 @@ def _read_ranking(layer: CutoffLayer[Any], rank_by: Any) -> Ranking | Recall:
 
 
 def _warn_if_prototypes_are_stale(layer: CutoffLayer[Any], scorer: nn.Module, found: Found) -> None:
-    memory = layer._memory()
+    memory = memory_of(layer)
     rule = found.band
     is_used = isinstance(rule, ClassRule) and isinstance(confidence_of(rule), FeatureConfidence)
     if is_used and memory is not None and memory.source.scorer != weights_digest(scorer):
@@ -144,3 +154,66 @@ def _warn_if_prototypes_are_stale(layer: CutoffLayer[Any], scorer: nn.Module, fo
             "The scorer's weights have changed since model.remember. The promise still holds, but "
             "the rule may decide fewer rows. Call remember again, and then calibrate."
         )
+
+
+@dataclass
+class _Tally:
+    """Of one process's batches."""
+
+    heads: set[str] = field(default_factory=set)
+    rows: int = 0
+    margins: float = 0.0
+
+
+@each_warning_once()
+def remember(
+    model: Model,
+    batches: Iterable[Any],
+    head: Any,
+    gate: float | None,
+    progress: bool,
+) -> None:
+    layer, scorer = model.cutoff, model.scorer
+    with distributed.failing_together(device_of(model), layer.sync):
+        classes = _require_classes(layer)
+        share = None if gate is None else read_share(gate, "gate")
+        heads = possible_heads(scorer, classes) if head is None else named_head(scorer, head)
+        scored = score_batches(model, batches, heads, title="remembering", progress=progress)
+        reservoir, tally = Reservoir(classes), _Tally()
+        for each in scored:
+            _add(each, reservoir, tally)
+
+    parts, tallies = zip(*distributed.collect((reservoir.parts, tally), layer.sync), strict=True)
+    reservoir.parts = [part for its_parts in parts for part in its_parts]
+    names = set().union(*(tally.heads for tally in tallies))
+    if len(names) > 1:
+        raise ValueError(f"The scorer ends in different layers: {sorted(names)}. {REMEDY}")
+    prototypes = reservoir.prototypes()
+    rows, margins = sum(t.rows for t in tallies), sum(t.margins for t in tallies)
+    source = Source(names.pop(), share, weights_digest(scorer), rows, margins)
+    replace_memory(layer, Memory(prototypes, source))
+
+
+def _require_classes(layer: CutoffLayer[Any]) -> int:
+    if layer.num_classes is None:
+        raise ValueError(
+            "remember needs a logit for each class. For two classes, let the scorer return two "
+            "logits, and give the model num_classes=2."
+        )
+    if layer.rank_by is not None or layer.constraints:
+        raise ValueError(
+            "remember would have no effect: this model's own rank_by or constraints fix its "
+            "confidence. Build it without them."
+        )
+    return layer.num_classes
+
+
+def _add(scored: Scored, reservoir: Reservoir, tally: _Tally) -> None:
+    (scores, dim, labels, weight, hidden), _, head = scored
+    assert hidden is not None and head is not None
+    logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))
+    reservoir.add(hidden, labels, weight)
+    margins = top_margin(logits if weight is None else logits[weight > 0])[0].cpu().double()
+    tally.heads.add(head)
+    tally.rows += len(margins)
+    tally.margins += float(margins.sum())

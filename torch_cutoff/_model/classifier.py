@@ -2,43 +2,43 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, overload
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.contents import Contents, contents_of
 from torch_cutoff._certificate.fingerprint import Deployment, find_change
 from torch_cutoff._certificate.form import Form
-from torch_cutoff._input.arrays import Values
-from torch_cutoff._input.heads import Heads, read_hidden, stored_head
+from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.class_rows import read_classes
 from torch_cutoff._input.labels import read_unknown
-from torch_cutoff._input.rows import Batch, as_rows
+from torch_cutoff._input.mistakes import warn_if_probabilities
+from torch_cutoff._input.rows import Batch, as_rows, is_dense, read_rows
 from torch_cutoff._input.scorer import (
     KEYWORD_REMEDY,
     evaluating,
     may_depend_on_mode,
     only_device,
     require_shape,
-    run_scorer,
     takes_several_inputs,
     with_flat_keywords,
 )
 from torch_cutoff._input.targets import Targets, spell_out_targets
-from torch_cutoff._modules.calibration import calibrate_model
-from torch_cutoff._modules.kind import Rule
-from torch_cutoff._modules.layer import CutoffLayer
-from torch_cutoff._modules.remembering import remember
-from torch_cutoff._rules.band import Band, Decision
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
-from torch_cutoff._rules.confidence import RankBy
+from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
+from torch_cutoff._model.heads import read_hidden, tapped
+from torch_cutoff._model.passes import calibrate_model, remember
+from torch_cutoff._rules.band import Band, Decision, decide
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes, decide_ranked
+from torch_cutoff._rules.confidence import RankBy, Ranked
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.taps import tapped
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.choice import default_layer
-from torch_cutoff._training.stored_band import read_record
+from torch_cutoff._training.class_batch import share_batch, shared_batch
+from torch_cutoff._training.layer import CutoffLayer, Rule
+from torch_cutoff._training.stored_band import facts_of, read_record
 
 Output = TypeVar("Output", Decision, ClassDecision)
 
@@ -157,12 +157,13 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         args = () if x is None and inputs else (x,)
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
-        with distributed.failing_together(self._device(), True) if is_shared else nullcontext():
+        with distributed.failing_together(device_of(self), True) if is_shared else nullcontext():
             batch = self._read_batch(args, inputs, labels, weight)
             self._check_labels(batch)
         self._warn_if_not_in_eval_mode()
+        decide_batch: Any = _decide_tasks if cutoff.num_classes is None else _decide_classes
         try:
-            return cast("Output", cutoff._kind().decide(batch))
+            return decide_batch(cutoff, batch)
         except ValueError:
             self._check_label_values(batch)  # if they are the cause, it gives the remedy
             raise
@@ -259,12 +260,25 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         form = Form(**record.get("form", {}), layout="model", class_dim=self.class_dim)
         return contents_of(self.cutoff.band, form)
 
+    def _read_batch(
+        self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
+    ) -> Batch:
+        heads = {} if self.cutoff.training and labels is not None else remembered_head(self)
+        if not heads:
+            return Batch(*score_inputs(self, args, inputs, labels), labels, weight)
+        with tapped(heads) as calls:
+            scores, dim = score_inputs(self, args, inputs, labels)
+        return Batch(scores, dim, labels, weight, read_hidden(calls, heads, scores, dim))
+
     def _check_labels(self, batch: Batch) -> None:
         """Refuse an input of the scorer that was passed in the place of labels or weights."""
         cutoff, (scores, dim, labels, weight, _) = self.cutoff, batch
         whole = tuple(scores.shape)
         positions = tuple(size for place, size in enumerate(whole) if place != dim)
-        require_shape("labels", labels, cutoff._kind().label_shapes(whole, positions))
+        # Many classes take indices, or soft labels.
+        require_shape(
+            "labels", labels, [whole] if cutoff.num_classes is None else [positions, whole]
+        )
         require_shape("weight", weight, [positions, whole, whole[:1]])
         if labels is None or cutoff.training:  # in training, the layer reads their values
             return
@@ -278,12 +292,16 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         may_read = labels is not None and self.cutoff.validate_args and is_readable(scores)
         if may_read and takes_several_inputs(self.scorer):
             try:
-                self.cutoff._kind().check_labels(*as_rows(scores.detach(), labels, weight, dim))
+                rows = as_rows(scores.detach(), labels, weight, dim)
+                if self.cutoff.num_classes is None:
+                    read_rows(*rows, soft=True)
+                else:
+                    read_classes(*rows, self.cutoff.num_classes, None)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"{error} {KEYWORD_REMEDY}") from None
 
     def _warn_if_not_in_eval_mode(self) -> None:
-        if self._has_warned_of_mode or not self.cutoff._is_certified:
+        if self._has_warned_of_mode or not facts_of(self.cutoff).is_certified:
             return
         if self.cutoff.training and torch.is_grad_enabled():
             return  # the layer warns that training voids the certificate
@@ -300,27 +318,32 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                     "and batch statistics void the certificate's promise. Call model.eval()."
                 )
 
-    def _device(self) -> torch.device:
-        """Where the scores will be, as far as one can tell before there are any."""
-        return next(self.scorer.parameters(), self.cutoff.lower).device
 
-    def _heads(self) -> Heads:
-        """The layer whose input was remembered, if any was."""
-        memory = self.cutoff._memory()
-        return {} if memory is None else stored_head(self.scorer, memory.source.head)
+def _decide_tasks(layer: CutoffLayer[Band], batch: Batch) -> Decision:
+    scores, dim, labels, weight, _ = batch
+    rows = as_rows(scores, labels, weight, dim) if layer.training else (scores, labels, weight)
+    band = layer(*rows)
+    if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
+        # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
+        shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
+        band = Band(band.lower.view(shape), band.upper.view(shape))
+    is_solved = layer.training and labels is not None
+    return decide(scores, band, is_solved or layer.is_bounded)
 
-    def _read_batch(
-        self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
-    ) -> Batch:
-        heads = {} if self.cutoff.training and labels is not None else self._heads()
-        if not heads:
-            return Batch(*self._score(args, inputs, labels), labels, weight)
-        with tapped(heads) as calls:
-            scores, dim = self._score(args, inputs, labels)
-        return Batch(scores, dim, labels, weight, read_hidden(calls, heads, scores, dim))
 
-    def _score(
-        self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any
-    ) -> tuple[Tensor, int | None]:
-        columns = self.cutoff._kind().columns
-        return run_scorer(self.scorer, args, inputs, labels, columns, self.class_dim)
+def _decide_classes(layer: CutoffLayer[ClassRule], batch: Batch) -> ClassDecision:
+    scores, dim, labels, weight, hidden = batch
+    assert dim is not None
+    logits = as_floats(scores, "logits")
+    if not layer.training or labels is None:
+        warn_if_probabilities(logits, dim)
+        return decide_classes(logits, layer(scores, labels, weight), dim, hidden)
+
+    rows = as_rows(scores, labels, weight, dim)
+    rule = layer(*rows)
+    shared = shared_batch(rule.edge, rows, needs_check=False)
+    if shared is None:
+        return decide_classes(logits, rule, dim)
+    decision = decide_ranked(logits, rule.edge, dim, Ranked(*shared.top_margin()))
+    share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
+    return decision

@@ -1,0 +1,212 @@
+"""Score a loader's batches as the model will in use, and refuse a loader that voids a promise."""
+
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
+
+from torch_cutoff._certificate.fingerprint import Model
+from torch_cutoff._input.arrays import as_tensor
+from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.rows import Batch, read_class_dim
+from torch_cutoff._input.scorer import only_device, run_scorer, to_device
+from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
+from torch_cutoff._rules.decisions import AnyDecision
+from torch_cutoff._runtime.notices import warn, with_progress
+from torch_cutoff._training.layer import count_columns, watching
+from torch_cutoff._training.stored_band import memory_of
+
+DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
+
+
+def score_inputs(
+    model: Model, args: tuple[Any, ...], keywords: dict[str, Any], labels: Any
+) -> tuple[Tensor, int | None]:
+    """The scorer's scores, and the dimension of their classes or tasks."""
+    columns = count_columns(model.cutoff)
+    return run_scorer(model.scorer, args, keywords, labels, columns, model.class_dim)
+
+
+def device_of(model: Model) -> torch.device:
+    """Where the scores will be, as far as one can tell before there are any."""
+    return next(model.scorer.parameters(), model.cutoff.lower).device
+
+
+def remembered_head(model: Model) -> Heads:
+    """The layer whose input was remembered, if any was."""
+    memory = memory_of(model.cutoff)
+    return {} if memory is None else stored_head(model.scorer, memory.source.head)
+
+
+class Scored(NamedTuple):
+    batch: Batch
+    groups: Any  # those that a dict batch brought, if any
+    head: str | None  # the layer whose input is the batch's features
+
+
+def score_batches(
+    model: Model,
+    batches: Iterable[Any],
+    heads: Heads,
+    *,
+    title: str,
+    progress: bool,
+    unknown: Unknown | None = None,
+    seeks_groups: bool = False,
+) -> Iterator[Scored]:
+    """Score each batch as the model will in use. With ``heads``, it also has its features.
+
+    With ``seeks_groups``, dict batches are refused if they have lost their dataset's groups.
+    """
+    device, columns = only_device(model.scorer), count_columns(model.cutoff)
+    for index, item in enumerate(with_progress(batches, title, progress)):
+        args, keywords, labels, weight = _as_batch(item)
+        groups = keywords.pop("groups", None)
+        is_first_dict = index == 0 and not args
+        if seeks_groups and is_first_dict and groups is None:
+            _require_no_lost_groups(batches)
+        args, keywords = to_device((args, keywords), device)
+        known = labels
+        if unknown is not None:  # the model may check the labels that it is given
+            known = as_tensor(labels, "labels")
+            known = known.masked_fill(unknown.find(known, columns), 0)
+        try:
+            with tapped(heads) as calls, uncompiled() if heads else nullcontext():
+                scores = _scores_of(model, args, keywords, known)
+        except Exception as error:
+            if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried
+                error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)
+            raise
+        dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
+        hidden = read_hidden(calls, heads, scores, dim) if heads else None
+        head = calls[-1][0] if heads else None
+        yield Scored(Batch(scores, dim, labels, weight, hidden), groups, head)
+
+
+def _scores_of(
+    model: Model,
+    args: tuple[Any, ...],
+    keywords: dict[str, Any],
+    labels: Any,
+) -> Tensor:
+    """Through ``model(...)``, since hooks or a subclass may gather shards or prepare the inputs.
+
+    A subclass may return anything, so the scores are taken where they reach the layer.
+    """
+    output = None
+    with watching(model.cutoff) as seen:
+        for given in (keywords | {"labels": labels}, keywords):
+            if _accepts(model, *args, **given):
+                output = model(*args, **given)
+                break
+    if len(seen) == 1:
+        return seen[0]
+    if isinstance(output, AnyDecision):  # compiled code may skip a hook that is new to it
+        return output.score
+    if not cast("Any", type(model)).forward.__module__.startswith("torch_cutoff."):
+        warn(
+            f"{type(model).__name__}.forward does not pass these batches' scores to the layer "
+            "once, so the scorer is calibrated on the batches as they are. If it changes the "
+            "inputs or the logits, move that into the scorer."
+        )
+    return score_inputs(model, args, keywords, labels)[0]
+
+
+def _accepts(model: Any, /, *args: Any, **keywords: Any) -> bool:
+    try:
+        inspect.signature(type(model).forward).bind(model, *args, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+class LoadedBatch(NamedTuple):
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+    labels: Any
+    weight: Any = None
+
+
+def _as_batch(item: Any) -> LoadedBatch:
+    batch = _split(item)
+    if isinstance(batch.labels, int | float | str) or getattr(batch.labels, "ndim", None) == 0:
+        raise ValueError(f"batches must yield batches, got a single row. {DATASET_REMEDY}")
+    return batch
+
+
+def _split(batch: Any) -> LoadedBatch:
+    if isinstance(batch, Mapping) and "labels" in batch:
+        keywords = dict(batch)
+        return LoadedBatch((), keywords, keywords.pop("labels"), keywords.pop("weight", None))
+    if isinstance(batch, tuple | list) and len(batch) in (2, 3):
+        return LoadedBatch((batch[0],), {}, *batch[1:])
+    length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+    raise TypeError(
+        "batches must yield (inputs, labels) pairs, (inputs, labels, weight), or dicts with "
+        f'"labels", got a {type(batch).__name__}{length}. Pass a DataLoader or a list.'
+    )
+
+
+def require_fixed_order(batches: Any) -> None:
+    """Identifiers that come apart from the batches pair with their rows only in a known order."""
+    if _may_reorder(_loader_of(batches)):
+        raise ValueError(
+            "groups pairs with the rows by position, but this loader reorders them. Build it with "
+            'shuffle=False and no sampler, or let each batch be a dict with its own "groups".'
+        )
+
+
+def require_no_repeats(batches: Any) -> None:
+    sampler = _index_sampler(_loader_of(batches))
+    while hasattr(sampler, "sampler"):  # a sampler of batches holds one of rows
+        sampler = sampler.sampler
+    if getattr(sampler, "replacement", False):
+        raise ValueError(
+            "confidence needs each row once, but this loader's sampler draws with replacement. "
+            "Build the loader without that sampler."
+        )
+
+
+def _require_no_lost_groups(batches: Any) -> None:
+    """For dict batches that came without groups: a collator may have dropped that column."""
+    dataset = getattr(_loader_of(batches), "dataset", None)
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__"):
+        return
+    row = dataset[0]  # type: ignore[index]
+    if isinstance(row, Mapping) and "groups" in row:
+        raise ValueError(
+            'The dataset has a "groups" column, but its batches do not, so rows would count as '
+            "independent. Collators drop text: number the groups, or pass them as groups=."
+        )
+
+
+def _loader_of(batches: Any) -> Any:
+    while hasattr(batches, "iterable"):  # a progress bar
+        batches = batches.iterable
+    return batches
+
+
+def _index_sampler(loader: Any) -> Any:
+    """What yields a loader's indices, or an iterator's over one. None for anything else."""
+    for name in ("batch_sampler", "sampler", "_index_sampler"):
+        if (sampler := getattr(loader, name, None)) is not None:
+            return sampler
+    return None
+
+
+def _may_reorder(loader: Any) -> bool:
+    workers = getattr(loader, "num_workers", 0)
+    if isinstance(getattr(loader, "dataset", getattr(loader, "_dataset", None)), IterableDataset):
+        return workers > 1  # their shards interleave
+    sampler = _index_sampler(loader)
+    if sampler is None:
+        return False
+    if isinstance(sampler, Iterator) or (workers > 1 and not getattr(loader, "in_order", True)):
+        return True
+    indices = [index for drawn in sampler for index in np.ravel(drawn)]
+    return indices != sorted(set(indices))

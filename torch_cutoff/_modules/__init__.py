@@ -1,1 +1,0 @@
-"""The modules, and the state that they keep."""
