@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_cutoff import huggingface
-from torch_cutoff._certificate.contents import Contents
-from torch_cutoff._certificate.form import Form
-from torch_cutoff._certificate.unsure import Unsure
+from torch_cutoff._certificate.certificate import ModelCertificate
+from torch_cutoff._certificate.form import Contents, Form
+from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._evaluation.bootstrap import Interval
 from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
 from torch_cutoff._evaluation.duals import Duals
@@ -33,7 +33,7 @@ from torch_cutoff._training.buffers import Facts, Memory, Source
 
 PRIVATE: list[Any] = [
     *(Facts, FeatureConfidence, needs_features, Memory, Source),  # in a model
-    *(Contents, Form),  # in a certificate
+    *(ModelCertificate, Contents, Form),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Point),  # in a monitor
     *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements
     *(RefitResult, Round, EstimatorScorer, OneClassError, UnreachableError),

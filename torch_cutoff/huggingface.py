@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.certificate import Certificate, parts_of
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.scorer import as_logits, input_names
 from torch_cutoff._model.classifier import SelectiveClassifier
@@ -97,7 +97,8 @@ class SelectivePipeline:
         if pipeline.model.training:
             warn("The model is in training mode, which voids the promise. Call model.eval().")
         self.pipeline, self.certificate = pipeline, certificate
-        rule, form, _ = certificate._usable()
+        rule, (_, contents) = certificate.rule, parts_of(certificate)
+        form = contents.form
         self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
         self._activation = "none"
         if form.scale == "probabilities":

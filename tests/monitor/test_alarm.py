@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 
 from torch_cutoff import Band, ClassRule, Monitor, certify, summarize
-from torch_cutoff._certificate.unsure import Unsure
+from torch_cutoff._certificate.record import Unsure
 
 
 def watch_errors(errors, parts=1, **options):

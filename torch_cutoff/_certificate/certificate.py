@@ -1,14 +1,26 @@
 """A rule, what it promises, and the evidence for that."""
 
 import copy
+import functools
 import os
-from typing import Any, Protocol
+from typing import Any
 
-from torch_cutoff._certificate import file, text
-from torch_cutoff._certificate.contents import Contents
-from torch_cutoff._certificate.deciding import decide_by_band, decide_by_rule
-from torch_cutoff._certificate.function import describe, probes_differ
+from torch_cutoff._certificate.file import CERTIFICATE_FILE, as_document, load_certificate
+from torch_cutoff._certificate.fingerprint import (
+    Model,
+    describe_function,
+    find_change,
+    probes_differ,
+)
+from torch_cutoff._certificate.form import (
+    Contents,
+    Form,
+    contents_of,
+    decide_by_band,
+    decide_by_rule,
+)
 from torch_cutoff._certificate.record import Record
+from torch_cutoff._certificate.statement import as_paragraphs, sentences
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.columns import Names
 from torch_cutoff._rules.band import Band, Decision
@@ -18,22 +30,11 @@ from torch_cutoff._rules.confidence import RankBy
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 
 
-class Model(Protocol):
-    def _find_change(self, record: Record) -> str | None: ...
-
-    def _certified(self, record: Record) -> Contents: ...
-
-
 class Certificate:
     """A rule for abstaining, what it promises, and the evidence. Print it for an auditor.
 
     Get one from ``certify``, ``Certificate.load``, ``model.certificate`` or a fitted
-    ``CutoffClassifier``'s ``certificate_``.
-
-    Attributes:
-        target: The keywords that were given. Of ``groups``, it holds how many there were.
-        rows: How many rows calibrated the rule.
-        groups: How many independent groups they formed, or None if each row stood alone.
+    ``CutoffClassifier``'s ``certificate_``. It never changes, and it equals its own saved copy.
 
     Examples:
         >>> from torch_cutoff import certify
@@ -44,16 +45,23 @@ class Certificate:
         True
     """
 
-    _contents: Contents | None = None  # a model's are fetched once it is found unchanged
+    def __init__(self, record: Record, contents: Contents) -> None:
+        self._record, self._contents = record, contents
 
-    def __init__(self, record: Record, source: Contents | Model) -> None:
-        self._record = record
-        self._model = None if isinstance(source, Contents) else source
-        if isinstance(source, Contents):
-            self._contents = source
-        self.target: dict[str, Any] = copy.deepcopy(record.get("target", {}))
-        self.rows: int = record.get("rows", 0)
-        self.groups: int | None = record.get("groups")
+    @property
+    def target(self) -> dict[str, Any]:
+        """The keywords that were given. Of ``groups``, it holds how many there were."""
+        return copy.deepcopy(self._record.get("target", {}))
+
+    @property
+    def rows(self) -> int:
+        """How many rows calibrated the rule."""
+        return self._record.get("rows", 0)
+
+    @property
+    def groups(self) -> int | None:
+        """How many independent groups they formed, or None if each row stood alone."""
+        return self._record.get("groups")
 
     @property
     def valid(self) -> bool:
@@ -73,7 +81,7 @@ class Certificate:
     @property
     def classes(self) -> Names:
         """The names of the classes that a decision's labels index, or of the tasks; else None."""
-        return None if self._contents is None else self._contents.form.classes
+        return self._contents.form.classes
 
     def decide(self, scores: Values, *, class_dim: int | None = None) -> Decision | ClassDecision:
         """Decide new scores, on their device.
@@ -102,9 +110,7 @@ class Certificate:
         Args:
             path: The file, or a folder that exists.
         """
-        if self._model is not None:
-            self._contents = None  # so that the model is checked now
-        file.save(path, self._record, self._fetched())
+        CERTIFICATE_FILE.save(path, as_document(self._record, self._contents))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, rank_by: RankBy | None = None) -> "Certificate":
@@ -121,62 +127,105 @@ class Certificate:
         Raises:
             ValueError: If the file is damaged, was edited, or has a newer format.
         """
-        record, contents = file.load(path)
-        return cls(record, contents if rank_by is None else _with_function(contents, rank_by))
+        record, contents = load_certificate(path)
+        contents = contents if rank_by is None else _with_function(contents, rank_by)
+        kind = Certificate if cls is ModelCertificate else cls  # a file holds no model
+        return kind(record, contents)
 
     def __repr__(self) -> str:
         return f"Certificate(target={self.target}, rows={self.rows})"
 
     def __str__(self) -> str:
+        status = "Valid for scores from the same scorer, which this certificate cannot see."
+        return _as_text(self._record, self._contents, self._find_fault(), status)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash((self.rows, self.groups))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have one class for both kinds. The oldest hold a method of the model."""
+        method = state.get("_fingerprint") or state.get("_find_change")
+        model = method.__self__ if method else state.get("_model")
+        dropped = ("_fingerprint", "_find_change", "_model", "target", "rows", "groups")
+        vars(self).update({k: v for k, v in state.items() if k not in dropped and v is not None})
+        if model is not None:
+            self.__class__ = ModelCertificate
+            vars(self)["_model"] = model
+
+    def _identity(self) -> tuple[Any, ...]:
+        return as_document(self._record, self._contents), self._find_fault()
+
+    def _find_fault(self) -> str | None:
+        name = self._contents.missing_function
+        return name and f"its rule ranks by your own function {name}. {NO_FUNCTION}"
+
+    def _usable(self) -> Contents:
+        if self._contents.missing_function:
+            raise ValueError(f"This certificate is not valid: {self._find_fault()}")
+        return self._contents
+
+
+class ModelCertificate(Certificate):
+    """A model's certificate, which also tells by a fingerprint whether the model has changed.
+
+    The model holds the rule. It is copied at its first use, if the model is still unchanged.
+    """
+
+    def __init__(self, record: Record, model: Model) -> None:
+        self._record, self._model = record, model
+
+    @property
+    def classes(self) -> Names:
+        return None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self._contents = self._checked_contents()  # however recently it was checked
+        super().save(path)
+
+    def __str__(self) -> str:
         if "target" not in self._record:
             return "NOT VALID: the record was altered, as by averaging models. Calibrate again."
         fault = self._find_fault()
-        if self._model is None:
-            contents = self._contents
-            status = "Valid for scores from the same scorer, which this certificate cannot see."
-        else:
-            contents = None if fault else self._model._certified(self._record)
-            status = (
-                f"Valid: the scorer and the band are those that were calibrated ({self._mark})."
-            )
-        sentences = [
-            *text.sentences(self._record, contents),
-            f"NOT VALID: {fault}" if fault else status,
-        ]
-        return text.as_paragraphs(sentences)
+        status = f"Valid: the scorer and the band are those that were calibrated ({self._mark})."
+        return _as_text(self._record, None if fault else self._read_contents(), fault, status)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases kept a method of the model.
-        if method := state.pop("_fingerprint", None) or state.pop("_find_change", None):
-            state["_model"] = method.__self__
-        vars(self).update(state)
+    @functools.cached_property
+    def _contents(self) -> Contents:  # type: ignore[override]
+        return self._checked_contents()
 
     @property
     def _mark(self) -> str:
         return f"fingerprint {self._record.get('fingerprint', 'lost')[:16]}"
 
+    def _identity(self) -> tuple[Any, ...]:
+        return self._record, id(self._model)
+
     def _find_fault(self) -> str | None:
-        if self._model is not None:
-            change = self._model._find_change(self._record)
-            remedy = "Undo that, or calibrate again."
-            return change and f"{change} has changed since ({self._mark}). {remedy}"
-        if name := self._fetched().missing_function:
-            return f"its rule ranks by your own function {name}. {NO_FUNCTION}"
-        return None
+        change = find_change(self._model, self._record)
+        remedy = "Undo that, or calibrate again."
+        return change and f"{change} has changed since ({self._mark}). {remedy}"
 
-    def _fetched(self) -> Contents:
-        if self._contents is None:
-            assert self._model is not None
-            if fault := self._find_fault():
-                raise ValueError(f"This certificate is not valid: {fault}")
-            self._contents = self._model._certified(self._record)
-        return self._contents
+    def _checked_contents(self) -> Contents:
+        if fault := self._find_fault():
+            raise ValueError(f"This certificate is not valid: {fault}")
+        return self._read_contents()
 
-    def _usable(self) -> Contents:
-        contents = self._fetched()
-        if contents.missing_function:
-            raise ValueError(f"This certificate is not valid: {self._find_fault()}")
-        return contents
+    def _read_contents(self) -> Contents:
+        model = self._model
+        form = Form(**self._record.get("form", {}), layout="model", class_dim=model.class_dim)
+        return contents_of(model.cutoff.band, form)
+
+
+def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
+    """For the monitor and the adapters. It refuses the certificate of a model that has changed."""
+    return certificate._record, certificate._contents
+
+
+def _as_text(record: Record, contents: Contents | None, fault: str | None, status: str) -> str:
+    return as_paragraphs([*sentences(record, contents), f"NOT VALID: {fault}" if fault else status])
 
 
 def _with_function(contents: Contents, rank_by: RankBy) -> Contents:
@@ -185,7 +234,7 @@ def _with_function(contents: Contents, rank_by: RankBy) -> Contents:
         raise ValueError("This certificate's rule uses no function of yours. Leave out rank_by.")
     if not callable(rank_by):
         raise TypeError(f"rank_by must be your function {function['name']}, got {rank_by!r}.")
-    if probes_differ(function["probe"], describe(rank_by, rule.edge)["probe"]):
+    if probes_differ(function["probe"], describe_function(rank_by, rule.edge)["probe"]):
         raise ValueError(
             f"rank_by answers differently from the function {function['name']} that was "
             "certified. Pass that one, or certify again."

@@ -16,8 +16,14 @@ from torch_cutoff._calibration.calibrators import (
 )
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.contents import contents_of
-from torch_cutoff._certificate.form import Form, Layout, as_logarithms, scale_of, scale_of_classes
+from torch_cutoff._certificate.form import (
+    Form,
+    Layout,
+    as_logarithms,
+    contents_of,
+    scale_of,
+    scale_of_classes,
+)
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.class_rows import has_class_dimension, read_hard_classes

@@ -1,4 +1,7 @@
-"""What a certificate's scores looked like. New ones are lined up with that, or refused."""
+"""What a certificate holds in order to decide: its rule, and the form of the certified scores.
+
+New scores are lined up with that form, or refused.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -7,10 +10,22 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.ranked_rows import RankedRows
-from torch_cutoff._input.arrays import Values, require_class_order
+from torch_cutoff._certificate.fingerprint import describe_function
+from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.columns import Names, column_names, series_name
-from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities
-from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities, warn_if_probabilities
+from torch_cutoff._input.rows import Rows, find_class_dim
+from torch_cutoff._input.scorer import as_scores
+from torch_cutoff._rules.band import Band, Decision, decide, read_band
+from torch_cutoff._rules.class_rule import (
+    ClassDecision,
+    ClassRule,
+    confidence_of,
+    decide_classes,
+    rule_with,
+)
+from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
+from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
 # "scores" are of any other scale.
@@ -23,9 +38,11 @@ ROUNDED_PROBABILITY = 1e-3  # how far outside 0 to 1 one may lie
 IMPLAUSIBLE = 1e-9
 ESCAPE = "If they are on the same scale after all, use certificate.rule.decide."
 
+USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
+
 
 class Form(NamedTuple):
-    """Its fields are those of the file. docs/certificates.md describes them."""
+    """Its fields are those of the file. docs/formats.md describes them."""
 
     scale: Scale = "scores"
     unit_share: float | None = None  # of two classes' scores, how many lay between 0 and 1
@@ -34,6 +51,46 @@ class Form(NamedTuple):
     classes: Names = None
     columns: Names = None
     answers: bool = False  # the scores say how sure answers are
+
+
+class Contents(NamedTuple):
+    rule: Band | ClassRule
+    form: Form
+    function: dict[str, Any] | None = None  # how to recognise the user's own confidence
+
+    @property
+    def missing_function(self) -> str | None:
+        """Its name, if the rule needs one and has none."""
+        if self.function is None or getattr(self.rule, "rank_by", None) is not None:
+            return None
+        return self.function["name"]
+
+    @property
+    def uses_features(self) -> bool:
+        return self.function == USES_FEATURES
+
+    def copy_of_rule(self) -> Band | ClassRule:
+        parts = (part.clone() if isinstance(part, Tensor) else part for part in self.rule)
+        return type(self.rule)._make(parts)
+
+
+def contents_of(rule: Band | ClassRule, form: Form) -> Contents:
+    """With a rule that holds only the confidence that it uses, unlike a layer's."""
+    if isinstance(rule, Band):
+        return Contents(rule, form)
+    match confidence := confidence_of(rule, may_wait=True):
+        case FeatureConfidence():
+            return with_features(rule.edge, form)
+        case Custom(function) if function is not None:
+            return Contents(
+                rule_with(rule.edge, confidence), form, describe_function(function, rule.edge)
+            )
+    return Contents(rule_with(rule.edge, confidence), form)
+
+
+def with_features(edge: Tensor, form: Form) -> Contents:
+    """The prototypes stay with the model, so these can be printed and monitored, but not decide."""
+    return Contents(ClassRule(edge, None, needs_features), form, USES_FEATURES)
 
 
 def scale_of(rows: Rows | RankedRows) -> dict[str, Any]:
@@ -57,7 +114,38 @@ def as_logarithms(probabilities: Tensor) -> Tensor:
     return at_least_float32(probabilities).log()
 
 
-def checked_scores(scores: Tensor, form: Form) -> Tensor:
+def decide_by_rule(rule: ClassRule, form: Form, given: Any, class_dim: int | None) -> ClassDecision:
+    classes = len(rule.edge)
+    scores = as_floats(_lined_up(given, form, classes, has_classes=True), "scores")
+    dim = find_class_dim(scores.shape, classes, class_dim)
+    if form.scale == "scores":
+        warn_if_probabilities(scores, dim)
+    return decide_classes(_checked_logits(scores, dim, form), rule, dim)
+
+
+def decide_by_band(band: Band, form: Form, given: Any, class_dim: int | None) -> Decision:
+    tasks = band.lower.numel()
+    scores = as_floats(_lined_up(given, form, tasks, has_classes=False), "scores")
+    if form.layout == "model" and scores.ndim > 1:
+        scores, dim = as_scores(scores, tasks, class_dim)
+        if dim is not None and scores.ndim > 2:
+            return _decide_dense_tasks(band, _checked_scores(scores, form), dim)
+    elif class_dim not in (None, form.class_dim):
+        warn_of_unused("class_dim", "there is one score for each row and task")
+    elif tasks == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
+        raise ValueError(
+            f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
+            "Pass the same column, or difference of two logits, as it was made from."
+        )
+    return band.decide(_checked_scores(scores, form))
+
+
+def _decide_dense_tasks(band: Band, scores: Tensor, dim: int) -> Decision:
+    edges = torch.stack(read_band(band, scores)).view(2, -1, *[1] * (scores.ndim - 1 - dim))
+    return decide(scores, Band(*edges), is_bounded=False)
+
+
+def _checked_scores(scores: Tensor, form: Form) -> Tensor:
     """Two classes' scores, unless they are on another scale than the certified ones."""
     if not is_readable(scores):
         return scores
@@ -78,7 +166,7 @@ def checked_scores(scores: Tensor, form: Form) -> Tensor:
     return scores
 
 
-def checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
+def _checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
     """Many classes' scores as logits, unless they are on another scale than the certified ones."""
     if form.scale == "probabilities":
         if is_readable(scores) and not _may_be_probabilities(scores, dim):
@@ -95,7 +183,7 @@ def checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
     return scores
 
 
-def lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:
+def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:
     """A data frame's columns in the certified order. Scores without names go by position."""
     wanted = form.columns or (form.classes if columns > 1 else None)
     given = column_names(scores)

@@ -1,7 +1,9 @@
 """What a calibration promised and saw, as plain numbers that JSON can hold."""
 
 import json
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,13 +11,15 @@ from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
-from torch_cutoff._calibration.sample import count_groups
-from torch_cutoff._certificate.unsure import find_unsure
+from torch_cutoff._calibration.sample import chunks, count_groups, samples
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
 
 Record = dict[str, Any]
+
+UNSURE_SHARE = 0.1
+MOST_ROWS = 1 << 16  # more would add only time
 
 
 def make_record(found: Found, named_groups: bool, constrained: bool = False) -> Record:
@@ -39,7 +43,7 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     }
     if found.unknown is not None:
         record["unknown_label"] = found.unknown.label
-    if unsure := find_unsure(found):
+    if unsure := _find_unsure(found):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
@@ -67,3 +71,82 @@ def _seen_by_band(rows: Rows, band: Band) -> tuple[np.ndarray, Record]:
         "decided": decided.sum(1),
         "errors": (decided & (out.label != labels)).sum(1),
     }
+
+
+class Unsure(NamedTuple):
+    """An open interval between two of ``rows`` independent scores that are ``ranks`` apart.
+
+    None stands for an infinite end, which JSON lacks.
+    """
+
+    rows: int
+    ranks: int
+    lower: float | None
+    upper: float | None
+
+    def holds(self, scores: np.ndarray) -> np.ndarray:
+        """True for NaN too."""
+        below = False if self.lower is None else scores <= self.lower
+        above = False if self.upper is None else scores >= self.upper
+        return np.isnan(scores) | np.logical_not(below | above)
+
+    def greatest_share(self, failure: float) -> float:
+        """A bound on its true share of rows, wherever among the scores it was placed."""
+        from scipy.special import betainccinv  # slow to import
+
+        places = self.rows + 2 - self.ranks
+        return float(betainccinv(self.ranks, self.rows + 1 - self.ranks, failure / places))
+
+
+def _find_unsure(found: Found) -> list[Unsure] | None:
+    """Where each task's least sure rows lay, so that a monitor can watch without labels.
+
+    None unless the rows are a sample of those that the promise is about.
+    """
+    if found.target.confidence is None or found.target.prevalence is not None:
+        return None
+    tasks = _tasks(found)
+    return [_around(center, _independent(scores, groups)) for center, scores, groups in tasks]
+
+
+def _tasks(found: Found) -> Iterator[tuple[float, np.ndarray, np.ndarray | None]]:
+    """Each task's least sure score, its rows' scores, and their groups."""
+    rows, groups = found.rows, found.groups
+    if isinstance(rows, RankedRows):
+        # A confidence flatters the rows that it was fitted on.
+        fresh = slice(None) if rows.fitted_on is None else ~rows.fitted_on
+        groups = groups if groups is None or rows.counted.all() else groups[rows.counted]
+        yield -math.inf, rows.confidence[fresh], None if groups is None else groups[fresh]
+        return
+    assert isinstance(found.band, Band)
+    edges = zip(*(edge.flatten().tolist() for edge in found.band), strict=True)
+    for (lower, upper), sample in zip(edges, samples(rows, groups, found.target), strict=True):
+        center = lower / 2 + upper / 2
+        yield 0.0 if math.isnan(center) else center, sample.scores, sample.groups
+
+
+def _independent(scores: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    if groups is not None and len(groups):
+        scores = scores[_one_row_of_each(groups)]
+    return scores[:: max(math.ceil(len(scores) / MOST_ROWS), 1)]
+
+
+def _one_row_of_each(groups: np.ndarray) -> np.ndarray:
+    """The row that draws the highest random ticket in its group."""
+    rng = np.random.default_rng(0)
+    highest, winners = np.zeros(groups.max() + 1), np.full(groups.max() + 1, -1)
+    for chunk in chunks(len(groups)):
+        own = groups[chunk]
+        tickets = rng.random(len(own))
+        np.maximum.at(highest, own, tickets)
+        leads = np.flatnonzero(tickets == highest[own])
+        winners[own[leads]] = chunk.start + leads
+    return winners[winners >= 0]
+
+
+def _around(center: float, scores: np.ndarray) -> Unsure:
+    ranks = max(math.ceil(UNSURE_SHARE * len(scores)), 1)
+    ends = np.r_[-np.inf, np.sort(scores), np.inf]
+    first = np.clip(ends.searchsorted(center) - (ranks + 1) // 2, 0, len(ends) - 1 - ranks)
+    lower, upper = (None if math.isinf(end) else float(end) for end in ends[[first, first + ranks]])
+    return Unsure(len(scores), ranks, lower, upper)

@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, 
 import torch
 from torch import nn
 
-from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.contents import Contents, contents_of
-from torch_cutoff._certificate.fingerprint import Deployment, find_change
-from torch_cutoff._certificate.form import Form
+from torch_cutoff._certificate.certificate import Certificate, ModelCertificate
+from torch_cutoff._certificate.fingerprint import find_change
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.class_rows import read_classes
 from torch_cutoff._input.labels import read_unknown
@@ -129,7 +127,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     def certificate(self) -> Certificate | None:
         """What ``calibrate`` promised, and whether it still holds. None before calibration."""
         record = read_record(self.cutoff)
-        return None if record is None else Certificate(record, self)
+        return None if record is None else ModelCertificate(record, self)
 
     @with_flat_keywords
     def forward(
@@ -251,14 +249,10 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         return super().train(mode)
 
     def _find_change(self, record: dict[str, Any]) -> str | None:
-        deployment = Deployment(self.scorer, self.cutoff, self.cutoff.band, self.class_dim)
-        return find_change(deployment, record)
+        """Older certificates were pickled with this method, under either of its names."""
+        return find_change(self, record)
 
-    _fingerprint = _find_change  # certificates were pickled with either name
-
-    def _certified(self, record: dict[str, Any]) -> Contents:
-        form = Form(**record.get("form", {}), layout="model", class_dim=self.class_dim)
-        return contents_of(self.cutoff.band, form)
+    _fingerprint = _find_change
 
     def _read_batch(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch_cutoff._certificate.unsure import Unsure
+from torch_cutoff._certificate.file import Format
+from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._monitor.promise import Columns, Promise
 from torch_cutoff._monitor.watch import Point, Watch
-from torch_cutoff._storage.documents import Format
 
 FORMAT = Format("torch_cutoff monitor", version=1, file_name="monitor.json")
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.text import as_paragraphs
+from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import read_outcomes
 from torch_cutoff._input.arrays import Values, read_share, require_same_order
 from torch_cutoff._input.labels import read_unknown

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.unsure import Unsure
+from torch_cutoff._certificate.certificate import Certificate, parts_of
+from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
@@ -50,7 +50,7 @@ def read_promise(given: Any) -> Promise:
             'Pass a Certificate, or a target such as {"risk": 0.02}, got '
             f"{type(given).__name__}. A model has a certificate once it is calibrated."
         )
-    (rule, form, _), record = given._fetched(), given._record
+    record, (rule, form, _) = parts_of(given)
     if record.get("weighted"):
         raise ValueError(
             "This certificate's shares are of weighted rows, but a monitor counts each row once. "

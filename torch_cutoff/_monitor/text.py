@@ -1,6 +1,6 @@
 """What a monitor has seen, in sentences."""
 
-from torch_cutoff._certificate.text import as_percent
+from torch_cutoff._certificate.statement import as_percent
 from torch_cutoff._input.columns import name_of
 from torch_cutoff._input.targets import AT_LEAST
 from torch_cutoff._monitor.promise import UNSURE, Promise

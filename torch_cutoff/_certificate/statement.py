@@ -4,8 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from torch_cutoff._certificate.contents import USES_FEATURES, Contents
-from torch_cutoff._certificate.form import Form
+from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._rules.band import Band
