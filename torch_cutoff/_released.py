@@ -22,9 +22,8 @@ from torch_cutoff._evaluation.duals import Duals
 from torch_cutoff._evaluation.summary import ByClass, Summaries
 from torch_cutoff._input.rows import OneClassError
 from torch_cutoff._input.targets import UnreachableError
-from torch_cutoff._monitor.file import State
-from torch_cutoff._monitor.promise import Columns, Promise
-from torch_cutoff._monitor.watch import Point, Watch
+from torch_cutoff._monitor.monitor import State
+from torch_cutoff._monitor.watch import Columns, Point, Promise, Watch
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features

@@ -1,29 +1,59 @@
-"""The monitor that users hold."""
+"""The monitor, the reading of its updates, and its JSON file in format version 1."""
 
+import hashlib
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.file import Format
+from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._certificate.statement import as_paragraphs
-from torch_cutoff._evaluation.counts import read_outcomes
-from torch_cutoff._input.arrays import Values, read_share, require_same_order
-from torch_cutoff._input.labels import read_unknown
-from torch_cutoff._monitor import file, text
-from torch_cutoff._monitor.promise import WITHOUT_LABELS, make_watches, read_promise
-from torch_cutoff._monitor.rates import on_host, stakes_and_errors
-from torch_cutoff._monitor.reading import number_groups, read_columns, read_labels, with_new_groups
+from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
+from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
+from torch_cutoff._input.columns import column_names
+from torch_cutoff._input.groups import are_named, groups_of_rows
+from torch_cutoff._input.labels import Unknown, as_indices_or_unknown, read_unknown
+from torch_cutoff._monitor.report import sentences
+from torch_cutoff._monitor.watch import (
+    WITHOUT_LABELS,
+    Columns,
+    Point,
+    Promise,
+    Watch,
+    make_watches,
+    on_host,
+    read_promise,
+    stakes_and_errors,
+)
 from torch_cutoff._rules.class_rule import ClassDecision
-from torch_cutoff._rules.decisions import AnyDecision, as_decision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision, is_dense
 from torch_cutoff._runtime.notices import warn_of_unused
+
+MONITOR_FILE = Format("torch_cutoff monitor", version=1, file_name="monitor.json")
 
 NEEDS_LABELS = (
     "This monitor needs labels. To watch without them, build it from a new certificate that has "
     "a confidence and no prevalence, since only that one knows how many rows are normally unsure."
 )
 NEEDS_NO_LABELS = "Coverage is watched on all rows, and needs no labels: call update(decision)."
+
+REMEMBERED_GROUPS = 1000
+
+
+@dataclass
+class State:
+    """All that a monitor holds."""
+
+    confidence: float
+    promise: Promise
+    watches: list[Watch] = field(default_factory=list)
+    # The latest groups that came "with labels", and "without labels".
+    recent_groups: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Monitor:
@@ -59,7 +89,7 @@ class Monitor:
         in_target = certificate.get("confidence") if isinstance(certificate, Mapping) else None
         if in_target not in (None, confidence):
             warn_of_unused("The target's confidence", "the monitor's is an argument of its own")
-        self._state = file.State(confidence, promise)
+        self._state = State(confidence, promise)
         if promise.columns is not None:
             self._state.watches = make_watches(promise, promise.columns, 1 - confidence)
 
@@ -98,19 +128,21 @@ class Monitor:
         require_same_order(labels=labels, weight=weight, groups=groups)
         has_labels = labels is not None
         if has_labels:
-            truth, unknown = read_labels(labels, state.promise)
+            truth, unknown = _read_labels(labels, state.promise)
         else:
             truth, unknown = torch.zeros_like(decision.accepted, dtype=torch.long), None
         outcomes = read_outcomes(decision, truth, weight, unknown)
-        columns = read_columns(outcomes, isinstance(decision, ClassDecision), state.promise.columns)
+        columns = _read_columns(
+            outcomes, isinstance(decision, ClassDecision), state.promise.columns
+        )
         promise = state.promise._replace(columns=columns)
         watches = state.watches or make_watches(promise, columns, 1 - state.confidence)
         concerned = [watch for watch in watches if (watch.name not in WITHOUT_LABELS) == has_labels]
         if not concerned:
             raise ValueError(NEEDS_NO_LABELS if has_labels else NEEDS_LABELS)
         seen, stream = on_host(outcomes), "with labels" if has_labels else "without labels"
-        codes = number_groups(groups, decision, seen.score.shape[1], promise)
-        recent = with_new_groups(state.recent_groups.get(stream, []), groups)
+        codes = _number_groups(groups, decision, seen.score.shape[1], promise)
+        recent = _with_new_groups(state.recent_groups.get(stream, []), groups)
 
         for watch in concerned:
             watch.observe(*stakes_and_errors(watch, seen, codes, promise))
@@ -123,7 +155,7 @@ class Monitor:
         Args:
             path: The file. In an existing folder, it is ``monitor.json``.
         """
-        file.save(path, self._state)
+        _save_state(path, self._state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Monitor":
@@ -139,7 +171,7 @@ class Monitor:
             ValueError: If the file is damaged, was edited, or has a newer format.
         """
         monitor = cls.__new__(cls)
-        monitor._state = file.load(path)
+        monitor._state = _load_state(path)
         return monitor
 
     def __repr__(self) -> str:
@@ -147,7 +179,7 @@ class Monitor:
 
     def __str__(self) -> str:
         state = self._state
-        return as_paragraphs(text.sentences(state.watches, state.promise, 1 - state.confidence))
+        return as_paragraphs(sentences(state.watches, state.promise, 1 - state.confidence))
 
     def _require_answers(self, decision: AnyDecision, labels: Values | None) -> None:
         if labels is not None:
@@ -158,3 +190,102 @@ class Monitor:
                 "correct= is for the decisions of a certificate that was made with correct=. "
                 "Pass these rows' labels."
             )
+
+
+def state_of(monitor: Monitor) -> State:
+    """For drawing it."""
+    return monitor._state
+
+
+def _read_labels(labels: Any, promise: Promise) -> tuple[Values, Unknown | None]:
+    """As numbers, by the names that the certificate holds."""
+    names, columns, unknown = promise.names, promise.columns, read_unknown(promise.unknown_label)
+    if columns is not None and columns.are_several_tasks:
+        return _in_task_order(labels, promise), unknown
+    if names is None and as_names(labels).dtype.kind in "US":
+        raise TypeError("The promise names no classes, so pass each row's class as an index.")
+    indices, unknown = as_indices_or_unknown(labels, names, unknown)
+    if indices is not labels:
+        return indices, unknown
+    # Which of the two the numbers are must not change from one batch to the next.
+    if names is not None and not all(isinstance(name, str) for name in names):
+        raise ValueError(f"labels must be among the certificate's classes, {list(names)[:12]}.")
+    return labels, None if isinstance(promise.unknown_label, str) else unknown
+
+
+def _in_task_order(labels: Any, promise: Promise) -> Values:
+    given = column_names(labels)
+    if given is None or promise.names is None or set(given) != set(promise.names):
+        return labels
+    return labels.iloc[:, [given.index(name) for name in promise.names]]
+
+
+def _read_columns(outcomes: Outcomes, has_classes: bool, expected: Columns | None) -> Columns:
+    tasks = outcomes.truth.shape[:-1].numel()
+    found = Columns(outcomes.classes if has_classes else tasks, has_classes)
+    if expected not in (None, found):
+        raise ValueError(
+            f"The monitor is for {expected}, got a decision for {found}. Pass the decisions of "
+            "the certified rule."
+        )
+    return found
+
+
+def _number_groups(
+    groups: Any, decision: AnyDecision, rows: int, promise: Promise
+) -> np.ndarray | None:
+    """Each row's group, numbered in their order of arrival. None if the rows are independent."""
+    if groups is None and promise.has_groups and not is_dense(decision):
+        raise ValueError(
+            "The promise is averaged over groups, so pass groups=, with an identifier for each "
+            "row. If every row is from a different group, pass groups=False."
+        )
+    codes = groups_of_rows(groups, [(len(decision.score), rows)], least=0)
+    if codes is None:
+        return None
+    _, first_rows, codes = np.unique(codes, return_index=True, return_inverse=True)
+    return first_rows.argsort().argsort()[codes]
+
+
+def _with_new_groups(recent: list[str], groups: Any) -> list[str]:
+    """Digests of the latest groups' names. A group that came in pieces would count twice."""
+    if not are_named(groups):
+        return recent
+    names, known = dict.fromkeys(as_names(groups).ravel().tolist()), set(recent)
+    digests = [hashlib.sha256(str(name).encode()).hexdigest()[:16] for name in names]
+    for name, digest in zip(names, digests, strict=True):
+        if digest in known:
+            raise ValueError(
+                f"The group {name!r} was in an earlier update too. Pass all the rows of a group "
+                "in one call, and give every group an identifier of its own."
+            )
+    return (recent + digests)[-REMEMBERED_GROUPS:]
+
+
+def _save_state(path: str | os.PathLike[str], state: State) -> None:
+    parts = {"promise": state.promise._asdict(), "watches": list(map(vars, state.watches))}
+    MONITOR_FILE.save(path, vars(state) | parts)
+
+
+def _load_state(path: str | os.PathLike[str]) -> State:
+    document = MONITOR_FILE.load(path)
+    watches = list(map(_load_watch, document["watches"]))
+    promise = _load_promise(document["promise"])
+    return State(document["confidence"], promise, watches, document["recent_groups"])
+
+
+def _load_promise(fields: dict[str, Any]) -> Promise:
+    given = Promise(**fields)
+    return given._replace(
+        shares={name: tuple(s) if isinstance(s, list) else s for name, s in given.shares.items()},
+        columns=given.columns and Columns(*given.columns),
+        names=given.names and tuple(given.names),
+        unsure=given.unsure and list(map(Unsure._make, given.unsure)),
+    )
+
+
+def _load_watch(fields: dict[str, Any]) -> Watch:
+    watch = Watch(**fields)
+    watch.now, watch.history = Point(*watch.now), list(map(Point._make, watch.history))
+    watch.alarm = watch.alarm and Point(*watch.alarm)
+    return watch

@@ -3,8 +3,7 @@
 from torch_cutoff._certificate.statement import as_percent
 from torch_cutoff._input.columns import name_of
 from torch_cutoff._input.targets import AT_LEAST
-from torch_cutoff._monitor.promise import UNSURE, Promise
-from torch_cutoff._monitor.watch import Point, Watch
+from torch_cutoff._monitor.watch import UNSURE, Point, Promise, Watch
 
 MOST_SHOWN = 8
 LEAST_LATEST, LATEST_SHARE = 100, 0.02  # how many units count as the latest
