@@ -32,15 +32,17 @@ with needs_extra("sklearn", "scikit-learn"):
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-    from torch_cutoff._estimators.fit_params import (
+    from torch_cutoff._estimators import (
+        Fitted,
+        Split,
         calibration_weight,
+        count_each_once,
+        fit_rule_to_repeats,
         is_weight,
+        make_splits,
         params_for,
         routed_params,
     )
-    from torch_cutoff._estimators.fitted import Fitted
-    from torch_cutoff._estimators.repeats import count_each_once, fit_rule_to_repeats
-    from torch_cutoff._estimators.splits import Split, make_splits
 
 __all__ = ["CutoffClassifier"]
 
