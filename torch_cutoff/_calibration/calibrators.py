@@ -77,7 +77,7 @@ class Calibrator(ABC, Generic[Part]):
 
     @abstractmethod
     def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
-        """The dimension of an array's classes or tasks."""
+        """The dimension of an array's classes, if it has any."""
 
     @abstractmethod
     def line_up(self, target: Target, columns: int) -> Target:
@@ -134,10 +134,9 @@ class TaskCalibrator(Calibrator[Rows]):
             raise ValueError(NEEDS_CLASSES)
         self.shape: tuple[int, ...] = ()  # of the scores, if they are one array
 
-    def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
+    def find_dim(self, scores: Tensor, class_dim: int | None) -> None:
         if class_dim is not None:
             warn_of_unused("class_dim", "there is one score for each label")
-        return 1 if scores.ndim == 2 else None
 
     def line_up(self, target: Target, columns: int) -> Target:
         if self.options.constrained and target.several:
@@ -148,11 +147,11 @@ class TaskCalibrator(Calibrator[Rows]):
 
     def add(self, batch: Batch) -> None:
         scores, dim, labels, weight, _ = batch
-        rows = read_rows(*as_rows(scores, labels, weight, dim))
-        if self.options.has_loader:  # a view would keep the batch alive, and a loader may reuse it
-            rows = Rows._make(p if p is None else p.to("cpu", copy=True) for p in rows.widened())
+        if self.options.has_loader:  # copies, since a view would keep a batch that it may reuse
+            rows = read_rows(*as_rows(scores, labels, weight, dim)).widened()
+            rows = Rows._make(p if p is None else p.to("cpu", copy=True) for p in rows)
         else:
-            self.shape = scores.shape
+            rows, self.shape = read_rows(scores, labels, weight), scores.shape
         self.parts.append(rows)
         self.sizes.append((len(scores), rows.scores.shape[-1]))
 
