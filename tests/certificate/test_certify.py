@@ -150,7 +150,7 @@ def test_dense_scores_keep_their_layout():
 def test_a_models_certificate_decides_as_the_model_does(options, shape, labels):
     model, logits = SelectiveClassifier(torch.nn.Identity(), **options).eval(), LOGITS.view(shape)
     model.calibrate([(logits, labels)], coverage=0.7)
-    assert type(model.certificate) is Certificate
+    assert isinstance(model.certificate, Certificate)
     torch.testing.assert_close(model.certificate.decide(logits)[:3], model(logits)[:3])
     with pytest.raises(ValueError, match="is for logits"):
         model.certificate.decide(

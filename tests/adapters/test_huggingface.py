@@ -6,8 +6,8 @@ import torch
 import transformers
 from torch import nn
 
+from tests.adapters.test_frameworks import bert
 from tests.catalogue import one_warning
-from tests.stacks.test_frameworks import bert
 from torch_cutoff import SelectiveClassifier, calibrate
 from torch_cutoff.huggingface import WithLoss
 

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.launches import launches
 from tests.catalogue import TARGETS, class_rows
-from tests.modules.test_inputs_of_a_model import Shifted
+from tests.model.test_inputs_of_a_model import Shifted
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 from torch_cutoff._runtime import tracing
 
