@@ -28,7 +28,7 @@ from torch_cutoff._solvers.choice import Solver, check_solver, is_finite, settle
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
-from torch_cutoff._training.stored_band import StoredBand, memory_of
+from torch_cutoff._training.stored_band import StoredBand, memory_of, store
 
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
@@ -334,7 +334,7 @@ def deploy(layer: CutoffLayer[Any], band: Band | ClassRule, record: dict[str, An
     if layer.num_classes is None:
         if isinstance(band, ClassRule):
             raise TypeError("A layer without num_classes takes a Band, got a ClassRule.")
-        return layer._store(band, record, ranking=None)
+        return store(layer, band, record, ranking=None)
     if not isinstance(band, ClassRule):
         raise TypeError("A layer with num_classes takes a ClassRule, got a Band.")
     rule, memory = read_rule(band), memory_of(layer)
@@ -350,7 +350,7 @@ def deploy(layer: CutoffLayer[Any], band: Band | ClassRule, record: dict[str, An
         raise ValueError(
             f"The rule has {len(rule.edge)} classes, but the layer has {layer.num_classes}."
         )
-    layer._store(Band(rule.edge, rule.edge), record, stored_weights(rule))
+    store(layer, Band(rule.edge, rule.edge), record, stored_weights(rule))
     if memory is not None and isinstance(function, FeatureConfidence):
         memory.adopt(function)
 

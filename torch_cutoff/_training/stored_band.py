@@ -136,28 +136,6 @@ class StoredBand(nn.Module):
             buffer.masked_fill_(restarts, 0)
         self._facts = replace(self._facts, is_pinned=False, is_certified=False, meaning=meaning)
 
-    def _store(self, band: Band, record: dict[str, Any] | None, ranking: Tensor | None) -> None:
-        """Keep a band that only training may move, with the record of its calibration."""
-        self._repair()
-        given = torch.stack(read_band(band, self.lower))
-        if given[0].numel() != self.lower.numel():
-            raise ValueError(
-                f"band has {given[0].numel()} task(s), but the layer has {self.lower.numel()}. "
-                "Build the layer with that num_tasks."
-            )
-        if is_real(given) and not (given[0] <= given[1]).all():
-            raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
-        encoded = encode_record(record, len(self.record))
-        # Plain numbers have no dtype: scores of each precision meet them in their own.
-        edges = torch.stack(read_band(band, self.precise)).detach().reshape_as(self.precise)
-        self._write(edges, given.dtype == torch.float64)
-        if ranking is not None:
-            self.ranking.copy_(ranking.detach())
-        self.record.copy_(encoded)
-        self.filled.fill_(1)
-        self.pinned.fill_(1)
-        self._repair()
-
     def _set_memory(self, memory: Memory | None) -> None:
         self._modules.pop("memory", None)
         if memory is not None:
@@ -258,6 +236,31 @@ def facts_of(layer: StoredBand) -> Facts:
 def memory_of(layer: StoredBand) -> Memory | None:
     """A child that exists only once a model has remembered its training rows."""
     return cast("Memory | None", layer._modules.get("memory"))
+
+
+def store(
+    layer: StoredBand, band: Band, record: dict[str, Any] | None, ranking: Tensor | None
+) -> None:
+    """Keep a band that only training may move, with the record of its calibration."""
+    layer._repair()
+    given = torch.stack(read_band(band, layer.lower))
+    if given[0].numel() != layer.lower.numel():
+        raise ValueError(
+            f"band has {given[0].numel()} task(s), but the layer has {layer.lower.numel()}. "
+            "Build the layer with that num_tasks."
+        )
+    if is_real(given) and not (given[0] <= given[1]).all():
+        raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
+    encoded = encode_record(record, len(layer.record))
+    # Plain numbers have no dtype: scores of each precision meet them in their own.
+    edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
+    layer._write(edges, given.dtype == torch.float64)
+    if ranking is not None:
+        layer.ranking.copy_(ranking.detach())
+    layer.record.copy_(encoded)
+    layer.filled.fill_(1)
+    layer.pinned.fill_(1)
+    layer._repair()
 
 
 def replace_memory(layer: StoredBand, memory: Memory) -> None:
