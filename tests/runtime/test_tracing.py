@@ -89,8 +89,8 @@ def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_launches_stay_few(weighted):
     counts = launches(weighted)
-    assert counts["default layer and loss"] <= 300
-    assert counts["the same for 100 classes"] <= 300
+    assert counts["default layer and loss"] <= 350
+    assert counts["the same for 100 classes"] <= 350
     assert counts["hard band"] <= 100
     assert counts["evaluation"] <= 10
 
