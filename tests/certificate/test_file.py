@@ -180,3 +180,24 @@ def test_a_changed_model_cannot_pass_its_certificate_on(saved):
         with pytest.raises(ValueError, match="not valid: the scorer or the band has changed"):
             use()
     assert saved.read_bytes() == before
+
+
+def test_a_certificate_is_a_value(saved):
+    certificate = certify(LOGITS, LABELS, risk=0.2)
+    certificate.target["risk"] = 0.01
+    certificate.rule.edge.zero_()
+    for name in ("target", "rows", "groups"):
+        with pytest.raises(AttributeError):
+            setattr(certificate, name, None)
+    copies = {certificate, Certificate.load(saved), pickle.loads(pickle.dumps(certificate))}
+    assert len(copies) == 1
+    assert certificate not in (certify(LOGITS, LABELS, risk=0.25), certificate.target)
+
+
+def test_a_models_certificate_is_that_models_alone(tmp_path):
+    model = SelectiveClassifier(torch.nn.Identity(), num_classes=4)
+    model.calibrate([(LOGITS, LABELS)], risk=0.2)
+    first, second = model.certificate, model.certificate
+    assert first == second != pickle.loads(pickle.dumps(first))
+    first.save(tmp_path)
+    assert type(first.load(tmp_path)) is Certificate

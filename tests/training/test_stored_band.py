@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from tests.catalogue import logistic_rows, mlp
+from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import Band, CutoffLayer, SelectiveClassifier
 from torch_cutoff._runtime import tracing
 
@@ -63,6 +63,37 @@ def test_a_freed_layers_record_in_uninitialised_memory_gives_no_band(name):
     for its_name, buffer in freed.named_buffers():
         setattr(model.cutoff, its_name, buffer + 2**30 if its_name == name else buffer)
     assert_has_no_band_and_saves(model)
+
+
+def left_by_a_loader(fault):
+    model = SelectiveClassifier(torch.nn.Identity(), num_classes=3)
+    model.calibrate([class_rows(200, 3)], coverage=0.8)
+    layer = model.cutoff
+    if fault == "rounded version":
+        layer.format_version.zero_()
+    elif fault == "edges alone":
+        layer.filled.zero_()
+    elif fault == "other weights":
+        layer.ranking.add_(1)
+    else:
+        layer.precise = layer.precise.half()
+    return model
+
+
+@pytest.mark.parametrize("fault", ["rounded version", "edges alone", "other weights", "half"])
+def test_reading_changes_nothing_and_gives_what_a_repair_would(fault):
+    def held(layer):
+        buffers = [(id(buffer), buffer.tolist()) for buffer in layer.buffers()]
+        return buffers, {name: id(value) for name, value in vars(layer).items()}
+
+    def read(model):
+        return model.cutoff.band[:2], model.state_dict(), model.certificate.valid
+
+    model = left_by_a_loader(fault)
+    before, found = held(model.cutoff), read(model)
+    assert held(model.cutoff) == before
+    assert found[0][0].isfinite().all() and found[1]["cutoff.format_version"] == 2
+    torch.testing.assert_close(found, read(model.eval()), rtol=0, atol=0)
 
 
 def test_a_band_outlives_an_average_that_rounds_the_version_down_to_0():
