@@ -40,7 +40,7 @@ class Format(NamedTuple):
     def save(self, path: str | os.PathLike[str], parts: Document) -> None:
         document = {"format": self.name, "version": self.version, **parts}
         text = _as_text(document | {"checksum": _checksum(document)})
-        _replace(self._file(path).resolve(), f"{text}\n".encode())
+        _swap_in(self._file(path).resolve(), f"{text}\n".encode())
 
     def load(self, path: str | os.PathLike[str]) -> Document:
         """The parts that were saved."""
@@ -108,7 +108,7 @@ def _needs_own_line(item: Any) -> bool:
     return isinstance(item, dict | list | tuple) or (isinstance(item, str) and " " in item)
 
 
-def _replace(file: Path, content: bytes) -> None:
+def _swap_in(file: Path, content: bytes) -> None:
     if not file.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {file}: its folder does not exist. Create it first.")
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
