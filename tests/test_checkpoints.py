@@ -275,3 +275,12 @@ def test_new_pickles_name_no_module_that_may_move(file):
     named = (text for op, text, _ in pickletools.genops(pickled) if op.name == "GLOBAL")
     private = {text.split()[0] for text in named if text.startswith("torch_cutoff._")}
     assert private == {"torch_cutoff._released"}
+
+
+def test_a_whole_model_loads_with_its_public_classes_allowed():
+    model, file = SelectiveClassifier(nn.Identity(), num_classes=3), io.BytesIO()
+    model.cutoff.band = torch_cutoff.ClassRule(torch.ones(3))
+    torch.save(model, file)
+    with torch.serialization.safe_globals([SelectiveClassifier, CutoffLayer, nn.Identity]):
+        loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert loaded.eval()(3 * torch.eye(3)).accepted.all()

@@ -119,6 +119,10 @@ class Facts:
     ranking_version: int | None = None
 
 
+# So that a program which allows the layer for ``weights_only=True`` need not know of this class.
+torch.serialization.add_safe_globals([Facts])
+
+
 def read_facts(buffers: Buffers) -> Facts:
     """Of buffers that are whole."""
     has_band, is_pinned = bool(buffers["filled"].all()), bool(buffers["pinned"])
