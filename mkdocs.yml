@@ -28,7 +28,7 @@ plugins:
             show_source: false
 nav:
   - Get started: [index.md, installing.md, tutorial.md, terms.md, gallery.md]
-  - Choose a rule: [classes.md, targets.md, certificates.md, evaluation.md]
+  - Choose a rule: [targets.md, certificates.md, evaluation.md]
   - Train: [training.md, refit.md]
   - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
