@@ -32,7 +32,7 @@ nav:
   - Train: [training.md, refit.md]
   - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
-  - Why it works: [guarantees.md, layer.md, loss.md]
+  - Why it works: [guarantees.md, layer.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
   - api.md
   - development.md
