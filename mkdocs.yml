@@ -34,5 +34,5 @@ nav:
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
   - Why it works: [guarantees.md, layer.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
-  - api.md
+  - Reference: [api.md, formats.md]
   - development.md

@@ -16,7 +16,7 @@ from torch_cutoff import Certificate, SelectiveClassifier, certify
 @pytest.fixture(scope="module")
 def reader():
     names = {}
-    exec(code_in(ROOT / "docs/certificates.md")[-1], names)
+    exec(code_in(ROOT / "docs/formats.md")[-1], names)
     return names
 
 
