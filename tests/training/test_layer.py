@@ -167,3 +167,26 @@ def test_a_float64_band_is_stored_and_loaded_whole_and_only_ever_rounds_outwards
     assert fresh.band == band
     lower, upper = map(float, fresh.half().band)
     assert 0.1 - 1e-7 < lower < 0.1 < 0.7 < upper < 0.7 + 1e-7
+
+
+@solvers
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+@pytest.mark.parametrize(("name", "sign"), [("miss_rate", 1), ("false_alarm_rate", -1)])
+@pytest.mark.parametrize("shift", [0, 50], ids=["overlapping", "separable"])
+def test_one_rate_alone_gives_a_single_cut(solver, temperature, name, sign, shift):
+    scores = (SCORES.double() + shift * LABELS).requires_grad_()
+    band = CutoffLayer(**{name: 0.1}, temperature=temperature, solver=solver)(scores, LABELS)
+    is_own = LABELS if sign > 0 else ~LABELS
+    own, cut = sign * scores[is_own].detach(), sign * band.lower.detach()
+    if temperature:
+        assert ((cut - own) / temperature).sigmoid().mean().item() == pytest.approx(0.1)
+    else:
+        assert cut == own.sort().values[int(0.1 * len(own))]
+    (pull,) = torch.autograd.grad(band.upper, scores)
+    assert band.lower == band.upper
+    assert (pull[is_own].sum(), pull[~is_own].abs().sum()) == pytest.approx((1, 0), abs=1e-4)
+
+
+def test_constraints_hold_for_a_single_cut():
+    layer = CutoffLayer(miss_rate=0.2, solver="cvxpylayers", constraints=lambda b: [b.upper <= -3])
+    assert layer(SCORES, LABELS).tolist() == pytest.approx([-3, -3], abs=1e-5)

@@ -62,6 +62,7 @@ def dual_weights(
         tensor([0.0000, 0.5000, 0.0000, 0.0000, 0.5000, 0.0000])
     """
     goal = read_target(target, LinearTargets)
+    goal.require_both_edges()
     rows = read_sample(scores, labels, weight)
     warn_if_one_hot(rows)
     warn_if_reversed(rows, deviations=3)

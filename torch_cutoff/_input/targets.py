@@ -97,6 +97,18 @@ class Target:
         return tuple(name for name in RULE_OUT + RULE_IN if name in self.keywords)
 
     @property
+    def only_side(self) -> int | None:
+        """For a target of one edge alone: 0 if that is the lower edge, and 1 if the upper."""
+        return int(self.edges[0] in RULE_IN) if len(self.edges) == 1 else None
+
+    def require_both_edges(self) -> None:
+        if self.only_side is not None:
+            raise ValueError(
+                f"miss_rate and false_alarm_rate go together here, got only {self.edges[0]}. "
+                "For a single cut, use calibrate, or in training a CutoffLayer."
+            )
+
+    @property
     def several(self) -> list[str]:
         """The keywords that hold a share for each task or class."""
         given = self.keywords.items()
@@ -224,11 +236,6 @@ def read_target(
         raise ValueError(
             f"Pass exactly one target, got {' and '.join(names) or 'none'}. Choose from {choices}. "
             "Only a target for the lower edge and one for the upper combine."
-        )
-    if kind is LinearTargets and len(names) == 1 and names[0] in RATES:
-        raise ValueError(
-            f"miss_rate and false_alarm_rate go together in the LP, got only {names[0]}. "
-            "For a single cut, use calibrate."
         )
     if "confidence" in given and names[0] not in ("risk", *RULE_OUT, *RULE_IN):
         raise ValueError(

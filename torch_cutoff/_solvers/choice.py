@@ -28,11 +28,15 @@ class Solver:
     constraints: Callable[..., Any] | None
 
     def solve_band(self, rows: Rows, target: Target, temperature: Temperature) -> Solved:
+        """A target for one edge alone gives a single cut: a band whose two edges are equal."""
         if self.name == "exact":
-            return exact_edges(rows, target, temperature)
-        from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
+            edges, has_band = exact_edges(rows, target, temperature)
+        else:
+            from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
 
-        return convex_edges(rows, target, temperature, self.constraints)
+            edges, has_band = convex_edges(rows, target, temperature, self.constraints)
+        side = target.only_side
+        return Solved(edges if side is None else edges.select(0, side).expand_as(edges), has_band)
 
     def solve_classes(self, rivals: Rivals, temperature: Temperature, classes: int) -> Tensor:
         if self.name == "exact":

@@ -61,6 +61,7 @@ def cutoff_interval(
         Band(lower=tensor(2., dtype=torch.float64), upper=tensor(5., dtype=torch.float64))
     """
     goal = read_target(target, LinearTargets, validate_args)
+    goal.require_both_edges()
     temperature = read_temperature(temperature, goal)
     rows = read_sample(scores, labels, weight, check_values=validate_args)
     # Not in a training loop, where it would cost time and an untrained scorer may run either way.
@@ -74,7 +75,9 @@ def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     """The optimum, for float32 or float64 scores. Of many, the narrowest."""
     if temperature.is_smooth():
         return smooth_edges(rows, target, temperature)
-    is_plain = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
+    is_plain = (
+        rows.scores.ndim == 1 and rows.labels.dtype == torch.bool and target.only_side is None
+    )
     if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
         edges, has_band = hard_edges_cpu(rows, target)
         return Solved(edges, torch.tensor(has_band, device="cpu"))

@@ -48,7 +48,11 @@ def build_problem(rows: Rows, target: Target) -> Problem:
             f"{rows.scores.device}. Move them to the CPU."
         )
     positive = rows.labels.to(rows.scores.dtype)
-    mass = torch.stack([positive, 1 - positive])
+    classes = [positive, 1 - positive]
+    if (side := target.only_side) is not None:
+        # One edge alone is that of a band whose other edge lies further along the same class.
+        classes, target = [classes[side]] * 2, _with_spare_edge(target)
+    mass = torch.stack(classes)
     if rows.weight is not None:
         mass = mass * rows.weight
     total = mass.sum(-1, dtype=dtype)
@@ -57,6 +61,14 @@ def build_problem(rows: Rows, target: Target) -> Problem:
         return Problem(mass, total, misses.expand_as(total), None, rounding_of(rows, target))
     penalty = torch.stack(class_penalties(misses, alarms))
     return Problem(mass, total, torch.stack([misses, alarms]), penalty, rounding_of(rows, target))
+
+
+def _with_spare_edge(target: Target) -> Target:
+    """The spare edge allows half of what the other leaves, so that the two never cross."""
+    if target.miss_rate is None:
+        rate = target.false_alarm_rate
+        return Target(miss_rate=(1 - rate) / 2, false_alarm_rate=rate)
+    return Target(miss_rate=target.miss_rate, false_alarm_rate=(1 - target.miss_rate) / 2)
 
 
 def rounding_of(rows: Rows, target: Target) -> float:

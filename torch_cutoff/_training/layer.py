@@ -61,8 +61,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         momentum: How far each batch moves the stored band.
         sync: Under ``torch.distributed``, solve and calibrate on the rows of all ranks.
         validate_args: False skips the checks of values, which wait for the device.
-        **target: ``gamma``, ``error_rate``, or both ``miss_rate`` and ``false_alarm_rate``, as in
-            ``cutoff_interval``.
+        **target: ``gamma``, ``error_rate``, ``miss_rate`` or ``false_alarm_rate``, as in
+            ``cutoff_interval``. One of the last two alone gives a single cut. Each is also an
+            attribute that you may assign to.
 
     Examples:
         >>> import torch

@@ -15,7 +15,13 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
-from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Constraints, Primal, solve_primal
+from torch_cutoff._solvers.cvxpylayers.primal import (
+    LOCK,
+    Constraints,
+    Primal,
+    on_single_cut,
+    solve_primal,
+)
 from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.problem import (
     Problem,
@@ -59,6 +65,8 @@ def convex_edges(
     mass = mass.double()
     exact, has_band = exact_edges(host, target, temperature)
     heats = find_heat_or_zero(host.scores, weight, temperature)
+    if constraints is not None and target.only_side is not None:
+        constraints = on_single_cut(constraints, target.only_side)
     solved = []
     with LOCK:
         limits = None if constraints is None else Constraints(constraints)

@@ -41,6 +41,11 @@ class SymbolicBand:
         self.lower, self.upper = center - half_width, center + half_width
 
 
+def on_single_cut(build: Callable[..., Any], side: int) -> Callable[..., Any]:
+    """The same constraints, on the band of no width that lies at one edge."""
+    return lambda band: build(SymbolicBand((band.lower, band.upper)[side], 0 * band.half_width))
+
+
 class Constraints:
     """Checked constraints. Two are equal if they state the same.
 
