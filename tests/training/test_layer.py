@@ -190,3 +190,40 @@ def test_one_rate_alone_gives_a_single_cut(solver, temperature, name, sign, shif
 def test_constraints_hold_for_a_single_cut():
     layer = CutoffLayer(miss_rate=0.2, solver="cvxpylayers", constraints=lambda b: [b.upper <= -3])
     assert layer(SCORES, LABELS).tolist() == pytest.approx([-3, -3], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("built", "assigned", "expected"),
+    [
+        ({"error_rate": 0.05}, {"error_rate": 0.2}, {}),
+        ({"error_rate": 0.05}, {"gamma": 0.1}, {}),
+        ({"gamma": 1.0}, {"error_rate": 0.2}, {}),
+        ({"error_rate": 0.05}, {"miss_rate": 0.2}, {}),
+        ({"miss_rate": 0.05}, {"false_alarm_rate": 0.2}, {"miss_rate": 0.05}),
+    ],
+)
+def test_an_assigned_target_is_used(built, assigned, expected):
+    layer, fresh = CutoffLayer(**built), CutoffLayer(**assigned, **expected)
+    ((name, value),) = assigned.items()
+    setattr(layer, name, value)
+    assert (getattr(layer, name), repr(layer)) == (value, repr(fresh))
+    assert layer(SCORES, LABELS) == fresh(SCORES, LABELS)
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "value", "message"),
+    [
+        ({}, "error_rate", 2, "must be in"),
+        ({}, "gamma", -1.0, "must be positive"),
+        ({}, "risk", 0.1, "unexpected keyword"),
+        ({"temperature": 1}, "error_rate", 0, "allows no errors"),
+        ({"num_classes": 3}, "miss_rate", 0.1, "one score for each row"),
+        ({"gamma": nn.Parameter(torch.ones(()))}, "error_rate", 0.1, "learns its gamma"),
+        ({"solver": "cvxpylayers", "constraints": lambda _: []}, "solver", "exact", "need solver"),
+    ],
+)
+def test_an_assignment_that_cannot_be_used_is_refused(options, name, value, message):
+    layer = CutoffLayer(**{"gamma": 1.0} | options)
+    with pytest.raises((TypeError, ValueError), match=message):
+        setattr(layer, name, value)
+        layer(SCORES, LABELS)

@@ -22,10 +22,27 @@ TEMPERATURE = Temperature(0.4, relative=True)
 
 @dataclass(frozen=True)
 class Solver:
-    """A layer's ``solver`` and its ``constraints``."""
+    """The options ``solver`` and ``constraints``."""
 
     name: str
     constraints: Callable[..., Any] | None
+
+    def __post_init__(self) -> None:
+        if self.name not in ("exact", "cvxpylayers"):
+            raise ValueError(f'solver must be "exact" or "cvxpylayers", got {self.name!r}.')
+        if self.constraints is not None and self.name != "cvxpylayers":
+            raise ValueError(f'constraints need solver="cvxpylayers", got solver={self.name!r}.')
+        if not (self.constraints is None or callable(self.constraints)):
+            raise TypeError(
+                f"constraints must be a function of the band, got {self.constraints!r}. "
+                "For instance: lambda band: [band.half_width <= 0.5]."
+            )
+
+    def check_constraints(self, classes: int | None, per_class: bool) -> None:
+        if self.constraints is not None:
+            from torch_cutoff._solvers.cvxpylayers.primal import Constraints
+
+            Constraints(self.constraints, classes, classes if classes and per_class else 1)
 
     def solve_band(self, rows: Rows, target: Target, temperature: Temperature) -> Solved:
         """A target for one edge alone gives a single cut: a band whose two edges are equal."""
@@ -44,25 +61,6 @@ class Solver:
         from torch_cutoff._solvers.cvxpylayers.convex_classes import convex_class_edges
 
         return convex_class_edges(rivals, temperature, self.constraints, classes)
-
-
-def check_solver(
-    solver: str, constraints: Callable[..., Any] | None, classes: int | None, per_class: bool
-) -> None:
-    if solver not in ("exact", "cvxpylayers"):
-        raise ValueError(f'solver must be "exact" or "cvxpylayers", got {solver!r}.')
-    if constraints is None:
-        return
-    if solver != "cvxpylayers":
-        raise ValueError(f'constraints need solver="cvxpylayers", got solver={solver!r}.')
-    if not callable(constraints):
-        raise TypeError(
-            f"constraints must be a function of the band, got {constraints!r}. "
-            "For instance: lambda band: [band.half_width <= 0.5]."
-        )
-    from torch_cutoff._solvers.cvxpylayers.primal import Constraints
-
-    Constraints(constraints, classes, classes if classes and per_class else 1)
 
 
 def default_layer(has_classes: bool) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import gather_rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
     LINEAR,
+    RATES,
     LinearTargets,
     Target,
     read_target,
@@ -24,7 +25,7 @@ from torch_cutoff._rules.confidence import FeatureConfidence, Meaning, RankBy, i
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed, widest_float
-from torch_cutoff._solvers.choice import Solver, check_solver, is_finite, settled
+from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
@@ -34,6 +35,26 @@ Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
 Constraints = Callable[[Any], Sequence[Any]]
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
+
+
+class _Rate:
+    """A target as an attribute of the layer. It replaces any that it cannot pair with."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, layer: Any, owner: type | None = None) -> float | None:
+        return None if layer is None else getattr(layer._target(), self.name)
+
+    def __set__(self, layer: Any, value: float | None) -> None:
+        if isinstance(layer.gamma, torch.nn.Parameter):
+            raise ValueError(f"This layer learns its gamma. For a {self.name}, build another.")
+        kept = {name: getattr(layer, name) for name in RATES} if self.name in RATES else {}
+        target = read_target(kept | {self.name: value}, LinearTargets)
+        read_temperature(layer.temperature, target)
+        if layer.num_classes is not None:
+            target.require_many_classes()
+        layer.gamma, layer._rates = None, tuple(getattr(target, name) for name in LINEAR[1:])
 
 
 class CutoffLayer(StoredBand, Generic[Rule]):
@@ -73,6 +94,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         Band(lower=tensor(2.), upper=tensor(3.))
     """
 
+    error_rate, miss_rate, false_alarm_rate = _Rate(), _Rate(), _Rate()
+    risk, coverage, ppv, npv = _Rate(), _Rate(), _Rate(), _Rate()  # so that they are refused
     _has_warned = False
 
     @overload
@@ -140,7 +163,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             )
         super().__init__(num_classes or read_count(num_tasks, "num_tasks"), num_classes is not None)
         self.num_classes, self.per_class, self.rank_by = num_classes, per_class, rank_by
-        check_solver(solver, constraints, num_classes, per_class)
+        Solver(solver, constraints).check_constraints(num_classes, per_class)
         # A plain attribute, so that an nn.Parameter is registered and learned.
         self.gamma = goal.gamma
         self._rates = tuple(getattr(goal, name) for name in LINEAR[1:])
@@ -260,7 +283,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         return ClassRule(edge)
 
     def _target(self) -> Target:
-        return Target(**dict(zip(LINEAR, (self.gamma, *self._rates), strict=True)))
+        if self.gamma is not None:  # it may have been assigned in the place of a rate
+            return Target(gamma=self.gamma)
+        return Target(**dict(zip(LINEAR[1:], self._rates, strict=True)))
 
     def _smoothing(self) -> Temperature:
         traced = self._traced_temperature if torch.compiler.is_compiling() else None
@@ -275,7 +300,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
                 "Training mode solves for the band on the batch and needs labels, got None. "
                 "Pass labels, or call .eval() to use the stored band."
             )
-        if isinstance(self.gamma, Tensor):  # it may have been learned out of range
+        if self.gamma is not None:  # it may have been assigned or learned out of range
             read_target({"gamma": self.gamma}, check_values=self.validate_args)
         return labels
 
