@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.catalogue import logistic_rows, mlp
+from tests.catalogue import class_rows, logistic_rows, mlp, one_warning
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 
 INPUTS, LABELS = logistic_rows(64)
@@ -227,3 +227,33 @@ def test_an_assignment_that_cannot_be_used_is_refused(options, name, value, mess
     with pytest.raises((TypeError, ValueError), match=message):
         setattr(layer, name, value)
         layer(SCORES, LABELS)
+
+
+@pytest.mark.parametrize("classes", [None, 3])
+def test_a_constraint_that_overrides_the_budget_warns_and_one_that_widens_does_not(classes):
+    scores, labels = class_rows(300, classes) if classes else (SCORES, LABELS)
+
+    def solve(constrain):
+        def constraints(band):
+            return [constrain(band.edge if classes else band.half_width)]
+
+        options = {"num_classes": classes, "solver": "cvxpylayers", "constraints": constraints}
+        return CutoffLayer(error_rate=0.05, **options)(scores, labels)
+
+    with one_warning("override the target"):
+        out = solve(lambda size: size <= 0.1).decide(scores)
+    assert (out.accepted & (out.label != labels)).float().mean() > 0.05
+    solve(lambda size: size >= 3)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda band: [band.half_width <= nn.Parameter(torch.ones(()))],
+        lambda band: [nn.Parameter(torch.ones(())) * band.upper <= 1],
+        lambda band: [band.edge <= 1],
+    ],
+)
+def test_constraints_with_a_parameter_or_the_wrong_names_say_so(constraints):
+    with pytest.raises(TypeError, match=r"only band\.lower.*plain numbers"):
+        CutoffLayer(gamma=1, solver="cvxpylayers", constraints=constraints)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.notices import warn
 from torch_cutoff._solvers.cvxpylayers.primal import (
     LOCK,
     Constraints,
@@ -84,6 +85,9 @@ def convex_edges(
                 solved.append(_free_edges(few, problem._replace(mass=masses), heat, edges))
             else:
                 solved.append(_refined_edges(score, problem, heat, edges.detach(), limits))
+                outwards = score.new_tensor([[-1], [1]])
+                free, bound = (outwards * (score - e[:, None]) > 0 for e in (edges, solved[-1]))
+                warn_if_over_budget(problem.mass, problem.budget, free, bound)
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
     return Solved(stacked.to(scores.dtype).to(scores.device), has_band.to(scores.device))
 
@@ -129,6 +133,16 @@ def _refined_edges(
             return moved
         edges = moved.detach()
     raise not_converged(limits)
+
+
+def warn_if_over_budget(mass: Tensor, budget: Tensor, free: Tensor, bound: Tensor) -> None:
+    """For each edge, ``free`` and ``bound`` mask the rows past it, without and with constraints."""
+    if ((mass * bound).sum(-1) > torch.maximum(budget, (mass * free).sum(-1))).any():
+        warn(
+            "The constraints override the target: under them, more rows are decided wrongly than "
+            "it allows. A network can also escape a limit on the band's width by scaling its "
+            "scores up. Prefer constraints that widen the band, or bound the scores."
+        )
 
 
 def not_converged(limits: Constraints | None) -> RuntimeError:

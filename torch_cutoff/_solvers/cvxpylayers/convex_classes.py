@@ -13,6 +13,7 @@ from torch_cutoff._solvers.cvxpylayers.convex_band import (
     condensed,
     is_resolved,
     not_converged,
+    warn_if_over_budget,
 )
 from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Constraints, solve_class_primal
 from torch_cutoff._solvers.exact import class_edges
@@ -38,6 +39,8 @@ def convex_class_edges(
         has_edges = host.margins.isfinite().all() and host.mass.sum() > 0
         if has_edges and limits is not None and limits.violation_at(exact.detach().numpy()) > 0:
             edges = _bound_edges(host, heat, exact.detach(), limits)
+            past = (margins > edge[:, None] for edge in (exact, edges))
+            warn_if_over_budget(mass, budget.squeeze(-1), *past)
         elif has_edges and (free := _solve(host, heat, exact.detach(), None)) is not None:
             # An edge a hair off its support row would decide that row wrongly.
             is_close = (free - exact).abs() <= BINNED_TOLERANCE * (heat if heat > 0 else 1)

@@ -56,12 +56,19 @@ class Constraints:
         self, build: Callable[..., Any], classes: int | None = None, free: int = 1
     ) -> None:
         self.build, self.classes = build, classes
-        if classes is None:
-            self.variables = [cp.Variable(name="center"), cp.Variable(name="half_width")]
-            self.constraints = build(SymbolicBand(*self.variables))
-        else:
-            self.variables = [cp.Variable(free, name="edge")]
-            self.constraints = self.on_edges(self.variables[0])
+        try:
+            if classes is None:
+                self.variables = [cp.Variable(name="center"), cp.Variable(name="half_width")]
+                self.constraints = build(SymbolicBand(*self.variables))
+            else:
+                self.variables = [cp.Variable(free, name="edge")]
+                self.constraints = self.on_edges(self.variables[0])
+        except (AttributeError, RuntimeError, TypeError) as error:
+            names = "band.edge" if classes else "band.lower, .upper, .center and .half_width"
+            raise TypeError(
+                f"constraints may use only {names}, and plain numbers. No gradient reaches a "
+                f"tensor in them, so pass its .item(). They raised: {error}"
+            ) from error
         if not isinstance(self.constraints, list | tuple) or not all(
             isinstance(constraint, cp.Constraint) for constraint in self.constraints
         ):
