@@ -58,6 +58,11 @@ def total(values: Tensor, sync: bool) -> Tensor:
     return join_shards(own, [1] * dist.get_world_size()).sum().to(values.dtype)
 
 
+def over_ranks(values: Tensor, sync: bool) -> Tensor:
+    """This process's values, or with ``sync`` each one's sum over the ranks. It has no gradient."""
+    return stack_ranks(values.detach()).sum(0) if is_shared(sync) else values.detach()
+
+
 def join_shards(shard: Tensor, sizes: list[int]) -> Tensor:
     """Every rank's shard, of these sizes along the last dimension. Gradients return to each."""
     return _JoinShards.apply(shard, sizes)

@@ -4,12 +4,13 @@ With class indices, each row of logits is reduced to a summary. Besides the top 
 other matters in a row: the true class if the top one is wrong, and else the runner-up.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, softplus
+from torch.nn.functional import logsigmoid
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cutoff._input.arrays import Values
@@ -17,6 +18,7 @@ from torch_cutoff._input.class_rows import read_classes, without_masked
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._rules.confidence import (
     FARTHEST,
+    NEGLIGIBLE,
     class_margins,
     exp_in_place,
     find_top,
@@ -27,7 +29,8 @@ from torch_cutoff._rules.confidence import (
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable, is_transformed, version_of
 
 Sources = tuple[Any, Any, Any]  # the logits, labels and weight, as a caller passed them
-
+RULED_OUT = FARTHEST - NEGLIGIBLE  # a gap that a mask of -10,000 reaches, whatever the top logit
+LEAST_ODDS = math.exp(1 - NEGLIGIBLE)  # any lower have been clamped, and have no gradient
 
 _filed = WeakIdKeyDictionary()
 
@@ -60,13 +63,17 @@ class ClassBatch(ABC):
         """For each row, its true class's value; for a soft label, their mean."""
 
     @abstractmethod
+    def class_totals(self) -> Tensor:
+        """The weight of each class's rows."""
+
+    @abstractmethod
     def true_log_p(self, class_weight: Tensor | None) -> Tensor:
         """The true class's log-probability, times its class weight."""
 
     def mean_log_p(self, class_weight: Tensor | None) -> Tensor:
         """The mean of the same, over the classes that are not ruled out."""
         log_p = self._log_p()
-        allowed = log_p > -FARTHEST
+        allowed = log_p > -RULED_OUT
         weighted = log_p if class_weight is None else log_p * class_weight
         return torch.where(allowed, weighted, 0.0).sum(-1) / allowed.sum(-1, dtype=torch.int32)
 
@@ -77,9 +84,11 @@ class ClassBatch(ABC):
 class IndexBatch(ClassBatch):
     """Labels are class indices, so everything follows from one summary of each row."""
 
-    def __init__(self, logits: Tensor, labels: Tensor, weight: Tensor | None) -> None:
+    def __init__(
+        self, logits: Tensor, labels: Tensor, weight: Tensor | None, smooths: bool
+    ) -> None:
         super().__init__(logits, labels, weight)
-        self._summary = summarize_rows(logits, labels)
+        self._summary, self._has_mean = summarize_rows(logits, labels, smooths), smooths
         gaps = self._summary.gaps
         if weight is not None:
             gaps = gaps.masked_fill(weight == 0, 0)
@@ -108,12 +117,15 @@ class IndexBatch(ClassBatch):
     def at_labels(self, by_class: Tensor) -> Tensor:
         return by_class.gather(0, self.labels)
 
+    def class_totals(self) -> Tensor:
+        return self.weight.new_zeros(self.logits.shape[1]).scatter_add(0, self.labels, self.weight)
+
     def true_log_p(self, class_weight: Tensor | None) -> Tensor:
         log_p = torch.where(self._is_wrong, _floored(self._other_log_p), self._top_log_p)
         return log_p if class_weight is None else log_p * self.at_labels(class_weight)
 
     def mean_log_p(self, class_weight: Tensor | None) -> Tensor:
-        if class_weight is not None:
+        if class_weight is not None or not self._has_mean:
             return super().mean_log_p(class_weight)
         return self._mean_gap + self._top_log_p
 
@@ -145,15 +157,26 @@ class SoftBatch(ClassBatch):
     def at_labels(self, by_class: Tensor) -> Tensor:
         return (by_class * self.labels).sum(-1)
 
+    def class_totals(self) -> Tensor:
+        return (self.labels * self.weight.unsqueeze(-1)).sum(0)
+
     def true_log_p(self, class_weight: Tensor | None) -> Tensor:
         log_p = self._log_p()
         return self.at_labels(log_p if class_weight is None else log_p * class_weight)
 
 
 def read_class_batch(
-    logits: Values, labels: Values, weight: Values | None, classes: int, check_values: bool
+    logits: Values,
+    labels: Values,
+    weight: Values | None,
+    classes: int,
+    check_values: bool,
+    smooths: bool = True,
 ) -> ClassBatch:
-    """A bad index that is not checked gets a NaN weight, which makes the loss NaN."""
+    """A bad index that is not checked gets a NaN weight, which makes the loss NaN.
+
+    ``smooths`` prepares for label smoothing, which takes a few more passes over the logits.
+    """
     score, label, row_weight = read_classes(
         logits, labels, weight, classes, None, check_values, torch.float32
     )
@@ -162,10 +185,10 @@ def read_class_batch(
     if label.ndim == 2:
         return SoftBatch(score, label.to(score.dtype), row_weight)
     if check_values and is_readable(score):
-        return IndexBatch(score, label.long(), row_weight)
+        return IndexBatch(score, label.long(), row_weight, smooths)
     index = label.long().clamp(0, classes - 1)
     row_weight = score.new_ones(len(score)) if row_weight is None else row_weight
-    return IndexBatch(score, index, row_weight.masked_fill(index != label, torch.nan))
+    return IndexBatch(score, index, row_weight.masked_fill(index != label, torch.nan), smooths)
 
 
 def _floored(values: Tensor) -> Tensor:
@@ -174,37 +197,42 @@ def _floored(values: Tensor) -> Tensor:
 
 
 class RowSummary(NamedTuple):
-    gaps: Tensor  # (3, n): the other class's, the logsumexp of all but the top's, and the mean
+    gaps: Tensor  # (3, n): the other class's, the logsumexp of all but the top's, and the mean or 0
     top: Tensor
     other: Tensor
 
 
-def summarize_rows(logits: Tensor, labels: Tensor) -> RowSummary:
+class _ForGradient(NamedTuple):
+    odds: Tensor  # of the classes but the top one, against the runner-up
+    allowed: Tensor | None  # which of those are not ruled out
+    classes: Tensor | None  # how many classes are not, with the top one
+
+
+def summarize_rows(logits: Tensor, labels: Tensor, with_mean: bool) -> RowSummary:
     """For ``(n, classes)`` logits in float32 or wider. The mean leaves out ruled-out classes."""
     if torch.compiler.is_compiling() or is_transformed():
-        return _summarize(logits, labels)[0]
-    return RowSummary(*_OneNode.apply(logits, labels))
+        return _summarize(logits, labels, with_mean)[0]
+    return RowSummary(*_OneNode.apply(logits, labels, with_mean))
 
 
-def _summarize(logits: Tensor, labels: Tensor) -> tuple[RowSummary, Tensor, Tensor, Tensor]:
-    """The summary, and for its gradient: the other classes' odds, and which and how many count."""
+def _summarize(logits: Tensor, labels: Tensor, with_mean: bool) -> tuple[RowSummary, _ForGradient]:
     best, top, others = find_top(logits)
     second, runner_up = others.detach().max(-1, keepdim=True)
     other = torch.where(top == labels.unsqueeze(-1), runner_up, labels.unsqueeze(-1))
     # With every other class at minus infinity, the top class comes up as its own runner-up.
     other_gap = (logits.gather(-1, other) - best).masked_fill(other == top, -torch.inf)
 
+    allowed, count, mean_gap = None, None, torch.zeros_like(best)
+    if with_mean:
+        allowed = others > -RULED_OUT
+        count = allowed.sum(-1, keepdim=True, dtype=torch.int32) + 1
+        mean_gap = torch.threshold(others, -RULED_OUT, 0.0).sum(-1, keepdim=True) / count
+
     second = second.clamp(min=-FARTHEST)
-    odds = exp_in_place(others.sub_(second))
-    rest_gap = log_sum(odds, second)
-
-    log_total = best + softplus(rest_gap)
-    allowed = logits > log_total.detach() - FARTHEST
-    count = allowed.sum(-1, keepdim=True, dtype=torch.int32)
-    mean_gap = torch.where(allowed, logits, 0.0).sum(-1, keepdim=True) / count - best
-
-    gaps = torch.stack([other_gap, rest_gap, mean_gap]).squeeze(-1)
-    return RowSummary(gaps, top.squeeze(-1), other.squeeze(-1)), odds, allowed, count
+    # Autograd needs the gaps as they were, and without it they may be overwritten.
+    odds = exp_in_place(others - second if torch.is_grad_enabled() else others.sub_(second))
+    gaps = torch.stack([other_gap, log_sum(odds, second), mean_gap]).squeeze(-1)
+    return RowSummary(gaps, top.squeeze(-1), other.squeeze(-1)), _ForGradient(odds, allowed, count)
 
 
 class _OneNode(torch.autograd.Function):
@@ -214,24 +242,26 @@ class _OneNode(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
-        summary, *kept = _summarize(logits, labels)
+    def forward(ctx: Any, logits: Tensor, labels: Tensor, with_mean: bool) -> tuple[Tensor, ...]:
+        summary, kept = _summarize(logits, labels, with_mean)
         ctx.mark_non_differentiable(summary.top, summary.other)
         ctx.save_for_backward(logits, labels, summary.top, summary.other, *kept)
         return tuple(summary)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
         logits, labels, top, other, odds, allowed, count = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative
-            gaps = _summarize(logits, labels)[0].gaps
-            return torch.autograd.grad(gaps, logits, grad, create_graph=True)[0], None
+            gaps = _summarize(logits, labels, with_mean=allowed is not None)[0].gaps
+            return torch.autograd.grad(gaps, logits, grad, create_graph=True)[0], None, None
         in_other, in_rest, in_mean = grad.unsqueeze(-1).unbind()
-        slope = (odds * (in_rest / odds.sum(-1, keepdim=True))).add_(in_mean / count)
-        slope.masked_fill_(allowed.logical_not(), 0)
+        slope = torch.threshold(odds, LEAST_ODDS, 0.0).mul_(in_rest / odds.sum(-1, keepdim=True))
+        if allowed is not None:
+            slope.addcmul_(allowed, in_mean / count)
         slope.scatter_add_(-1, other.unsqueeze(-1), in_other)
         # Every gap falls as the top logit rises.
-        return slope.scatter_add_(-1, top.unsqueeze(-1), -slope.sum(-1, keepdim=True)), None
+        slope.scatter_add_(-1, top.unsqueeze(-1), -slope.sum(-1, keepdim=True))
+        return slope, None, None
 
 
 class _Filed(NamedTuple):
