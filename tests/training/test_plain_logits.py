@@ -1,5 +1,7 @@
 """``CutoffLoss`` in the place of torch's own losses."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -113,3 +115,21 @@ def test_it_reads_no_device_and_compiles_whole(classes):
     criterion(logits.half().to("meta"), labels.to("meta"))
     compiled = torch.compile(criterion, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(logits, labels), criterion(logits, labels))
+
+
+@pytest.mark.parametrize("ruled_out", [-torch.inf, -1e20, torch.finfo(torch.float32).min])
+@pytest.mark.parametrize("through_model", [False, True])
+def test_one_of_two_logits_may_be_ruled_out(ruled_out, through_model):
+    labels = torch.arange(40) % 2
+    logits = torch.randn(40, 2) + 4 * torch.eye(2)[labels]
+    logits[0, 1] = logits[1, 0] = ruled_out
+    logits.requires_grad_()
+    given = SelectiveClassifier(nn.Identity())(logits, labels) if through_model else logits
+    found = (
+        loss(labels) for loss in (partial(CutoffLoss().eval(), given), partial(CLASSES, logits))
+    )
+    torch.testing.assert_close(
+        *((v, *torch.autograd.grad(v, logits, retain_graph=True)) for v in found)
+    )
+    (gradient,) = torch.autograd.grad(CutoffLoss()(given, labels), logits)
+    assert gradient.isfinite().all() and not gradient[:2].any()

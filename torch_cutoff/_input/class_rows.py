@@ -22,6 +22,8 @@ from torch_cutoff._input.rows import (
 )
 from torch_cutoff._runtime.tracing import is_readable, widest_float
 
+SUREST_SCORE = 1e15  # its square is still finite in float32
+
 
 def has_many_classes(scores: Values, labels: Values) -> bool:
     """Whether scores have a dimension of classes that the labels lack."""
@@ -115,6 +117,14 @@ def _read_with_unknown(
     known = label.masked_fill(is_unknown, 0)
     score, label, row_weight = read_hard_classes(logits, known, weight, classes, class_dim)
     return score, label.masked_fill(is_unknown.flatten(), classes), row_weight
+
+
+def score_of_pair(negative: Tensor, positive: Tensor) -> Tensor:
+    """Two logits' difference. It stays finite if one is ruled out, but not if one overflows."""
+    score, limit = positive - negative, min(SUREST_SCORE, torch.finfo(positive.dtype).max)
+    return torch.where(
+        torch.maximum(negative, positive) < torch.inf, score.clamp(-limit, limit), score
+    )
 
 
 def without_masked(logits: Tensor, weight: Tensor | None) -> Tensor:

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._input.arrays import as_tensor
+from torch_cutoff._input.arrays import as_floats, as_tensor
+from torch_cutoff._input.class_rows import score_of_pair
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim, is_same_but_for_ones, read_class_dim
 
@@ -244,4 +245,4 @@ def _one_score(logits: Tensor, dim: int) -> Tensor:
     if logits.shape[dim] == 1:
         return logits.squeeze(dim)
     warn_if_probabilities(logits, dim)
-    return logits.select(dim, 1) - logits.select(dim, 0)
+    return score_of_pair(*as_floats(logits, "logits").unbind(dim))

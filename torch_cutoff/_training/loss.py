@@ -7,7 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._input.arrays import Values, as_floats, as_tensor, read_share, require_class_order
-from torch_cutoff._input.class_rows import adds_up_to_one, has_class_dimension, read_classes
+from torch_cutoff._input.class_rows import (
+    adds_up_to_one,
+    has_class_dimension,
+    read_classes,
+    score_of_pair,
+)
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Rows, flatten, gather_rows, read_rows, require_rows
 from torch_cutoff._rules.band import Band
@@ -237,9 +242,8 @@ def _read_logits(
     if logits.shape[1] > 2:
         return read_class_batch(logits, label, weight, logits.shape[1], check)
     logits, label, weight = read_classes(logits, label, weight, 2, None, check, torch.float32)
-    negative, positive = at_least_float32(logits).unbind(1)
     share = label if label.ndim == 1 else label.select(1, 1)
-    return _read_scores(positive - negative, share, weight, check)
+    return _read_scores(score_of_pair(*at_least_float32(logits).unbind(1)), share, weight, check)
 
 
 def _has_classes(logits: Tensor, labels: Tensor, multilabel: bool | None, check: bool) -> bool:
