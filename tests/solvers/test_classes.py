@@ -97,6 +97,7 @@ def test_gradcheck_and_the_two_solvers_agree(per_class, options):
         (True, lambda rule: [sum(rule.edge) <= 1], {"total": 1}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The constraints override")
 def test_constrained_edges_are_highs_optimum(per_class, constraints, limits):
     logits, labels = class_rows(120, 3)
     options = {
@@ -124,3 +125,10 @@ def test_two_classes_with_an_edge_each_are_the_papers_band():
     assert band.lower < 0 < band.upper
     edges = solved(logits, labels, gamma=0.07, per_class=True)[0]
     torch.testing.assert_close(edges, torch.stack([-band.lower, band.upper]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_edge_can_be_held_far_above_the_rivals(seed):
+    options = {"solver": "cvxpylayers", "constraints": lambda rule: [rule.edge >= 5]}
+    layer = CutoffLayer(error_rate=0.02, temperature=0.2, relative=True, num_classes=6, **options)
+    assert layer(*class_rows(200, 6, seed)).edge.tolist() == pytest.approx([5] * 6)

@@ -9,6 +9,8 @@ from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
 from torch_cutoff import CutoffLayer, SelectiveClassifier
 from torch_cutoff._solvers.cvxpylayers import convex_band, primal
 
+pytestmark = pytest.mark.filterwarnings("ignore:The constraints override")
+
 
 def solved(case, solver="cvxpylayers", **options):
     layer = CutoffLayer(solver=solver, **case.target, **options)

@@ -19,6 +19,7 @@ from torch_cutoff._solvers.cvxpylayers.primal import LOCK, Constraints, solve_cl
 from torch_cutoff._solvers.exact import class_edges
 from torch_cutoff._solvers.problem import Rivals, Temperature, find_heat_or_zero
 
+PADDING_DEPTH = 30  # in temperatures
 MOST_TERMS = 8192  # after condensing; memory grows with their square
 
 
@@ -68,7 +69,8 @@ def _solve(
     smooth = bool(temperature > 0)
     mass = rivals.mass if smooth else rivals.mass.detach() * (rivals.margins > 0)
     margins, mass = condensed(rivals.margins, mass, origin, temperature)
-    # A table with a row for each edge, padded by weightless margins below the floor.
+    # A table with a row for each edge, padded by margins too far below the floor to count.
+    # They get an ordinary penalty, since Clarabel stalls on slacks that cost next to nothing.
     width = 1 << max(int((mass > 0).sum(-1).max()) - 1, 3).bit_length()
     if len(mass) * width > MOST_TERMS:
         raise ValueError(
@@ -77,10 +79,10 @@ def _solve(
         )
     margins, mass = (torch.nn.functional.pad(part, (0, width)) for part in (margins, mass))
     mass, columns = mass.topk(width)
-    margins = margins[columns].masked_fill(mass == 0, -1)
+    margins = margins[columns].masked_fill(mass == 0, -1 - PADDING_DEPTH * temperature.item())
     least = float(mass.detach()[mass > 0].min()) if mass.any() else 1.0
     budget = rivals.budget.clamp(min=least / 1000)
-    penalty = mass.masked_fill(mass == 0, least * 1e-9) / budget
+    penalty = mass.masked_fill(mass == 0, least) / budget
     # A slightly dearer edge picks the lowest of a flat optimum.
     cost = 1.0 if smooth else 1 + 1e-4 * least / float(budget.detach().max())
     scale = temperature if smooth else temperature.new_ones(())

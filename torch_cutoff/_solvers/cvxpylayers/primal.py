@@ -23,6 +23,8 @@ SOLVER_ARGS: dict[str, Any] = {
 # stay MARGIN from the answer leaves it unchanged, and outliers would ruin the gradient's accuracy.
 REACHES = (40.0, 1000.0, math.inf)
 MARGIN = 20.0
+# Clarabel's own long steps stall on one smooth problem in fifty, which shorter ones then solve.
+STEP_FRACTIONS = (0.99, 0.8, 0.5)
 LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-safe
 
 
@@ -149,19 +151,18 @@ def solve_primal(primal: Primal) -> Tensor | None:
     mean = float(penalty.detach().mean())
     penalty, costs = penalty / mean, scores.new_tensor([center_cost, width_cost or 0.0]) / mean
     frame = torch.stack([(lower + upper) / 2, (upper - lower) / 2, scale])
-    for reach in REACHES:
-        clipped = margins.clamp(-reach, reach)
-        room = (frame[1] / scale).clamp(max=reach)
-        given = [clipped, signs, penalty, costs, room, frame]
-        values = [given[index] for index in used]
-        move, slack = _run(layer, *values)
-        center, half_width = move.unbind()
-        if move.abs().sum() < reach - MARGIN:
-            break
-
-    if not _is_finished(slack, signs * center - half_width - clipped, penalty, smooth):
-        return None
-    return origin + scale * torch.stack([center - half_width, center + half_width])
+    for stepping in _with_ever_shorter_steps(layer):
+        for reach in REACHES:
+            clipped = margins.clamp(-reach, reach)
+            room = (frame[1] / scale).clamp(max=reach)
+            given = [clipped, signs, penalty, costs, room, frame]
+            move, slack = _run(stepping, *(given[index] for index in used))
+            center, half_width = move.unbind()
+            if move.abs().sum() < reach - MARGIN:
+                break
+        if _is_finished(slack, signs * center - half_width - clipped, penalty, smooth):
+            return origin + scale * torch.stack([center - half_width, center + half_width])
+    return None
 
 
 # Outside any module, since a CvxpyLayer breaks deepcopy and would add buffers to the state_dict.
@@ -205,9 +206,11 @@ def solve_class_primal(
     values = [offsets, penalty / mean, margins.new_tensor(cost / mean), origin / scale]
     if limits is not None:
         values += [origin, scale]
-    move, slack = _run(layer, *values)
-    is_finished = _is_finished(slack, offsets - move[:, None], penalty / mean, smooth)
-    return origin + scale * move if is_finished else None
+    for stepping in _with_ever_shorter_steps(layer):
+        move, slack = _run(stepping, *values)
+        if _is_finished(slack, offsets - move[:, None], penalty / mean, smooth):
+            return origin + scale * move
+    return None
 
 
 @functools.lru_cache(maxsize=16)
@@ -236,6 +239,11 @@ def _is_finished(slack: Tensor, excess: Tensor, penalty: Tensor, smooth: bool) -
     """An unfinished interior-point iterate keeps its slack away from the hinge."""
     hinge = torch.logaddexp(excess, excess.new_zeros(())) if smooth else excess.relu()
     return bool((penalty * (slack - hinge).abs()).sum() <= 1e-7 * (1 + (penalty * hinge).sum()))
+
+
+def _with_ever_shorter_steps(layer: Any) -> list[Any]:
+    options = (SOLVER_ARGS | {"max_step_fraction": fraction} for fraction in STEP_FRACTIONS)
+    return [functools.partial(layer, solver_args=own) for own in options]
 
 
 def _run(layer: Any, *values: Tensor) -> tuple[Tensor, Tensor]:
