@@ -256,6 +256,7 @@ class _OneNode(torch.autograd.Function):
             return torch.autograd.grad(gaps, logits, grad, create_graph=True)[0], None, None
         in_other, in_rest, in_mean = grad.unsqueeze(-1).unbind()
         slope = torch.threshold(odds, LEAST_ODDS, 0.0).mul_(in_rest / odds.sum(-1, keepdim=True))
+        slope.nan_to_num_(0.0)  # of a masked row. An overflow comes back with the other class.
         if allowed is not None:
             slope.addcmul_(allowed, in_mean / count)
         slope.scatter_add_(-1, other.unsqueeze(-1), in_other)
