@@ -35,6 +35,8 @@ def launches(weighted: bool) -> dict[str, int]:
         two, many = (SelectiveClassifier(nn.Identity(), num_classes=k) for k in (None, 100))
         entropy, indices = nn.BCEWithLogitsLoss(weight), labels.long()
 
+    for_risk = CutoffLoss(risk=0.02).to("meta")
+
     def step(model: nn.Module, labels: Tensor, scores: Tensor) -> None:
         CutoffLoss()(model(scores, labels, weight), labels, weight).backward()
 
@@ -45,6 +47,7 @@ def launches(weighted: bool) -> dict[str, int]:
         "cross-entropy": count(lambda scores: entropy(scores, labels).backward()),
         "default layer and loss": count(partial(step, two, labels)),
         "the same for 100 classes": count(partial(step, many, indices), 100),
+        "loss for a risk": count(lambda z: for_risk(z, indices, weight).backward(), 100),
         "hard band": count(hard),
         "evaluation": count(two.eval()),
     }

@@ -5,6 +5,8 @@ import matplotlib
 import pytest
 import torch
 
+from torch_cutoff._training import formulas
+
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run side by side
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -33,3 +35,10 @@ def pytest_collection_modifyitems(items):
         "test_unwrapped.py",
     )
     items.sort(key=lambda item: item.path.name not in long_ones)
+
+
+@pytest.fixture
+def term_on(monkeypatch):
+    """The default loss's term counts in full, even for logits that have learned nothing."""
+    monkeypatch.setattr(formulas, "EARLIEST", -2e9)
+    monkeypatch.setattr(formulas, "FULLY", -1e9)

@@ -29,9 +29,10 @@ from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._solvers import smooth
 from torch_cutoff._training.buffers import Facts, Memory, Source
+from torch_cutoff._training.targeted import Recent
 
 PRIVATE: list[Any] = [
-    *(Facts, FeatureConfidence, needs_features, Memory, Source),  # in a model
+    *(Facts, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
     *(ModelCertificate, Contents, Form),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Point),  # in a monitor
     *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements

@@ -43,13 +43,13 @@ def test_training_learns_and_the_running_edge_deploys():
     assert summary.accuracy_decided > 0.85 > summary.accuracy_all > 0.65
 
 
-def test_gradcheck_through_layer_and_loss():
+def test_gradcheck_through_layer_and_loss(term_on):
     logits = LOGITS[:12].double().requires_grad_()
     assert torch.autograd.gradcheck(lambda z: loss_of(z, LABELS[:12]), logits)
     assert torch.autograd.gradgradcheck(lambda z: loss_of(z, LABELS[:12]), logits, fast_mode=True)
 
 
-def test_one_hot_labels_weights_and_ignored_rows_mean_what_they_should():
+def test_one_hot_labels_weights_and_ignored_rows_mean_what_they_should(term_on):
     logits, labels, times = (
         LOGITS[:90].clone().requires_grad_(),
         LABELS[:90],
@@ -103,7 +103,7 @@ def test_ordinary_batches_have_finite_gradients(case):
 
 
 @pytest.mark.parametrize("ruled_out", [-torch.inf, torch.finfo(torch.float32).min])
-def test_a_class_that_is_ruled_out_changes_nothing(ruled_out):
+def test_a_class_that_is_ruled_out_changes_nothing(ruled_out, term_on):
     logits, labels = LOGITS[:200, :3].clone().requires_grad_(), LABELS[:200] % 3
     three = SelectiveClassifier(nn.Identity(), num_classes=3)(logits, labels)
     four = loss_of(nn.functional.pad(logits, (0, 1), value=ruled_out), labels)

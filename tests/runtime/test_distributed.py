@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, summarize
+from torch_cutoff._training import formulas
 from torch_cutoff.metrics import SelectiveMetrics
 
 INPUTS, LABELS = logistic_rows(200)
@@ -56,6 +57,24 @@ def check_plain_logits(mine):
         CutoffLoss(sync=True)(shared(INPUTS[mine]), labels[mine]).backward()
         CutoffLoss()(alone(INPUTS), labels).backward()
         torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (shared, alone)))
+
+
+def check_targets(mine):
+    scores = INPUTS[:, 0] - INPUTS[:, 1]
+    for logits, labels, options in (
+        (*class_rows(200, 3), {"risk": 0.05}),
+        (*class_rows(200, 3), {"coverage": 0.5}),
+        (scores, LABELS, {"miss_rate": 0.1, "pos_weight": 2.0}),
+    ):
+        shared, alone = (CutoffLoss(**options, sync=sync) for sync in (True, False))
+        for criterion in (shared, alone):
+            criterion.recent.counts[1] = 100
+        logits = logits.clone().requires_grad_()
+        losses = shared(logits[mine], labels[mine]), alone(logits, labels)
+        own, whole = (torch.autograd.grad(loss, logits)[0][mine] for loss in losses)
+        # DDP would then average over the two ranks.
+        torch.testing.assert_close((losses[0], own / 2), (losses[1], whole))
+        torch.testing.assert_close(shared.state_dict(), alone.state_dict())
 
 
 def check_calibration_and_metric(mine):
@@ -164,12 +183,14 @@ def worker(rank, store):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, world_size=2, rank=rank)
+    formulas.EARLIEST = -3.0  # so that the term counts, in part, for untrained scorers
     for first in SHARDS.values():
         mine = ~first if rank else first
         check_gradients(mine, None)
         check_gradients(mine, None, temperature=0.5, relative=True)
         check_gradients(mine, INPUTS[:, 4].relu(), temperature=0.5)
         check_plain_logits(mine)
+        check_targets(mine)
         check_calibration_and_metric(mine)
         check_many_classes(mine)
     check_many_classes(SHARDS["even"] ^ bool(rank), class_weight=[1, 2, 3])

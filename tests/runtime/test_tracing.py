@@ -71,6 +71,28 @@ def test_many_classes_never_leave_the_device(labels, monkeypatch):
     assert watch.devices == {"meta"}
 
 
+@pytest.mark.parametrize(
+    ("target", "labels"),
+    [
+        *(({name: 0.5}, (32,)) for name in ("risk", "coverage", "ppv")),
+        *(({name: 0.5}, (32, 5)) for name in ("risk", "coverage", "miss_rate", "ppv")),
+        ({"npv": 0.9, "false_alarm_rate": 0.1}, (32, 5)),
+    ],
+)
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_a_loss_for_a_target_never_leaves_the_device(target, labels, has_float64, monkeypatch):
+    monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
+    monkeypatch.setattr(tracing, "FLOAT64_DEVICES", ("meta",) * has_float64)
+    criterion = CutoffLoss(**target, multilabel=len(labels) > 1, validate_args=False)
+    with torch.device("meta"):
+        logits, labels = torch.empty(32, 5, requires_grad=True), torch.empty(labels)
+    criterion(logits, labels)  # which moves its state to the logits' device
+    with Watch() as watch:
+        criterion(logits, labels, logits.detach().sum(1)).backward()
+    assert watch.devices == {"meta"}
+    assert has_float64 or torch.float64 not in watch.dtypes
+
+
 @pytest.mark.parametrize("temperature", [0.0, 0.5])
 def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
     assert tracing.widest_float(torch.device("mps")) == torch.float32
@@ -91,6 +113,7 @@ def test_launches_stay_few(weighted):
     counts = launches(weighted)
     assert counts["default layer and loss"] <= 350
     assert counts["the same for 100 classes"] <= 350
+    assert counts["loss for a risk"] <= 400
     assert counts["hard band"] <= 100
     assert counts["evaluation"] <= 10
 

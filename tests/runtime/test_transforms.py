@@ -9,6 +9,7 @@ from torch.func import functional_call, grad, vmap
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 
+pytestmark = pytest.mark.usefixtures("term_on")
 INPUTS, LABELS = logistic_rows(128)
 layers = pytest.mark.parametrize("layer", [None, {"error_rate": 0.1}], ids=["default", "hard"])
 

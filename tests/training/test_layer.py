@@ -9,6 +9,7 @@ from torch import nn
 from tests.catalogue import class_rows, logistic_rows, mlp, one_warning
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, cutoff_interval
 
+pytestmark = pytest.mark.usefixtures("term_on")
 INPUTS, LABELS = logistic_rows(64)
 SCORES = INPUTS[:, 0]
 solvers = pytest.mark.parametrize("solver", ["exact", "cvxpylayers"])

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from scipy.special import expit
 from torch import nn
 
-from tests.catalogue import logistic_rows, mlp
+from tests.catalogue import class_rows, logistic_rows, mlp, one_warning
 from torch_cutoff import Band, ClassRule, CutoffLayer, CutoffLoss, SelectiveClassifier
 
 
@@ -29,7 +30,7 @@ def test_the_documented_default_layer_is_the_default():
 
 @pytest.mark.parametrize("flipped", [0.0, 0.08, 0.4])
 @pytest.mark.parametrize("weight", [None, torch.ones(40, dtype=torch.float64)])
-def test_derivatives_through_layer_and_loss(flipped, weight):
+def test_derivatives_through_layer_and_loss(flipped, weight, term_on):
     scores, labels = noisy_rows(flipped)
     assert torch.autograd.gradcheck(lambda s: loss_of(s, labels, weight), scores)
     assert torch.autograd.gradgradcheck(
@@ -43,7 +44,7 @@ def test_derivatives_through_layer_and_loss(flipped, weight):
 
 
 @pytest.mark.parametrize("flipped", [0.0, 0.05, 0.4])
-def test_weights_repeat_rows_and_tasks_are_averaged(flipped):
+def test_weights_repeat_rows_and_tasks_are_averaged(flipped, term_on):
     scores, labels = noisy_rows(flipped, size=300)
     times = torch.randint(3, (300,))
     repeated = loss_of(scores.repeat_interleave(times), labels.repeat_interleave(times))
@@ -54,7 +55,7 @@ def test_weights_repeat_rows_and_tasks_are_averaged(flipped):
         torch.testing.assert_close(*((loss, *torch.autograd.grad(loss, scores)) for loss in pair))
 
 
-def test_a_wider_band_costs_more_and_one_class_costs_cross_entropy():
+def test_a_wider_band_costs_more_and_one_class_costs_cross_entropy(term_on):
     scores, labels = noisy_rows(0.0)
     narrow, wide = (CutoffLoss().band_term(Band(-d, d).decide(scores), labels) for d in (0.5, 2.0))
     assert narrow < wide
@@ -62,7 +63,7 @@ def test_a_wider_band_costs_more_and_one_class_costs_cross_entropy():
     torch.testing.assert_close(loss_of(scores, torch.ones(40)), entropy)
 
 
-def test_gradients_reach_the_scorer_through_the_band():
+def test_gradients_reach_the_scorer_through_the_band(term_on):
     inputs, labels = logistic_rows(256)
     scorer = nn.Linear(5, 1)
     scorer.weight.data = torch.tensor([[2.0, -2, 0, 0, 0]])
@@ -137,25 +138,27 @@ def test_bad_labels_that_cannot_be_read_give_a_nan_loss(values, compiled):
     assert step(scores, torch.tensor([-1.0, 1.0]).repeat(10)).isfinite()
 
 
-@pytest.mark.parametrize("flipped", [0.0, 0.08, 0.4])
-def test_the_loss_is_the_manuals_formula(flipped):
-    scores, labels = noisy_rows(flipped, size=400)
+@pytest.mark.parametrize(("flipped", "has_begun"), [(0.0, True), (0.04, True), (0.4, False)])
+def test_the_loss_is_the_manuals_formula(flipped, has_begun):
+    labels = torch.rand(4000) < 0.4
+    scores = (torch.randn(4000, dtype=torch.float64) + 5 * labels - 2.5).requires_grad_()
+    labels = labels ^ (torch.rand(4000) < flipped)
     out = SelectiveClassifier(nn.Identity())(scores, labels)
     r, y, (lower, upper) = scores.detach().numpy(), 2 * labels.numpy() - 1, out.band.tolist()
     s, q, p = r.std(), np.sqrt(np.mean(r**2)), np.mean(y > 0)
-    inside = np.mean(expit((r - lower) / (0.6 * s)) - expit((r - upper) / (0.6 * s)))
+    short = np.mean(expit(np.where(y > 0, upper - r, r - lower) / (0.6 * s)))
     wrong = np.mean(expit(-y * r / (0.25 * q)))
     noise = np.interp(np.mean((y * r < 0)[np.abs(r) >= q]), [0.02, 0.12], [0, 1])
-    strength = 4 * p * (1 - p) * min(1, s**2 / 0.1)
-    expected = np.logaddexp(0, -y * r).mean() + strength * (
-        (1 - noise) * inside + 0.6 * noise * wrong
-    )
+    entropy = np.logaddexp(0, -y * r).mean()
+    progress = np.interp(1 - entropy / stats.entropy([p, 1 - p]), [0.5, 0.75], [0, 1])
+    expected = entropy + progress * 4 * p * (1 - p) * ((1 - noise) * short + 0.6 * noise * wrong)
+    assert (progress > 0) == has_begun
     assert CutoffLoss()(out, labels).item() == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("classes", [None, 3])
 @pytest.mark.parametrize("through", ["stored band", "typed band"])
-def test_a_band_that_was_not_solved_on_the_batch_adds_nothing(classes, through):
+def test_a_band_that_was_not_solved_on_the_batch_adds_nothing(classes, through, term_on):
     inputs, labels = logistic_rows(64)
     model = SelectiveClassifier(mlp(outputs=classes or 1), num_classes=classes)
     model(inputs, labels.long())
@@ -167,10 +170,74 @@ def test_a_band_that_was_not_solved_on_the_batch_adds_nothing(classes, through):
     torch.testing.assert_close(CutoffLoss()(out, labels.long()), expected)
 
 
-def test_vmap_does_not_hide_that_a_band_was_solved():
+def test_vmap_does_not_hide_that_a_band_was_solved(term_on):
     scores, labels = noisy_rows(0.0, size=80)
     scores, labels = scores.view(2, 40), labels.view(2, 40)
     expected = torch.stack(list(map(loss_of, scores, labels)))
     model = SelectiveClassifier(nn.Identity())
     found = torch.vmap(lambda s, y: CutoffLoss()(model(s, y), y))(scores, labels)
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("scale", [0.2, 1, 2])
+def test_with_many_classes_the_term_comes_in_as_the_scorer_learns(scale, request):
+    logits, labels = class_rows(3000, 30)
+    logits = scale * logits.double()
+    entropy = nn.functional.cross_entropy(logits, labels).item()
+    progress = np.interp(1 - entropy / stats.entropy(labels.bincount()), [0.5, 0.75], [0, 1])
+    found = CutoffLoss().band_term(logits, labels)
+    request.getfixturevalue("term_on")
+    assert (progress > 0) == (scale >= 1) and progress < 1
+    torch.testing.assert_close(found, progress * CutoffLoss().band_term(logits, labels))
+
+
+@pytest.mark.parametrize("target", [{}, {"risk": 0.05}, {"coverage": 0.8}])
+@pytest.mark.parametrize("classes", [2, 3, 10])
+def test_a_constant_guess_is_never_rewarded(classes, target):
+    def loss_at(lead):
+        logits = (lead * torch.eye(classes)[0]).repeat(300, 1).requires_grad_()
+        return CutoffLoss(**target)(logits, torch.arange(300) % classes)
+
+    assert loss_at(0.0) < min(map(loss_at, [-1, -0.1, 0.1, 0.6, 3]))
+
+
+@pytest.mark.parametrize("target", [{}, {"risk": 0.3}])
+@pytest.mark.parametrize("start", [[0, 0, -torch.inf], np.log([0.7, 0.2, 0.1])])
+def test_logits_that_have_learned_nothing_get_cross_entropys_gradient(start, target):
+    logits = (0.001 * torch.randn(64, 3) + torch.tensor(start).float()).requires_grad_()
+    labels = logits.softmax(1).multinomial(1)[:, 0]
+    ours, plain = (
+        torch.autograd.grad(loss(logits, labels), logits)[0].norm()
+        for loss in (CutoffLoss(**target), nn.CrossEntropyLoss())
+    )
+    assert 0.9 < ours / plain < 1.1
+
+
+@pytest.mark.parametrize("other", [{}, {"false_alarm_rate": 0.99}])
+def test_a_band_of_no_width_still_has_a_term(other):
+    scores, labels = noisy_rows(0.0, size=400)
+    layer = CutoffLayer(miss_rate=0.01, temperature=0.2, **other)
+    out = SelectiveClassifier(nn.Identity(), layer)(scores, labels)
+    (pull,) = torch.autograd.grad(CutoffLoss().band_term(out, labels), scores)
+    assert out.band.lower == out.band.upper
+    assert pull[~labels].sum() > 0.01
+
+
+@pytest.mark.parametrize("classes", [None, 3])
+@pytest.mark.parametrize("through_model", [False, True])
+def test_it_warns_that_it_cannot_learn_gamma(classes, through_model):
+    scores, labels = class_rows(50, 3) if classes else noisy_rows(0.0)
+
+    def decided(gamma, temperature=0.4):
+        layer = CutoffLayer(gamma=gamma, temperature=temperature, num_classes=classes)
+        if through_model:
+            return SelectiveClassifier(nn.Identity(), layer)(scores.requires_grad_(), labels)
+        return layer(scores.requires_grad_(), labels).decide(scores)
+
+    learned = nn.Parameter(torch.tensor(0.1))
+    for gamma in (learned, learned.exp()):
+        with one_warning("cannot learn gamma"):
+            CutoffLoss()(decided(gamma), labels)
+    with one_warning("no gradient in gamma"):
+        decided(learned, temperature=0)
+    CutoffLoss()(decided(learned.detach()), labels)

@@ -23,6 +23,7 @@ def shares(*shape):
     return torch.randn(shape).softmax(1)
 
 
+pytestmark = pytest.mark.usefixtures("term_on")
 CLASSES, TASKS = nn.CrossEntropyLoss(), nn.BCEWithLogitsLoss()
 # The logits' shape, their labels, torch's loss, and the options of a model that reads them alike.
 CASES = {

@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from tests.catalogue import class_rows
 from torch_cutoff import ClassRule, CutoffLoss, SelectiveClassifier, calibrate
 
+pytestmark = pytest.mark.usefixtures("term_on")
 LOGITS, LABELS = class_rows(3000, 4, flaw=3.0)
 FITTED = calibrate(LOGITS, LABELS, coverage=0.7)
 

@@ -35,6 +35,17 @@ class LinearTargets(TypedDict, total=False):
     false_alarm_rate: float | None
 
 
+class LossTargets(TypedDict, total=False):
+    """Those that a loss can train for."""
+
+    risk: float | None
+    coverage: float | None
+    miss_rate: float | None
+    npv: float | None
+    false_alarm_rate: float | None
+    ppv: float | None
+
+
 class SampleTargets(TypedDict, total=False):
     """Those that a band can meet on the rows at hand. Each task may have its own value."""
 
@@ -195,7 +206,9 @@ class Target:
         The classes' total weights may be numbers or tensors, and the budgets follow them.
         """
         if self.miss_rate is not None:
-            return self.miss_rate * positives, self.false_alarm_rate * negatives
+            rates = self.miss_rate, self.false_alarm_rate
+            misses, alarms = (r.to(positives) if isinstance(r, Tensor) else r for r in rates)
+            return misses * positives, alarms * negatives
         if self.error_rate is not None:
             budget = (positives + negatives) * (self.error_rate / 2)
         elif isinstance(self.gamma, Tensor):
@@ -247,7 +260,7 @@ def read_target(
             given[name] = _read_gamma(value, check_values)
         elif name == "costs":
             given[name] = _read_costs(value)
-        elif kind is not LinearTargets and name != "confidence" and is_several(value):
+        elif kind in (Targets, SampleTargets) and name != "confidence" and is_several(value):
             zero = name in (*AT_MOST, "prevalence")  # a class may have no share
             read_one = partial(read_share, name=name, zero=zero, one=name in AT_LEAST)
             given[name] = read_several(value, read_one)

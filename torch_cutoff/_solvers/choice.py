@@ -69,18 +69,18 @@ def default_layer(has_classes: bool) -> dict[str, Any]:
     return {"error_rate": rate, "temperature": TEMPERATURE.value, "relative": TEMPERATURE.relative}
 
 
-def default_band(rows: Rows) -> Tensor:
+def default_band(rows: Rows, solver: Solver) -> Tensor:
     """The stacked edges, for float32 or float64 scores."""
-    edges, has_band = exact_edges(rows, Target(error_rate=TWO_CLASS_ERROR_RATE), TEMPERATURE)
+    edges, has_band = solver.solve_band(rows, Target(error_rate=TWO_CLASS_ERROR_RATE), TEMPERATURE)
     return settled(edges, has_band, 0.0, is_finite(rows.scores))
 
 
-def default_edge(rivals: Rows, classes: int) -> Tensor:
+def default_edge(rivals: Rows, classes: int, solver: Solver) -> Tensor:
     """Each class's edge. ``rivals`` holds each row's best wrong class."""
     assert rivals.weight is not None
     total = rivals.weight.sum(dtype=widest_float(rivals.scores.device))
     problem = pose_rivals(rivals, total, Target(error_rate=MANY_CLASS_ERROR_RATE), classes, False)
-    edge = class_edges(problem, TEMPERATURE).expand(classes)
+    edge = solver.solve_classes(problem, TEMPERATURE, classes).expand(classes)
     return settled(edge, total > 0, 0.0, is_finite(rivals.scores))
 
 

@@ -1,6 +1,7 @@
-"""The loss for two classes, and then for many. docs/training.md gives the reason for each part.
+"""Cross-entropy and the default band's term. docs/training.md gives the reason for each part.
 
 With two classes, rows run along the last dimension, and each step gives one value for each task.
+With many classes and ``sync``, means span all ranks.
 """
 
 from typing import NamedTuple
@@ -11,60 +12,57 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._rules.band import Band
-from torch_cutoff._runtime.distributed import total
+from torch_cutoff._runtime.distributed import over_ranks, total
 from torch_cutoff._solvers.problem import mean, shares
 from torch_cutoff._training.class_batch import ClassBatch
+from torch_cutoff._training.loss_input import Weights
 
 TINY = 1e-12  # keeps a division finite where every row is masked, or every score is equal
+SOFTNESS = 0.6  # of an edge, in the batch's own scale
+# The term comes in as the scorer explains from this much to that much of the labels' entropy.
+EARLIEST, FULLY = 0.5, 0.75
 
 # For two classes:
-SOFTNESS = 0.6  # of the band's edges, in deviations of the scores
 SHARPNESS = 0.25  # of the step from right to wrong, in the scores' root mean square
 WRONG_WEIGHT = 0.6
 CLEAN, NOISY = 0.02, 0.12  # error rates among confident rows
-# The scale-free terms have gradients in 1 / deviation, so below this variance they fade out. With
-# a floor on the variance instead, the loss could fall by shrinking the logits to a constant.
-FADE_VARIANCE = 0.1
 
 # For many classes:
 SMOOTHING = 0.05
 BAND_WEIGHT = 2.0
-EDGE_SOFTNESS = 0.6  # of the edge, in the margins' root mean square
 NOISY_CLASSES = 0.06  # an error rate among the surer rows
 
 
-class Entropy(NamedTuple):
-    """The options of ``cross_entropy``."""
-
-    smoothing: float
-    class_weight: Tensor | None
+class Mean(NamedTuple):
+    value: Tensor
+    divisor: Tensor  # the weight that it is a mean over
 
 
-def two_class_loss(rows: Rows, entropy: Entropy | None, band: Band | None) -> Tensor:
-    """The cross-entropy, the band's term or their sum, as a mean over tasks."""
+def two_class_entropy(rows: Rows, smoothing: float, weights: Weights) -> Mean:
+    """As torch's ``cross_entropy`` of the logits 0 and the score, or as its binary one."""
+    class_weight, divides_by_rows, pos_weight, score_weight = weights
     scores, labels = rows.scores, rows.labels.to(rows.scores.dtype)
-    share = shares(scores, rows.weight)
-    terms = []
-    if entropy is not None:
-        terms.append(_two_class_entropy(scores, labels, share, entropy))
-    if band is not None:
-        terms.append(_two_class_band_term(scores, labels, share, band))
-    return sum(terms[1:], terms[0]).mean()
-
-
-def _two_class_entropy(scores: Tensor, labels: Tensor, share: Tensor, entropy: Entropy) -> Tensor:
-    """As torch's ``cross_entropy`` of the two logits 0 and ``scores``."""
-    smoothing, class_weight = entropy
+    counted = weight = (
+        torch.ones_like(scores) if rows.weight is None else rows.weight.to(scores.dtype)
+    )
     target = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
     if class_weight is not None:
         negative, positive = class_weight.unbind()
-        own_weight = (positive * target + negative * (1 - target)).clamp(min=TINY)
-        mean_weight = mean(positive * labels + negative * (1 - labels), share).clamp(min=TINY)
-        target, share = positive * target / own_weight, share * own_weight / mean_weight
-    return mean(binary_cross_entropy_with_logits(scores, target, reduction="none"), share)
+        own_weight = torch.lerp(negative, positive, target).clamp(min=TINY)
+        counted = weight if divides_by_rows else weight * torch.lerp(negative, positive, labels)
+        target, weight = positive * target / own_weight, weight * own_weight
+    losses = binary_cross_entropy_with_logits(
+        scores, target, reduction="none", pos_weight=pos_weight
+    )
+    divisor = counted.sum(-1, keepdim=True)
+    weight = weight if score_weight is None else weight * score_weight
+    return Mean(mean(losses, weight / at_least_tiny(divisor)), divisor)
 
 
-def _two_class_band_term(scores: Tensor, labels: Tensor, share: Tensor, band: Band) -> Tensor:
+def two_class_term(rows: Rows, band: Band) -> Tensor:
+    """The soft share of rows that the band does not decide rightly."""
+    scores, labels = rows.scores, rows.labels.to(rows.scores.dtype)
+    share = shares(scores, rows.weight)
     center = mean(scores, share)
     deviations = scores - center
     variance = mean(deviations * deviations, share) + TINY
@@ -73,17 +71,13 @@ def _two_class_band_term(scores: Tensor, labels: Tensor, share: Tensor, band: Ba
 
     edges = torch.stack([band.lower, band.upper]).unsqueeze(-1)
     above_lower, above_upper = sigmoid((scores - edges) / softness).unbind()
-    inside = above_lower - above_upper
-    wrong = _chance_of_error(sigmoid(scores / sharpness), labels)
+    falls_short = torch.lerp(above_lower, 1 - above_upper, labels)
+    says_positive = sigmoid(scores / sharpness)
+    wrong = torch.lerp(says_positive, 1 - says_positive, labels)
     with torch.no_grad():
         noise = _two_class_noise(scores, labels, share, root_mean_square)
-        strength = _strength(labels, share, variance)
-    return strength * mean((1 - noise) * inside + WRONG_WEIGHT * noise * wrong, share)
-
-
-def _chance_of_error(says_positive: Tensor, labels: Tensor) -> Tensor:
-    """A negative guess is wrong as far as the label is positive, and the reverse."""
-    return torch.lerp(labels, 1 - labels, says_positive)
+        strength = _two_class_strength(scores, labels, share)
+    return strength * mean((1 - noise) * falls_short + WRONG_WEIGHT * noise * wrong, share)
 
 
 def _two_class_noise(
@@ -96,57 +90,60 @@ def _two_class_noise(
     return ((error_rate - CLEAN) / (NOISY - CLEAN)).clamp(0, 1)
 
 
-def _strength(labels: Tensor, share: Tensor, variance: Tensor) -> Tensor:
-    """1 for balanced classes and scores that vary, and less as either fails."""
+def _two_class_strength(scores: Tensor, labels: Tensor, share: Tensor) -> Tensor:
+    """1 for balanced classes that the scorer has learned, and less as either fails."""
     positives = mean(labels, share)
-    return 4 * positives * (1 - positives) * (variance / FADE_VARIANCE).clamp(max=1)
+    by_class = torch.cat([1 - positives, positives], -1)
+    entropy = mean(binary_cross_entropy_with_logits(scores, labels, reduction="none"), share)
+    return 4 * positives * (1 - positives) * _progress(entropy, by_class)
 
 
-def many_class_loss(
-    batch: ClassBatch, entropy: Entropy | None, edge: Tensor | None, sync: bool
-) -> Tensor:
-    """The cross-entropy, the band's term or their sum. With ``sync``, means span all ranks."""
-    terms = []
-    if entropy is not None:
-        terms.append(_many_class_entropy(batch, entropy, sync))
-    if edge is not None:
-        terms.append(_many_class_band_term(batch, edge, sync))
-    return sum(terms[1:], terms[0])
+def _progress(entropy: Tensor, by_class: Tensor) -> Tensor:
+    """From 0 to 1, as the cross-entropy falls below that of the best constant guess.
+
+    Earlier, a term without a scale would reward that guess, and its gradient would be huge.
+    """
+    of_constant = torch.special.entr(by_class.clamp(min=0)).sum(-1, keepdim=True)
+    explained = (of_constant - entropy) / of_constant.clamp(min=TINY)
+    return ((explained - EARLIEST) / (FULLY - EARLIEST)).clamp(0, 1)
 
 
-def _many_class_entropy(batch: ClassBatch, entropy: Entropy, sync: bool) -> Tensor:
+def many_class_entropy(batch: ClassBatch, smoothing: float, weights: Weights, sync: bool) -> Mean:
     """As torch's ``cross_entropy``, but it does not smooth over classes that are ruled out."""
-    smoothing, class_weight = entropy
-    log_p = batch.true_log_p(class_weight)
+    class_weight, divides_by_rows, _, _ = weights
+    log_p, counted = batch.true_log_p(class_weight), batch.weight
     if smoothing:
         log_p = torch.lerp(log_p, batch.mean_log_p(class_weight), smoothing)
-    counted = batch.weight if class_weight is None else batch.weight * batch.at_labels(class_weight)
-    share = batch.weight / _divisor(counted, sync)
-    return -total(share * log_p, sync)
+    if class_weight is not None and not divides_by_rows:
+        counted = counted * batch.at_labels(class_weight)
+    divisor = total(counted, sync)
+    return Mean(-total(batch.weight / at_least_tiny(divisor) * log_p, sync), divisor)
 
 
-def _many_class_band_term(batch: ClassBatch, edge: Tensor, sync: bool) -> Tensor:
+def many_class_term(batch: ClassBatch, edge: Tensor, sync: bool) -> Tensor:
     """The soft share of rows whose true class falls short of its edge."""
     margin, edge, weight = batch.true_margins(edge)
-    all_weight = _divisor(batch.weight, sync)
+    all_weight = at_least_tiny(total(batch.weight, sync))
     share = weight / all_weight
     root_mean_square = (total(share * margin * margin, sync) + TINY).sqrt()
+    with torch.no_grad():
+        noise = _many_class_noise(batch, all_weight, sync)
+        entropy = -total(batch.weight * batch.true_log_p(None), sync) / all_weight
+        progress = _progress(entropy, over_ranks(batch.class_totals(), sync) / all_weight)
     # The edge pulls in the worst errors. Under label noise, those are the rows to ignore.
-    edge = (1 - _many_class_noise(batch, all_weight, sync)) * edge
-    falls_short = sigmoid((edge - margin) / (EDGE_SOFTNESS * root_mean_square))
-    return BAND_WEIGHT * total(share * falls_short, sync)
+    falls_short = sigmoid(((1 - noise) * edge - margin) / (SOFTNESS * root_mean_square))
+    return BAND_WEIGHT * progress.squeeze(-1) * total(share * falls_short, sync)
 
 
-@torch.no_grad()
 def _many_class_noise(batch: ClassBatch, all_weight: Tensor, sync: bool) -> Tensor:
     """From 0 to 1, as the error rate of the surer rows goes from 0 to ``NOISY_CLASSES``."""
     margin, wrong = batch.guesses()
     mean_margin = total(batch.weight * margin, sync) / all_weight
     surer = batch.weight * (margin >= mean_margin)
-    error_rate = total(surer * wrong, sync) / _divisor(surer, sync)
+    error_rate = total(surer * wrong, sync) / at_least_tiny(total(surer, sync))
     return (error_rate / NOISY_CLASSES).clamp(max=1)
 
 
-def _divisor(weight: Tensor, sync: bool) -> Tensor:
-    """The total weight, but not 0 where every row is masked."""
-    return total(weight, sync).clamp(min=torch.finfo(weight.dtype).tiny)
+def at_least_tiny(weight: Tensor) -> Tensor:
+    """A divisor that is not 0 where every row is masked."""
+    return weight.clamp(min=torch.finfo(weight.dtype).tiny)

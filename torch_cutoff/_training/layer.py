@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, cast, overload
 
 import torch
 from torch import Tensor
@@ -34,6 +34,8 @@ from torch_cutoff._training.stored_band import StoredBand, memory_of, store
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
 Constraints = Callable[[Any], Sequence[Any]]
+LEARNED_GAMMA = "torch_cutoff.learned_gamma"
+STEPS_TO_DECISION = 8  # casts and views, at most, between a layer's edges and a decision's
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 
 
@@ -310,7 +312,18 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
         if not is_transformed():
             self._track(edges.detach(), self.momentum, has_band & finite)
-        return settled(edges, has_band, stored, finite)
+        edges = settled(edges, has_band, stored, finite)
+        if isinstance(self.gamma, Tensor) and self.gamma.requires_grad and is_real(edges):
+            self._note_learned_gamma(edges)
+        return edges
+
+    def _note_learned_gamma(self, edges: Tensor) -> None:
+        if not torch.is_grad_enabled():
+            return
+        if self.temperature == 0:
+            warn("A hard band has no gradient in gamma, so it is not learned. Set a temperature.")
+        elif edges.grad_fn is not None:
+            cast("Any", edges.grad_fn).metadata[LEARNED_GAMMA] = True
 
     def _deployed(self, scores: Values) -> Band | ClassRule:
         if is_real(self.lower):
@@ -348,6 +361,19 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         if memory is None or meaning in ("margin", "fitted"):
             return self.rank_by
         return memory.confidence()
+
+
+def has_learned_gamma(edge: Tensor) -> bool:
+    """Whether the edge comes from a layer that learns its gamma.
+
+    A decision has no field for that, so the layer marks its step in the graph of the gradient.
+    """
+    step: Any = edge.grad_fn if is_real(edge) else None
+    for _ in range(STEPS_TO_DECISION):
+        if step is None or LEARNED_GAMMA in step.metadata:
+            return step is not None
+        step = step.next_functions[0][0] if step.next_functions else None
+    return False
 
 
 def count_columns(layer: CutoffLayer[Any]) -> int:

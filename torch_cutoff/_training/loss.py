@@ -1,107 +1,155 @@
-"""The loss as a module. It reads a decision, or plain logits as torch's own losses take them."""
+"""The loss as a module: cross-entropy, and a term for the default band or for a target."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._input.arrays import Values, as_floats, as_tensor, read_share, require_class_order
-from torch_cutoff._input.class_rows import (
-    adds_up_to_one,
-    has_class_dimension,
-    read_classes,
-    score_of_pair,
+from torch_cutoff._input.arrays import Values, as_floats, read_share, require_class_order
+from torch_cutoff._input.labels import IGNORE
+from torch_cutoff._input.rows import Rows, gather_rows, require_rows
+from torch_cutoff._input.targets import (
+    NAMES,
+    LossTargets,
+    Target,
+    read_target,
+    spell_out_targets,
 )
-from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import Rows, flatten, gather_rows, read_rows, require_rows
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassDecision
-from torch_cutoff._rules.decisions import AnyDecision, as_decision, flat_band_rows, flat_class_rows
+from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import at_least_float32, has_gradient, is_readable
-from torch_cutoff._solvers.choice import default_band, default_edge
-from torch_cutoff._training.class_batch import ClassBatch, read_class_batch, shared_batch
-from torch_cutoff._training.formulas import SMOOTHING, Entropy, many_class_loss, two_class_loss
-
-REMEDY = (
-    "Pass CutoffLoss(multilabel=True) for a binary task in each column, as in BCEWithLogitsLoss, "
-    "or multilabel=False for shares of classes, as in CrossEntropyLoss."
+from torch_cutoff._runtime.tracing import has_gradient
+from torch_cutoff._solvers.choice import Solver, default_band, default_edge
+from torch_cutoff._solvers.problem import mean, shares
+from torch_cutoff._training.class_batch import ClassBatch
+from torch_cutoff._training.formulas import (
+    SMOOTHING,
+    Mean,
+    many_class_entropy,
+    many_class_term,
+    two_class_entropy,
+    two_class_term,
 )
+from torch_cutoff._training.layer import Constraints, SolverName, has_learned_gamma
+from torch_cutoff._training.loss_input import Reader, Weights, read_input, read_weights
+from torch_cutoff._training.targeted import Recent, Term, many_class_target, two_class_target
 
-
-class Terms(NamedTuple):
-    """Which parts of the loss to compute."""
-
-    entropy: bool
-    band: bool
+WEIGHTS = "weight", "class_weight", "pos_weight"
 
 
 class CutoffLoss(nn.Module):
-    """Cross-entropy, plus the soft share of rows that the band abstains on.
+    """Train a network to answer more rows: cross-entropy, and a term that goes through the band.
 
-    It takes a ``SelectiveClassifier``'s output, or plain logits as ``CrossEntropyLoss`` and
-    ``BCEWithLogitsLoss`` do. On plain logits it solves the default band itself.
+    It takes plain logits as ``CrossEntropyLoss`` and ``BCEWithLogitsLoss`` do, or a
+    ``SelectiveClassifier``'s output. The term is the soft share of rows that are not decided
+    rightly, and its gradient also flows through the linear program that places the edge.
 
-    That share is measured in the batch's own scale, so inflating the logits gains nothing. It falls
-    when the worst errors, which hold the edges apart, move in. Under label noise those are the rows
-    to ignore, so the loss then stops pulling them in. Tasks are averaged.
+    With a target, the loss solves for the edge that meets it on each batch. While the target is out
+    of reach on the training rows, or there is nothing to gain, the loss is plain cross-entropy, and
+    ``reach`` or ``room`` is 0. Without a target, it uses the model's band, or a default one.
 
-    The band's term shapes the gradient, and its value need not fall as the model improves. So the
-    loss is the cross-entropy alone under ``no_grad``, in eval mode, and for a band that has no
-    gradient, such as that of a model in eval mode.
+    The term's value need not fall as the model improves. So the loss is the cross-entropy alone
+    under ``no_grad``, in eval mode, and for a model's band that has no gradient.
 
     Args:
-        label_smoothing: As in ``cross_entropy``. By default none for two classes, and for many
-            classes a little, in training only.
-        class_weight: One weight for each class in the cross-entropy; for two, the negative's first.
+        weight: As in torch's loss: one for each class, or for binary tasks one that broadcasts
+            against the logits.
+        pos_weight: As in ``BCEWithLogitsLoss``.
+        class_weight: One weight for each class, whatever the logits' shape; for two, the negative's
+            first. All three weigh the cross-entropy only.
+        ignore_index: A label that leaves its row out, as -100 always does.
+        label_smoothing: As in ``cross_entropy``. By default none, but for a little in training with
+            many classes and no target.
+        reduction: ``"mean"``, or ``"sum"`` for that times the rows' weight.
         multilabel: For plain logits with labels of the same shape: True for a binary task in each
-            column, and False for shares of classes. By default fractions that add up to 1 in
-            every row are shares, and any other labels are tasks.
-        sync: Under ``torch.distributed``, the loss of the rows of all ranks. With a layer that has
-            ``sync=True`` too, DDP's gradients equal one process's on the joined batch.
+            column, and False for shares of classes. By default the first batch settles it:
+            fractions that add up to 1 in every row are shares, and any other labels are tasks.
+        solver: ``"cvxpylayers"`` solves the same problem, far more slowly, and takes constraints.
+        constraints: As for a ``CutoffLayer``.
+        sync: Under ``torch.distributed``, the loss of the rows of all ranks. DDP's gradients then
+            equal one process's on the joined batch, if any layer has ``sync=True`` too.
         validate_args: False skips the checks of values, which wait for the device. Bad labels
             then make the loss NaN.
+        **target: The promise to train for, if any: ``risk``, ``coverage``, ``miss_rate``, ``npv``,
+            ``false_alarm_rate`` or ``ppv``, or one for each edge. ``calibrate`` describes them.
 
     Examples:
         >>> import torch
         >>> logits = torch.randn(64, 10, requires_grad=True)
-        >>> CutoffLoss()(logits, torch.arange(64) % 10).backward()
-        >>> logits.grad.shape
-        torch.Size([64, 10])
+        >>> criterion = CutoffLoss(risk=0.02)
+        >>> criterion(logits, torch.arange(64) % 10).backward()
+        >>> criterion.reach  # random logits are far from the target
+        tensor(0.)
     """
 
+    # Older pickles lack these.
     label_smoothing: float | None = None
     multilabel: bool | None = None
-    class_weight: Tensor | None
+    ignore_index, reduction = IGNORE, "mean"
+    solver: SolverName = "exact"
+    constraints: Constraints | None = None
+    _target: tuple[tuple[str, float], ...] = ()
 
+    weight: Tensor | None
+    class_weight: Tensor | None
+    pos_weight: Tensor | None
+
+    @spell_out_targets
     def __init__(
         self,
+        weight: Values | None = None,
         *,
-        label_smoothing: float | None = None,
+        pos_weight: Values | None = None,
         class_weight: Values | None = None,
+        ignore_index: int = IGNORE,
+        label_smoothing: float | None = None,
+        reduction: Literal["mean", "sum"] = "mean",
         multilabel: bool | None = None,
+        solver: SolverName = "exact",
+        constraints: Constraints | None = None,
         sync: bool = False,
         validate_args: bool = True,
+        **target: Unpack[LossTargets],
     ) -> None:
         super().__init__()
         if multilabel not in (None, True, False):
             raise TypeError(f"multilabel must be True, False or None, got {multilabel!r}.")
-        self.multilabel, self.sync, self.validate_args = multilabel, sync, validate_args
+        if type(ignore_index) is not int:
+            raise TypeError(f"ignore_index must be a whole number, got {ignore_index!r}.")
+        if class_weight is not None and not (weight is None and pos_weight is None):
+            raise ValueError("class_weight takes the place of weight and pos_weight. Pass one.")
+        _check_reduction(reduction)
+        Solver(solver, constraints)  # the constraints' names depend on the logits, which come later
+        self.ignore_index, self.reduction, self.multilabel = ignore_index, reduction, multilabel
+        self.solver, self.constraints = solver, constraints
+        self.sync, self.validate_args = sync, validate_args
         if label_smoothing is not None:
             self.label_smoothing = read_share(label_smoothing, "label_smoothing", zero=True)
-        require_class_order(class_weight, "class_weight")
-        weights = None if class_weight is None else as_floats(class_weight, "class_weight")
-        if weights is not None and not (
-            weights.ndim == 1 and ((weights >= 0) & weights.isfinite()).all()
-        ):
-            raise ValueError(
-                f"class_weight must be a list of finite weights from 0 up, got {class_weight}."
-            )
-        self.register_buffer(
-            "class_weight", None if weights is None else weights.float(), persistent=False
-        )
+        for name, given in zip(WEIGHTS, (weight, class_weight, pos_weight), strict=True):
+            self.register_buffer(name, _read_weights(given, name), persistent=False)
+        self._guesses: dict[int, bool] = {}
+        if any(value is not None or name not in NAMES for name, value in target.items()):
+            self._target = _read_target(target)
+            self.recent = Recent(edges=len(self._target))
+
+    @property
+    def reach(self) -> Tensor:
+        """From 0 to 1 for each task: how far the surest of the recent rows met the target.
+
+        At 0 the target is out of reach, and the loss is plain cross-entropy.
+        """
+        return self._recent().reach().squeeze(0)
+
+    @property
+    def room(self) -> Tensor:
+        """From 0 to 1 for each task: how much the recent rows' errors leave to gain.
+
+        At 0 they are few, or look like wrong labels, and the loss is plain cross-entropy.
+        """
+        return self._recent().room().squeeze(0)
 
     def forward(
         self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
@@ -109,19 +157,19 @@ class CutoffLoss(nn.Module):
         """Compute the loss of a batch.
 
         Args:
-            decision: A ``SelectiveClassifier``'s output, or plain logits.
+            decision: Plain logits, or a ``SelectiveClassifier``'s output.
             labels: Class indices, 0s and 1s, or soft labels. The label -100 leaves a row out.
             weight: How many rows each row counts for. A weight of 0 leaves a row out.
 
         Returns:
-            The mean over its rows, as a scalar.
+            The mean over its rows and tasks, as a scalar.
         """
         is_training = self.training and torch.is_grad_enabled()
         if not isinstance(decision, Tensor):
-            decision = as_decision(decision, trains_band=is_training)
+            decision = as_decision(decision, trains_band=is_training and not self._target)
         # A band that was not solved on the batch has no gradient, and its term would only harm.
-        with_band = is_training and has_gradient(_source_of_band(decision))
-        return self._loss(decision, labels, weight, Terms(entropy=True, band=with_band))
+        with_term = is_training and has_gradient(self._source_of_band(decision))
+        return self._loss(decision, labels, weight, with_entropy=True, with_term=with_term)
 
     if TYPE_CHECKING:  # to a type checker, calling a module returns Any
         __call__ = forward
@@ -132,7 +180,7 @@ class CutoffLoss(nn.Module):
         """The band's term alone, to add to a loss of your own in training.
 
         Args:
-            decision: A ``SelectiveClassifier``'s output, or plain logits.
+            decision: Plain logits, or a ``SelectiveClassifier``'s output.
             labels: Class indices, 0s and 1s, or soft labels. The label -100 leaves a row out.
             weight: How many rows each row counts for. A weight of 0 leaves a row out.
 
@@ -140,56 +188,136 @@ class CutoffLoss(nn.Module):
             That term, as a scalar.
         """
         if not isinstance(decision, Tensor):
-            decision = as_decision(decision, trains_band=True)
-        return self._loss(decision, labels, weight, Terms(entropy=False, band=True))
+            decision = as_decision(decision, trains_band=not self._target)
+        return self._loss(decision, labels, weight, with_entropy=False, with_term=True)
+
+    def __repr__(self) -> str:
+        if not self._target:
+            return super().__repr__()
+        target = ", ".join(f"{name}={value}" for name, value in self._target)
+        return f"{type(self).__name__}({target})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in NAMES and (self._target or type(self) is CutoffLoss):  # else a subclass's own
+            raise AttributeError(f"A loss keeps its target. Build a new CutoffLoss({name}=...).")
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_guesses": {}} | state)
+        for name in WEIGHTS:
+            if not hasattr(self, name):
+                self.register_buffer(name, None, persistent=False)
+
+    def _goal(self) -> Target:
+        return Target(**dict(self._target))
+
+    def _recent(self) -> Recent:
+        if not self._target:
+            raise AttributeError("Only a CutoffLoss with a target has a reach and room.")
+        return self.recent
+
+    def _source_of_band(self, given: AnyDecision | Tensor) -> Tensor:
+        if isinstance(given, Tensor):
+            return given
+        if self._target:
+            return given.score
+        return given.edge if isinstance(given, ClassDecision) else given.band.lower
 
     def _loss(
-        self, given: AnyDecision | Tensor, labels: Values, weight: Values | None, terms: Terms
+        self,
+        given: AnyDecision | Tensor,
+        labels: Values,
+        weight: Values | None,
+        with_entropy: bool,
+        with_term: bool,
     ) -> Tensor:
-        device = given.device if isinstance(given, Tensor) else given.score.device
-        with distributed.failing_together(device, self.sync):
-            batch, edges = _read_batch(given, labels, weight, self.multilabel, self.validate_args)
+        _check_reduction(self.reduction)
+        smoothing = self.label_smoothing or 0.0
+        if self.label_smoothing is None and with_entropy and with_term and not self._target:
+            smoothing = SMOOTHING  # only many classes take it
+        reader = Reader(
+            self.multilabel, self._guesses, self.ignore_index, self.validate_args, smoothing > 0
+        )
+        scores = given if isinstance(given, Tensor) else given.score
+        with distributed.failing_together(scores.device, self.sync):
+            reading = read_input(reader, given, labels, weight)
+            weights = read_weights(
+                reading, given, labels, self.weight, self.class_weight, self.pos_weight
+            )
+
+        batch, edges = reading.batch, reading.edges
+        if with_term and edges is not None and not self._target:
+            self._check_models_band(edges[0])
         if isinstance(batch, Rows):
-            return self._two_classes(batch, edges, terms)
-        return self._many_classes(batch, edges, terms)
-
-    def _two_classes(self, rows: Rows, edges: Sequence[Tensor] | None, terms: Terms) -> Tensor:
-        rows = gather_rows(rows, self.sync).widened()
-        require_rows(rows.scores)
-        entropy = self._entropy(2, rows.scores, default_smoothing=0.0) if terms.entropy else None
-        band, tasks = None, rows.scores.shape[:-1]
-        if terms.band and edges is None:
-            band = Band(*default_band(rows).unbind())
-        elif terms.band and edges is not None:
-            band = Band(*(_one_set(edge, tasks).to(rows.scores.dtype) for edge in edges))
-        return two_class_loss(rows, entropy, band)
-
-    def _many_classes(
-        self, batch: ClassBatch, edges: Sequence[Tensor] | None, terms: Terms
-    ) -> Tensor:
+            return self._two_classes(batch, edges, weights, with_entropy, with_term)
+        if self._target:
+            self._goal().require_many_classes()
         if not distributed.is_shared(self.sync):
             require_rows(batch.weight)
-        logits, smoothing = batch.logits, SMOOTHING if terms.band else 0.0
-        entropy = self._entropy(logits.shape[1], logits, smoothing) if terms.entropy else None
-        edge = None
-        if terms.band and edges is None:
-            edge = default_edge(gather_rows(batch.rivals(), self.sync), logits.shape[1])
-        elif terms.band and edges is not None:
+        entropy = many_class_entropy(batch, smoothing, weights, self.sync)
+        term = self._many_class_term(batch, edges) if with_term else None
+        loss = _combined(entropy, term, with_entropy)
+        return loss * entropy.divisor if self.reduction == "sum" else loss
+
+    def _two_classes(
+        self,
+        own: Rows,
+        edges: Sequence[Tensor] | None,
+        weights: Weights,
+        with_entropy: bool,
+        with_term: bool,
+    ) -> Tensor:
+        rows, weights = gather_rows(own, self.sync).widened(), weights.gathered(own, self.sync)
+        require_rows(rows.scores)
+        entropy = two_class_entropy(rows, self.label_smoothing or 0.0, weights)
+        term = self._two_class_term(rows, edges) if with_term else None
+        if term is not None and weights.by_score is not None:  # a light task's term is light too
+            scale = mean(weights.by_score, shares(rows.scores, rows.weight))
+            term = Term(scale * term.value, term.entropy_share)
+        losses = _combined(entropy, term, with_entropy)
+        if self.reduction == "sum":
+            return (losses * entropy.divisor).sum()
+        if rows.weight is None or rows.scores.ndim == 1:
+            return losses.mean()
+        return (losses.squeeze(-1) * shares(losses.squeeze(-1), rows.weight.sum(-1))).sum()
+
+    def _two_class_term(self, rows: Rows, edges: Sequence[Tensor] | None) -> Term:
+        solver = Solver(self.solver, self.constraints)
+        if self._target:
+            return two_class_target(rows, self._goal(), solver, self.recent)
+        if edges is None:
+            return Term(two_class_term(rows, Band(*default_band(rows, solver).unbind())))
+        tasks, dtype = rows.scores.shape[:-1], rows.scores.dtype
+        return Term(two_class_term(rows, Band(*(_one_set(e, tasks).to(dtype) for e in edges))))
+
+    def _many_class_term(self, batch: ClassBatch, edges: Sequence[Tensor] | None) -> Term:
+        solver, logits = Solver(self.solver, self.constraints), batch.logits
+        if self._target:
+            return many_class_target(batch, self._goal(), solver, self.recent, self.sync)
+        if edges is None:
+            edge = default_edge(gather_rows(batch.rivals(), self.sync), logits.shape[1], solver)
+        else:
             edge = _one_set(edges[0], logits.shape[1:]).to(logits.dtype)
-        return many_class_loss(batch, entropy, edge, self.sync)
+        return Term(many_class_term(batch, edge, self.sync))
 
-    def _entropy(self, classes: int, like: Tensor, default_smoothing: float) -> Entropy:
-        weights = getattr(self, "class_weight", None)  # a version 1 pickle has none
-        if weights is not None and len(weights) != classes:
-            raise ValueError(f"class_weight must have {classes} weights, got {len(weights)}.")
-        smoothing = default_smoothing if self.label_smoothing is None else self.label_smoothing
-        return Entropy(smoothing, None if weights is None else weights.to(like))
+    def _check_models_band(self, edge: Tensor) -> None:
+        if self.solver != "exact":
+            raise ValueError(
+                "Without a target, the loss takes a model's band as it is. Give solver and "
+                "constraints to the model's CutoffLayer, or pass the loss plain logits."
+            )
+        if has_learned_gamma(edge):
+            warn(
+                "CutoffLoss cannot learn gamma: allowing more errors always lowers it, so gamma "
+                "falls until it is refused. Fix gamma, or train for a target, as in "
+                "CutoffLoss(risk=0.02). The manual's page on the layer shows how to learn it."
+            )
 
 
-def _source_of_band(given: AnyDecision | Tensor) -> Tensor:
-    if isinstance(given, Tensor):
-        return given
-    return given.edge if isinstance(given, ClassDecision) else given.band.lower
+def _combined(entropy: Mean, term: Term | None, with_entropy: bool) -> Tensor:
+    if term is None:
+        return entropy.value
+    return term.entropy_share * entropy.value + term.value if with_entropy else term.value
 
 
 def _one_set(edge: Tensor, shape: torch.Size) -> Tensor:
@@ -201,74 +329,32 @@ def _one_set(edge: Tensor, shape: torch.Size) -> Tensor:
     return edge if has_gradient(edge) else edge.nan_to_num(0.0, 1e4, -1e4)
 
 
-def _read_batch(
-    given: AnyDecision | Tensor,
-    labels: Values,
-    weight: Values | None,
-    multilabel: bool | None,
-    check: bool,
-) -> tuple[Rows | ClassBatch, Sequence[Tensor] | None]:
-    """The rows of two classes or the batch of many, and the edges, which plain logits lack."""
-    if isinstance(given, Tensor):
-        return _read_logits(as_floats(given, "logits"), labels, weight, multilabel, check), None
-    if isinstance(given, ClassDecision):
-        if multilabel:
-            raise ValueError("multilabel=True needs a model with num_tasks, not with num_classes.")
-        batch = shared_batch(given.edge, (given.score, labels, weight), check)
-        if batch is None:
-            flat, labels, weight = flat_class_rows(given, labels, weight)
-            batch = read_class_batch(flat.score, labels, weight, flat.score.shape[1], check)
-        return batch, [given.edge]
-    (scores, _, _, band), labels, weight = flat_band_rows(given, labels, weight)
-    rows = _read_scores(scores, labels, weight, check)
-    if multilabel is False and rows.count_tasks() > 1:
-        raise ValueError("multilabel=False needs a model with num_classes, not with num_tasks.")
-    return rows, band
-
-
-def _read_scores(scores: Tensor, labels: Values, weight: Values | None, check: bool) -> Rows:
-    return read_rows(scores, labels, weight, check_values=check, soft=True, poison=True)
-
-
-def _read_logits(
-    logits: Tensor, labels: Values, weight: Values | None, multilabel: bool | None, check: bool
-) -> Rows | ClassBatch:
-    """Classes lie along dimension 1. Two of them become one score, their difference."""
-    label = as_tensor(labels, "labels", logits.device)
-    if not _has_classes(logits, label, multilabel, check):
-        return _read_scores(logits, label, weight, check)
-    warn_if_probabilities(logits, 1)
-    logits, label, weight = flatten(logits, label, weight, 1)
-    if logits.shape[1] > 2:
-        return read_class_batch(logits, label, weight, logits.shape[1], check)
-    logits, label, weight = read_classes(logits, label, weight, 2, None, check, torch.float32)
-    share = label if label.ndim == 1 else label.select(1, 1)
-    return _read_scores(score_of_pair(*at_least_float32(logits).unbind(1)), share, weight, check)
-
-
-def _has_classes(logits: Tensor, labels: Tensor, multilabel: bool | None, check: bool) -> bool:
-    if logits.ndim < 2 or logits.shape[1] == 1:
-        return False
-    if has_class_dimension(logits.shape, labels.shape):
-        if multilabel:
-            raise ValueError(
-                f"multilabel=True needs a label for each logit, got shapes {tuple(logits.shape)} "
-                f"and {tuple(labels.shape)}."
-            )
-        return True
-    if multilabel is not None:
-        return not multilabel
-    if labels.shape != logits.shape or not labels.is_floating_point():
-        return False  # CrossEntropyLoss takes shares only as floats
-
-    # Both of torch's losses take such labels, so only their values can tell.
-    if not (check and is_readable(labels)):
+def _check_reduction(reduction: str) -> None:
+    if reduction not in ("mean", "sum"):
         raise ValueError(
-            f"These labels could be of tasks or of classes, and are not read. {REMEDY}"
+            f'reduction must be "mean" or "sum", got {reduction!r}. The band is solved on the '
+            "whole batch, so a row has no loss of its own. Weigh rows with the call's weight."
         )
-    if not adds_up_to_one(labels, 1):
-        return False
-    if torch.any(labels % 1 != 0):
-        return True
-    warn(f"Every row has exactly one label, but each column is trained as a binary task. {REMEDY}")
-    return False
+
+
+def _read_target(keywords: Mapping[str, Any]) -> tuple[tuple[str, float], ...]:
+    shares = read_target(keywords, LossTargets).keywords
+    for name, share in shares.items():
+        if name != "coverage" and share in (0, 1):
+            raise ValueError(
+                f"{name}={share:g} allows no errors, and a smooth edge for that is infinite. "
+                "Allow a few."
+            )
+    return tuple(shares.items())
+
+
+def _read_weights(given: Values | None, name: str) -> Tensor | None:
+    if given is None:
+        return None
+    require_class_order(given, name)
+    weights = as_floats(given, name).detach()
+    if not ((weights >= 0) & weights.isfinite()).all():
+        raise ValueError(f"{name} must hold finite weights from 0 up, got {given}.")
+    if name == "class_weight" and weights.ndim != 1:
+        raise ValueError(f"class_weight must be a list with a weight for each class, got {given}.")
+    return weights.float()
