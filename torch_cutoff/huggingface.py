@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_cutoff._certificate.certificate import Certificate, parts_of
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.scorer import as_logits, input_names
+from torch_cutoff._input.targets import NAMES
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.decisions import is_dense
@@ -28,7 +29,12 @@ __all__ = ["SelectivePipeline", "WithLoss", "cutoff_loss"]
 
 
 def cutoff_loss(
-    outputs: Any, labels: Tensor, num_items_in_batch: Tensor | int | None = None, **options: Any
+    outputs: Any,
+    labels: Tensor,
+    num_items_in_batch: Tensor | int | None = None,
+    *,
+    criterion: CutoffLoss | None = None,
+    **options: Any,
 ) -> Tensor:
     """``CutoffLoss`` for ``Trainer(model, compute_loss_func=cutoff_loss)``.
 
@@ -40,8 +46,10 @@ def cutoff_loss(
         labels: The batch's labels, with -100 for those to ignore.
         num_items_in_batch: How many labels count in all the batches of one optimizer step. This
             batch's loss is scaled by its share of them.
-        **options: Those of ``CutoffLoss``, to be bound with ``functools.partial``. ``Trainer``
-            ignores its own ``label_smoothing_factor`` when it is given a loss.
+        criterion: A ``CutoffLoss`` to use, bound with ``functools.partial``. A target needs one,
+            since it keeps count of recent batches.
+        **options: In its place, any other options of ``CutoffLoss``. ``Trainer`` ignores its own
+            ``label_smoothing_factor`` when it is given a loss.
 
     Returns:
         The loss, as a scalar.
@@ -52,16 +60,34 @@ def cutoff_loss(
     labels = labels.to(logits.device)
     if "CausalLM" in type(outputs).__name__:  # each position predicts the next one's label
         logits, labels = logits[..., :-1, :], labels[..., 1:]
-    count = (labels != IGNORE).sum()
-    is_multilabel = labels.shape == logits.shape
+    criterion = _criterion(criterion, options, is_multilabel=labels.shape == logits.shape)
+    count = ((labels != IGNORE) & (labels != criterion.ignore_index)).sum()
     if logits.ndim > 2 and labels.shape == logits.shape[: labels.ndim]:  # classes come last
         logits, labels = logits.flatten(0, -2), labels.flatten(0, logits.ndim - 2)
-    loss = CutoffLoss(**{"multilabel": is_multilabel} | options)(logits, labels)
+    loss = criterion(logits, labels)
     if num_items_in_batch is None:
         return loss
     # Under DataParallel it has an entry for each device, and their sum is the right divisor.
     total = torch.as_tensor(num_items_in_batch, device=loss.device).sum()
     return loss * (count / total.clamp(min=1))
+
+
+def _criterion(
+    given: CutoffLoss | None, options: dict[str, Any], is_multilabel: bool
+) -> CutoffLoss:
+    if given is not None and options:
+        raise TypeError(f"Give {next(iter(options))} to the criterion, not to cutoff_loss.")
+    if targets := [name for name in NAMES if options.get(name) is not None]:
+        raise TypeError(
+            "A loss for a target must last from batch to batch. Pass "
+            f"functools.partial(cutoff_loss, criterion=CutoffLoss({targets[0]}=...))."
+        )
+    criterion = CutoffLoss(**options) if given is None else given
+    if criterion.reduction != "mean":
+        raise ValueError('Trainer scales the loss itself, and needs reduction="mean".')
+    if criterion.multilabel is None:
+        criterion.multilabel = is_multilabel
+    return criterion
 
 
 def _logits_of(outputs: Any) -> Tensor:

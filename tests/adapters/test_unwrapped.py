@@ -180,6 +180,20 @@ def test_tied_weights_train_and_save_and_options_reach_the_loss(tmp_path):
     assert trainer.evaluate()["eval_loss"] == pytest.approx(smoothed.item(), rel=1e-4)
 
 
+def test_a_loss_for_a_target_is_given_as_a_criterion():
+    outputs, labels = (torch.randn(8, 3, requires_grad=True),), torch.arange(8) % 3
+    ours, alone = CutoffLoss(risk=0.1), CutoffLoss(risk=0.1)
+    assert cutoff_loss(outputs, labels, criterion=ours) == alone(outputs[0], labels)
+    torch.testing.assert_close(ours.state_dict(), alone.state_dict())
+    for options, message in [
+        ({"risk": 0.1}, "criterion=CutoffLoss"),
+        ({"criterion": ours, "label_smoothing": 0.1}, "to the criterion"),
+        ({"reduction": "sum"}, "scales the loss itself"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            cutoff_loss(outputs, labels, **options)
+
+
 def test_outputs_that_cannot_be_read_are_refused():
     with pytest.raises(TypeError, match="return_dict"):
         cutoff_loss((torch.randn(2, 3, 4),), torch.zeros(2, 3, dtype=torch.long))
