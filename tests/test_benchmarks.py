@@ -2,41 +2,41 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
 
-from benchmarks.training import ensemble
-from benchmarks.training.__main__ import tune
-from benchmarks.training.data import Rows, Split
-from benchmarks.training.methods import LADDERS, METHODS
-from tests.catalogue import logistic_rows
-from torch_cutoff import aurc
+from benchmarks.training import rivals, trials
+from benchmarks.training.comparison import DETACHED, METHODS, OURS, case, tune
 
 
-def test_batched_areas_equal_aurc():
-    scores, labels = torch.randn(3, 50), torch.rand(3, 50) < 0.5
-    expected = [aurc(s.abs(), (s > 0) == y) for s, y in zip(scores, labels, strict=True)]
-    assert ensemble.areas(scores.abs(), scores > 0, labels).tolist() == pytest.approx(expected)
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_trains_a_scorer_that_can_be_certified(name, monkeypatch):
+    monkeypatch.setattr(trials, "FIRST_STEPS", 20)
+    monkeypatch.setattr(trials, "SECOND_STEPS", 30)
+    easy, (build, settings) = case("twonorm", "linear", miss_rate=0.05), METHODS[name]
+    result = trials.run(easy, build(easy, settings[0]), lr=0.03, seed=0, halvings=1)
+    assert result.coverage > 0.95 and result.accuracy > 0.9
 
 
-@pytest.mark.parametrize(("method", "many"), [*((name, False) for name in METHODS), ("ours", True)])
-def test_every_method_learns(method, many):
-    recipe = ensemble.Recipe(decays=many, epochs=5, hidden=(64, 64), noise=0.1 * many)
-    parts = (logistic_rows(600, seed) for seed in range(3))
-    split = Split(*(Rows(x[None], y[None].long() if many else y[None]) for x, y in parts))
-    train, own = METHODS[method]
-    ranking = train(
-        split, recipe=recipe, seed=0, **{name: LADDERS[name][3] for name in (*own, "lr", "decay")}
+def test_detaching_the_edge_changes_only_the_gradient():
+    labels, trial = torch.arange(4000) % 2 == 0, case("any", "linear", miss_rate=0.05)
+    scores = (torch.randn(4000) + 2 * labels).requires_grad_()
+    whole, detached = (
+        METHODS[name].build(trial, None)(scores, labels) for name in (OURS, DETACHED)
     )
-    assert ensemble.areas(*ranking(split.test.inputs), split.test.labels) < 0.15
+    (first,), (second,) = (torch.autograd.grad(loss, scores) for loss in (whole, detached))
+    assert whole == detached
+    assert torch.allclose(first[~labels], second[~labels], atol=1e-4)
+    assert first[labels].sum() < second[labels].sum() - 0.05
 
 
-def test_tuning_climbs_to_the_best_rung():
-    best = {"smoothing": 0.4, "lr": 1e-3, "decay": 0.3}
+def test_the_rivals_on_two_rows():
+    logits, labels = torch.tensor([[2.0, 0], [2, 0]]), torch.tensor([0, 1])
+    right, wrong = math.log1p(math.exp(-2)), math.log1p(math.exp(2))
+    assert rivals.uniform(logits, labels, 1.0) == pytest.approx((right + (right + wrong) / 2) / 2)
+    scores, is_positive = torch.tensor([0.0, 2, 9]), torch.tensor([False, True, True])
+    assert rivals.partial_auc(scores, is_positive, 0.5) == pytest.approx(right)
 
-    def trial(method, settings, sets, seeds):
-        return np.full((1, 1, 3), 1 + sum(abs(math.log(settings[k] / v)) for k, v in best.items()))
 
-    assert tune(trial, "label smoothing", ["any"], {}, list(best)) == best
-    assert tune(trial, "label smoothing", ["any"], {"decay": 1.0}, ["lr"])["decay"] == 1.0
+def test_tuning_finds_the_best_rate_and_setting():
+    assert tune(lambda lr, own: -abs(lr - 0.03) - abs(own - 3), (1, 3, 9)) == (0.03, 3)

@@ -1,1 +1,1 @@
-"""Does training through the band give a better selective classifier?"""
+"""Does training for a target let a network answer more rows under that promise?"""
