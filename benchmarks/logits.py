@@ -12,12 +12,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks.timing import median_seconds, milliseconds, print_header, print_row
+from benchmarks.timing import (
+    keep_freed_memory,
+    median_seconds,
+    milliseconds,
+    print_header,
+    print_row,
+)
 from torch_cutoff import ClassRule, CutoffLoss, SelectiveClassifier
 
 # Each shape has its classes along dimension 1, and a number of rounds to time it.
 SHAPES = {
     "256 x 1,000": ((256, 1000), 300),
+    "512 x 8,000": ((512, 8000), 41),
     "512 x 32,000": ((512, 32_000), 11),
     "four 256 x 256 masks, 19 classes": ((4, 19, 256, 256), 21),
 }
@@ -33,19 +40,21 @@ def labels_for(logits: Tensor) -> Tensor:
 
 
 def losses() -> None:
-    print_header("Layer and loss, forward and backward", "logits", "time", "cross-entropy", "ratio")
+    columns = "logits", "cross-entropy", "for a risk", "default", "default, through a model"
+    print_header("The loss, forward and backward, over cross-entropy with smoothing", *columns)
 
     def report(name: str, logits: Tensor, labels: Tensor, rounds: int) -> None:
         model = SelectiveClassifier(nn.Identity(), num_classes=logits.shape[1])
-        criterion = CutoffLoss()
-        ours, plain = median_seconds(
-            lambda: torch.autograd.grad(criterion(model(logits, labels), labels), logits),
-            lambda: torch.autograd.grad(
-                cross_entropy(logits, labels, label_smoothing=0.05), logits
-            ),
-            rounds=rounds,
+        default, for_risk = CutoffLoss(), CutoffLoss(risk=0.02)
+        losses = (
+            lambda: cross_entropy(logits, labels, label_smoothing=0.05),
+            lambda: for_risk(logits, labels),
+            lambda: default(logits, labels),
+            lambda: default(model(logits, labels), labels),
         )
-        print_row(name, milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
+        calls = (lambda loss=loss: torch.autograd.grad(loss(), logits) for loss in losses)
+        plain, *ours = median_seconds(*calls, rounds=rounds)
+        print_row(name, milliseconds(plain), *(f"{seconds / plain:.2f}" for seconds in ours))
 
     for name, (shape, rounds) in SHAPES.items():
         logits = 3 * torch.randn(shape)
@@ -102,6 +111,7 @@ def calibration() -> None:
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
     torch.manual_seed(0)
     losses()
     evaluation()

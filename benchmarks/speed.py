@@ -20,8 +20,15 @@ from scipy import sparse
 from scipy.optimize import linprog
 from sklearn.metrics import roc_curve
 from torch import Tensor, nn
+from transformers import ResNetConfig, ResNetForImageClassification
 
-from benchmarks.timing import median_seconds, milliseconds, print_header, print_row
+from benchmarks.timing import (
+    keep_freed_memory,
+    median_seconds,
+    milliseconds,
+    print_header,
+    print_row,
+)
 from torch_cutoff import (
     CutoffLayer,
     CutoffLoss,
@@ -224,6 +231,29 @@ def report_compiled(name: str, model: nn.Module, *losses: Callable[[], Tensor]) 
     report_training(f"{name}, compiled (in {seconds:.0f} s)", model, ours, plain)
 
 
+def report_loss_alone(
+    name: str, criterion: CutoffLoss, scorer: nn.Module, inputs: Tensor, labels: Tensor
+) -> None:
+    plain = nn.BCEWithLogitsLoss() if labels.is_floating_point() else nn.CrossEntropyLoss()
+    losses = (lambda loss=loss: loss(scorer(inputs), labels) for loss in (criterion, plain))
+    report_training(name, scorer, *losses)
+
+
+def resnet() -> None:
+    print_header("ResNet-18, 16 images of 224 x 224", "step", "with the layer", "without", "ratio")
+    torch.manual_seed(0)
+    sizes = {"depths": [2] * 4, "hidden_sizes": [64, 128, 256, 512], "num_labels": 1000}
+    model = ResNetForImageClassification(ResNetConfig(layer_type="basic", **sizes))
+    images, labels = torch.randn(16, 3, 224, 224), torch.randint(1000, (16,))
+    optimizer = torch.optim.AdamW(model.parameters(), lr=1e-7)
+    steps = (
+        partial(step, optimizer, lambda loss=loss: loss(model(images).logits, labels))
+        for loss in (CutoffLoss(risk=0.02), nn.CrossEntropyLoss())
+    )
+    ours, plain = median_seconds(*steps, rounds=11)
+    print_row("for a risk", milliseconds(ours), milliseconds(plain), f"{ours / plain:.2f}")
+
+
 def network() -> None:
     print_header("784-256-256 MLP, batch 256", "step", "with the layer", "without", "ratio")
     torch.manual_seed(0)
@@ -248,10 +278,22 @@ def network() -> None:
     report_training("training, SGD", two, *two_losses, kind=torch.optim.SGD)
     report_training("training, masked", two, *masked_losses)
     report_training("training, 100 classes", many, *many_losses)
+    report_loss_alone(
+        "for a risk, 100 classes", CutoffLoss(risk=0.02), many.scorer, inputs, indices
+    )
     with tempfile.TemporaryDirectory() as empty:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = empty
         report_compiled("training", two, *two_losses)
         report_compiled("training, 100 classes", many, *many_losses)
+        for name, target, scorer, truth in (
+            ("training", {}, two.scorer, labels[:, None]),
+            ("training, 100 classes", {}, many.scorer, indices),
+            ("for a miss rate", {"miss_rate": 0.05}, two.scorer, labels[:, None]),
+            ("for a risk, 100 classes", {"risk": 0.02}, many.scorer, indices),
+        ):
+            compiled = CutoffLoss(**target)
+            compiled.compile(fullgraph=True, dynamic=False)
+            report_loss_alone(f"{name}, only the loss compiled", compiled, scorer, inputs, truth)
     two.eval()
     with torch.no_grad():
         for batch in (inputs, inputs.repeat(4, 1), inputs.repeat(16, 1)):
@@ -275,11 +317,12 @@ print(middle - start, now() - middle)
 
 
 if __name__ == "__main__":
-    every = network, classes, million, solvers, large, certifying, curve, importing
+    every = network, resnet, classes, million, solvers, large, certifying, curve, importing
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
+    keep_freed_memory()
     print(f"torch {torch.__version__}, NumPy {np.__version__}, {torch.get_num_threads()} threads")
     for name in [only] if only else parts:
         parts[name]()

@@ -1,8 +1,22 @@
 """Time rivals in turns, so that a busy machine slows all of them alike."""
 
+import ctypes
+import platform
 import statistics
 import time
 from collections.abc import Callable
+
+
+def keep_freed_memory() -> None:
+    """Keep page faults out of the times, where the C library is glibc.
+
+    By default it hands every large block back to the system. Faulting such blocks in again takes
+    longer than the work on them, and moves a ratio by several times.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, most_mappings = -1, -4  # the numbers of these options in malloc.h
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
+        ctypes.CDLL(None).mallopt(most_mappings, 0)
 
 
 def median_seconds(*calls: Callable[[], object], rounds: int, repeats: int = 1) -> list[float]:
