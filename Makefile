@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo demo-unknown test lint studies docs
+.PHONY: demo demo-cascade demo-unknown test lint studies docs
 .PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
-.PHONY: benchmark-training
+.PHONY: benchmark-training benchmark-fine-tuning
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
 	$(BIN)/python examples/letters.py $(ARGS)
+
+demo-cascade: $(READY)
+	$(BIN)/python examples/cascade.py $(ARGS)
 
 demo-unknown: $(READY)
 	$(BIN)/python examples/unknown_letters.py $(ARGS)
@@ -51,6 +54,9 @@ docs: $(READY)
 
 benchmark-training: $(READY)
 	$(BIN)/python -m benchmarks.training $(ARGS)
+
+benchmark-fine-tuning: $(READY)
+	$(BIN)/python -m benchmarks.fine_tuning $(FILE)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

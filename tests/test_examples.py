@@ -45,10 +45,19 @@ def test_demo(run, arguments, device):
 
 
 def test_letters(run):
-    output = run("letters.py", "--epochs", "4")
-    least = 98 - 2 * 0.3  # the promise is for the population: allow the test rows two deviations
-    assert numbers_after("decided rows  ", output)[0] > least > numbers_after("all rows", output)[0]
-    assert numbers_after("coverage", output)[0] > 30
+    output = run("letters.py", "--steps", "200")
+    rows = [re.findall(r"(\S+)%", line) for line in output.splitlines() if "Loss(" in line]
+    plain, ours = ([list(map(float, row)) for row in rows[start::2]] for start in (0, 1))
+    assert ours[0][0] > plain[0][0] + 10
+    most = 2 + 2 * 0.3  # the promise is for the population: allow the test rows two deviations
+    assert len(ours) == 3 and all(wrong < most for _, wrong, _ in ours)
+
+
+def test_cascade(run):
+    output = run("cascade.py", "--steps", "200")
+    plain, ours = (numbers_after(name, output) for name in ("distillation", "for the promise"))
+    assert ours[0] > plain[0] + 3
+    assert min(plain[1], ours[1]) > 99
 
 
 def test_unknown_letters(run):
