@@ -284,3 +284,12 @@ def test_a_whole_model_loads_with_its_public_classes_allowed():
     with torch.serialization.safe_globals([SelectiveClassifier, CutoffLayer, nn.Identity]):
         loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     assert loaded.eval()(3 * torch.eye(3)).accepted.all()
+
+
+def test_a_loss_for_a_target_with_its_running_counts():
+    state, pickled, (scores, labels), expected = torch.load(FOLDER / "target1.pt", weights_only=False)
+    resumed = torch_cutoff.CutoffLoss(npv=0.9, false_alarm_rate=0.1)
+    resumed.load_state_dict(state)
+    for criterion in (resumed, pickled):
+        torch.testing.assert_close(criterion.reach, expected)
+        assert criterion(scores.requires_grad_(), labels).isfinite()

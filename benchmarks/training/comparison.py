@@ -35,6 +35,7 @@ SMALL = [
 OTHERS = [
     case("letter", 256, risk=0.005),
     case("Fashion components", 256, risk=0.02),
+    case("linear truth", "linear", risk=0.02),
     case("letter", 96, noise=0.08, risk=0.02),
     case("satimage", 128, noise=0.1, risk=0.05),
     case("letter", 16, batch=32, risk=0.02),

@@ -28,6 +28,10 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
     if name == "Fashion components":
         pixels, kinds = load("Fashion images")
         return PCA(48, random_state=0).fit_transform(pixels.reshape(len(pixels), -1)), kinds
+    if name == "linear truth":  # a linear scorer can learn its true probabilities
+        rng = np.random.default_rng(0)
+        inputs = rng.normal(size=(20_000, 8))
+        return inputs, (4 * inputs[:, :5] + rng.gumbel(size=(20_000, 5))).argmax(1)
     if name == "MNIST":
         pixels, digits = mnist_data()
         return pixels / 255, digits
