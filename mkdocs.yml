@@ -28,11 +28,10 @@ plugins:
             show_source: false
 nav:
   - Get started: [index.md, installing.md, tutorial.md, terms.md, gallery.md]
-  - Choose a rule: [targets.md, certificates.md, evaluation.md]
-  - Train: [training.md, refit.md]
+  - Train: [layer.md, training.md, refit.md]
+  - Choose a rule: [targets.md, certificates.md, guarantees.md, evaluation.md]
   - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
-  - Why it works: [guarantees.md, layer.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
   - Reference: [api.md, formats.md]
   - development.md
