@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -323,6 +324,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
     keep_freed_memory()
+    warnings.filterwarnings("ignore", "The constraints override")  # they are meant to bind
     print(f"torch {torch.__version__}, NumPy {np.__version__}, {torch.get_num_threads()} threads")
     for name in [only] if only else parts:
         parts[name]()
