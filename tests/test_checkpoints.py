@@ -287,7 +287,9 @@ def test_a_whole_model_loads_with_its_public_classes_allowed():
 
 
 def test_a_loss_for_a_target_with_its_running_counts():
-    state, pickled, (scores, labels), expected = torch.load(FOLDER / "target1.pt", weights_only=False)
+    state, pickled, (scores, labels), expected = torch.load(
+        FOLDER / "target1.pt", weights_only=False
+    )
     resumed = torch_cutoff.CutoffLoss(npv=0.9, false_alarm_rate=0.1)
     resumed.load_state_dict(state)
     for criterion in (resumed, pickled):
