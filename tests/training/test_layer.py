@@ -216,6 +216,7 @@ def test_an_assigned_target_is_used(built, assigned, expected):
     [
         ({}, "error_rate", 2, "must be in"),
         ({}, "gamma", -1.0, "must be positive"),
+        ({}, "gamma", None, "exactly one target"),
         ({}, "risk", 0.1, "unexpected keyword"),
         ({"temperature": 1}, "error_rate", 0, "allows no errors"),
         ({"num_classes": 3}, "miss_rate", 0.1, "one score for each row"),

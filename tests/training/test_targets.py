@@ -297,3 +297,21 @@ def test_a_linear_scorer_learns_to_rule_out_more_than_under_cross_entropy():
         return (scores < band.lower)[~labels[3000:]].float().mean()
 
     assert ruled_out(CutoffLoss(miss_rate=0.03)) > ruled_out(nn.BCEWithLogitsLoss()) + 0.05
+
+
+def test_several_tasks_and_torchs_weights_compile_for_any_batch_size():
+    torch.compiler.reset()
+    eager, compiled = (CutoffLoss(miss_rate=0.05, pos_weight=[1, 2]) for _ in range(2))
+    compiled.compile(fullgraph=True, dynamic=True, backend="eager")
+    for rows in (2000, 700, 300):
+        batch = SCORES[:rows].view(-1, 2).float(), POSITIVE[:rows].view(-1, 2)
+        torch.testing.assert_close(*(loss_and_gradient(c, *batch) for c in (compiled, eager)))
+
+
+def test_a_term_without_gradients_is_not_counted():
+    criterion, batch = CutoffLoss(miss_rate=0.05), (SCORES.view(-1, 2), POSITIVE.view(-1, 2))
+    with torch.inference_mode():
+        criterion.band_term(*batch)
+    assert criterion.reach == 0
+    loss_and_gradient(criterion, *batch)
+    assert criterion.reach.all()

@@ -122,8 +122,8 @@ class Target:
     @property
     def several(self) -> list[str]:
         """The keywords that hold a share for each task or class."""
-        given = self.keywords.items()
-        return [n for n, value in given if n != "costs" and isinstance(value, tuple | dict)]
+        given = self.keywords.items()  # below, torch 2.9 cannot compile a union
+        return [n for n, value in given if n != "costs" and isinstance(value, (tuple, dict))]
 
     def for_tasks(self, tasks: int, names: Names = None) -> "Target":
         """The target for two classes in so many tasks, with several values in the tasks' order."""

@@ -302,8 +302,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
                 "Training mode solves for the band on the batch and needs labels, got None. "
                 "Pass labels, or call .eval() to use the stored band."
             )
-        if self.gamma is not None:  # it may have been assigned or learned out of range
-            read_target({"gamma": self.gamma}, check_values=self.validate_args)
+        if self.gamma is not None or not self._target().keywords:  # it may be assigned or learned
+            read_target({"gamma": self.gamma}, LinearTargets, self.validate_args)
         return labels
 
     def _settle(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:

@@ -139,9 +139,9 @@ class CutoffLoss(nn.Module):
     def reach(self) -> Tensor:
         """From 0 to 1 for each task: how far the surest of the recent rows met the target.
 
-        At 0 the target is out of reach, and the loss is plain cross-entropy.
+        At 0 the target is out of reach, and the loss is plain cross-entropy. It needs a target.
         """
-        return self._recent().reach().squeeze(0)
+        return self.recent.reach().squeeze(0)
 
     @property
     def room(self) -> Tensor:
@@ -149,7 +149,7 @@ class CutoffLoss(nn.Module):
 
         At 0 they are few, or look like wrong labels, and the loss is plain cross-entropy.
         """
-        return self._recent().room().squeeze(0)
+        return self.recent.room().squeeze(0)
 
     def forward(
         self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
@@ -210,11 +210,6 @@ class CutoffLoss(nn.Module):
 
     def _goal(self) -> Target:
         return Target(**dict(self._target))
-
-    def _recent(self) -> Recent:
-        if not self._target:
-            raise AttributeError("Only a CutoffLoss with a target has a reach and room.")
-        return self.recent
 
     def _source_of_band(self, given: AnyDecision | Tensor) -> Tensor:
         if isinstance(given, Tensor):

@@ -206,8 +206,10 @@ def read_weights(
 def _like_scores(values: Tensor, name: str, given: AnyDecision | Tensor, labels: Values) -> Tensor:
     """Broadcast against the logits, and then read as the rows' own weights would be."""
     shape = (given if isinstance(given, Tensor) else given.score).shape
-    sizes = zip(reversed(values.shape), reversed(shape), strict=False)
-    if values.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
+    fits = values.ndim <= len(shape)
+    for own, wanted in zip(reversed(values.shape), reversed(shape), strict=False):
+        fits = fits and (own == 1 or own == wanted)  # torch 2.9 cannot compile ``all`` here
+    if not fits:
         raise ValueError(
             f"{name} must broadcast against logits of shape {tuple(shape)}, got "
             f"{tuple(values.shape)}. For a weight for each of two classes, pass class_weight=."

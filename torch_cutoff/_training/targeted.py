@@ -129,23 +129,27 @@ class Recent(nn.Module):
     def reach(self) -> Tensor:
         return _passed(self.counts)[1:].amin(0)
 
-    @torch.no_grad()
     def update(self, trials: list[Trial], weight: Tensor, is_usable: Tensor) -> Tensor:
         """Count a batch, and return each task's strength: how far it passes its worst trial."""
+        counts = self._with_batch(trials, weight, is_usable)
+        if torch.is_grad_enabled() and not is_transformed():
+            self._keep(counts)
+        return _passed(counts).amin(0)
+
+    @torch.no_grad()
+    def _with_batch(self, trials: list[Trial], weight: Tensor, is_usable: Tensor) -> Tensor:
         errors = torch.stack([trial.errors for trial in trials])
         allowed = torch.stack([trial.allowed for trial in trials])
         seen = torch.stack([errors, allowed]) / _row_weight(weight)
         seen, before = seen.float().view(2, len(trials), -1), self.counts.to(weight.device)
-        if before.shape[-1] not in (1, seen.shape[-1]):
+        known_tasks, tasks = before.shape[-1], seen.shape[-1]
+        if known_tasks != 1 and known_tasks != tasks:  # ``in`` fails on compiled dynamic sizes
             raise ValueError(
-                f"This loss has been training {before.shape[-1]} tasks, got {seen.shape[-1]}. "
-                "Give each head a CutoffLoss of its own."
+                f"This loss has been training {known_tasks} tasks, got {tasks}. Give each head a "
+                "CutoffLoss of its own."
             )
         kept = torch.exp(-(weight > 0).sum(-1) / MEMORY).float()
-        counts = torch.where(is_usable & seen.isfinite().all(), kept * before + seen, before)
-        if not is_transformed():
-            self._keep(counts)
-        return _passed(counts).amin(0)
+        return torch.where(is_usable & seen.isfinite().all(), kept * before + seen, before)
 
     def _keep(self, counts: Tensor) -> None:
         if counts.shape == self.counts.shape and counts.device == self.counts.device:
