@@ -207,8 +207,8 @@ def _like_scores(values: Tensor, name: str, given: AnyDecision | Tensor, labels:
     """Broadcast against the logits, and then read as the rows' own weights would be."""
     shape = (given if isinstance(given, Tensor) else given.score).shape
     fits = values.ndim <= len(shape)
-    for own, wanted in zip(reversed(values.shape), reversed(shape), strict=False):
-        fits = fits and (own == 1 or own == wanted)  # torch 2.9 cannot compile ``all`` here
+    for dim in range(-values.ndim, 0):  # a plain loop, which torch 2.9 can compile
+        fits = fits and (values.shape[dim] == 1 or values.shape[dim] == shape[dim])
     if not fits:
         raise ValueError(
             f"{name} must broadcast against logits of shape {tuple(shape)}, got "
