@@ -108,9 +108,6 @@ def _free_edges(scores: Tensor, problem: Problem, temperature: Tensor, exact: Te
     if primal.smooth and _is_flat(primal, origin):
         return _unresolved(exact)
     edges = _solve_centered(primal, sideways)
-    if edges is None and primal.smooth:
-        # Clarabel stalls on about one smooth problem in a hundred, as the rounding happens to fall.
-        edges = solve_primal(primal._replace(origin=origin + primal.scale.detach() / 10))
     if edges is None or (edges - origin).abs().max() > tolerance * primal.scale:
         return _unresolved(exact)
     # The band is closed: an edge a hair off its support row would decide that row wrongly.

@@ -23,7 +23,7 @@ SOLVER_ARGS: dict[str, Any] = {
 # stay MARGIN from the answer leaves it unchanged, and outliers would ruin the gradient's accuracy.
 REACHES = (40.0, 1000.0, math.inf)
 MARGIN = 20.0
-# Clarabel's own long steps stall on one smooth problem in fifty, which shorter ones then solve.
+# Clarabel's own long steps stall on some smooth problems, which shorter ones then solve.
 STEP_FRACTIONS = (0.99, 0.8, 0.5)
 LOCK = threading.Lock()  # neither cvxpy's compiler nor a CvxpyLayer is thread-safe
 
