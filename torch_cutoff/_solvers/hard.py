@@ -14,7 +14,13 @@ from torch import Tensor
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import midpoint
-from torch_cutoff._solvers.problem import Problem, class_penalties, penalised, rounding_of
+from torch_cutoff._solvers.problem import (
+    Problem,
+    at_least_tiny,
+    class_penalties,
+    penalised,
+    rounding_of,
+)
 from torch_cutoff._solvers.selection import select, weigh
 
 
@@ -69,7 +75,7 @@ class Select(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         scores, _, anchors, mass, crossed = ctx.saved_tensors
         claims = mass * (scores == anchors.unsqueeze(-1))
-        shares = claims / claims.sum(-1, keepdim=True).clamp(min=torch.finfo(mass.dtype).tiny)
+        shares = claims / at_least_tiny(claims.sum(-1, keepdim=True))
         pulls = grad.mean(0).where(crossed, grad).unsqueeze(-1)
         return (shares.to(grad.dtype) * pulls).sum(0), None, None, None, None
 

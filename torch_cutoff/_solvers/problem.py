@@ -144,8 +144,12 @@ def shares(scores: Tensor, weight: Tensor | None) -> Tensor:
     """Each row's share of the weight, or 0 if every row is masked."""
     if weight is None:
         return torch.full_like(scores, 1 / scores.shape[-1])
-    total = weight.sum(-1, keepdim=True)
-    return (weight / total.clamp(min=torch.finfo(total.dtype).tiny)).to(scores.dtype)
+    return (weight / at_least_tiny(weight.sum(-1, keepdim=True))).to(scores.dtype)
+
+
+def at_least_tiny(weight: Tensor) -> Tensor:
+    """A divisor that is not 0 where every row is masked."""
+    return weight.clamp(min=torch.finfo(weight.dtype).tiny)
 
 
 def mean(values: Tensor, share: Tensor) -> Tensor:

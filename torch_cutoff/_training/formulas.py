@@ -13,7 +13,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.distributed import over_ranks, total
-from torch_cutoff._solvers.problem import mean, shares
+from torch_cutoff._solvers.problem import at_least_tiny, mean, shares
 from torch_cutoff._training.class_batch import ClassBatch
 from torch_cutoff._training.loss_input import Weights
 
@@ -142,8 +142,3 @@ def _many_class_noise(batch: ClassBatch, all_weight: Tensor, sync: bool) -> Tens
     surer = batch.weight * (margin >= mean_margin)
     error_rate = total(surer * wrong, sync) / at_least_tiny(total(surer, sync))
     return (error_rate / NOISY_CLASSES).clamp(max=1)
-
-
-def at_least_tiny(weight: Tensor) -> Tensor:
-    """A divisor that is not 0 where every row is masked."""
-    return weight.clamp(min=torch.finfo(weight.dtype).tiny)

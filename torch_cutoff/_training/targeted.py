@@ -18,9 +18,17 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.distributed import over_ranks, total
 from torch_cutoff._runtime.tracing import is_transformed, widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
-from torch_cutoff._solvers.problem import Rivals, Temperature, mean, rounding_of, shares, variance
+from torch_cutoff._solvers.problem import (
+    Rivals,
+    Temperature,
+    at_least_tiny,
+    mean,
+    rounding_of,
+    shares,
+    variance,
+)
 from torch_cutoff._training.class_batch import RULED_OUT, ClassBatch
-from torch_cutoff._training.formulas import TINY, at_least_tiny
+from torch_cutoff._training.formulas import TINY
 
 TEMPERATURE = Temperature(0.2, relative=True)  # of the edge, and of the term
 SUREST = 0.2  # the share of rows on which the target is tried
