@@ -20,7 +20,7 @@ from torch_cutoff._rules.confidence import (
     Unread,
     decode,
     margin_weights,
-    read_weights,
+    read_meaning,
 )
 from torch_cutoff._runtime.tracing import is_on_host, is_readable, register_result
 
@@ -112,7 +112,7 @@ def confidence_of(rule: ClassRule, may_wait: bool = False) -> Confidence:
     may_read = (
         is_readable(weights) if may_wait else is_on_host(weights) and not weights.requires_grad
     )
-    return decode(weights, read_weights(weights) if may_read else None, function)
+    return decode(weights, read_meaning(weights) if may_read else None, function)
 
 
 def rule_with(edge: Tensor, confidence: Confidence) -> ClassRule:

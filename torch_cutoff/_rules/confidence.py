@@ -150,7 +150,7 @@ class Unread:
 Confidence: TypeAlias = Margin | Fitted | Custom | FeatureConfidence | Unread
 
 
-def read_weights(weights: Tensor) -> Meaning:
+def read_meaning(weights: Tensor) -> Meaning:
     """What a rule's weights stand for. It waits for their device."""
     if is_margin(weights):
         return "margin"

@@ -29,7 +29,7 @@ from torch_cutoff._rules.confidence import (
     FeatureConfidence,
     Meaning,
     margin_weights,
-    read_weights,
+    read_meaning,
 )
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, version_of, widest_float
 
@@ -134,7 +134,7 @@ def read_facts(buffers: Buffers) -> Facts:
         is_float64=bool(buffers["is_float64"] > 0.5),
         is_pinned=is_pinned,
         is_certified=is_pinned and decode_record(buffers["record"]) is not None,
-        meaning=None if ranking is None else read_weights(ranking),
+        meaning=None if ranking is None else read_meaning(ranking),
         ranking=ranking,
         ranking_version=version_of(ranking),
     )

@@ -333,14 +333,14 @@ def _check_reduction(reduction: str) -> None:
 
 
 def _read_target(keywords: Mapping[str, Any]) -> tuple[tuple[str, float], ...]:
-    shares = read_target(keywords, LossTargets).keywords
-    for name, share in shares.items():
+    given = read_target(keywords, LossTargets).keywords
+    for name, share in given.items():
         if name != "coverage" and share in (0, 1):
             raise ValueError(
                 f"{name}={share:g} allows no errors, and a smooth edge for that is infinite. "
                 "Allow a few."
             )
-    return tuple(shares.items())
+    return tuple(given.items())
 
 
 def _read_weights(given: Values | None, name: str) -> Tensor | None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
-from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_weights
+from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_meaning
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
 from torch_cutoff._training.buffers import (
@@ -88,7 +88,7 @@ class StoredBand(nn.Module):
             return facts.meaning
         if facts.ranking is self.ranking and facts.ranking_version == version_of(self.ranking):
             return facts.meaning
-        return read_weights(self.ranking) if is_on_host(self.ranking) else None
+        return read_meaning(self.ranking) if is_on_host(self.ranking) else None
 
     def _track(self, edges: Tensor, momentum: float, usable: Tensor) -> None:
         """Move towards a batch's edges in the tasks where they are usable. The first are copied."""
