@@ -35,7 +35,7 @@ class Solver:
         if not (self.constraints is None or callable(self.constraints)):
             raise TypeError(
                 f"constraints must be a function of the band, got {self.constraints!r}. "
-                "For instance: lambda band: [band.half_width <= 0.5]."
+                "For instance: lambda band: [band.half_width >= 0.5]."
             )
 
     def check_constraints(self, classes: int | None, per_class: bool) -> None:

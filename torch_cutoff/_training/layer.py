@@ -75,7 +75,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             band follows their scale. ``CutoffLoss`` trains best with it.
         solver: ``"cvxpylayers"`` solves the same problem, far more slowly, and takes constraints.
         constraints: Maps a band of cvxpy expressions to a list of convex constraints, for instance
-            ``lambda band: [band.half_width <= 0.5, band.lower <= 4]``.
+            ``lambda band: [band.half_width >= 0.5, band.upper >= 2]``.
         num_tasks: The number of columns of scores, each with a band of its own.
         num_classes: Take ``(n, num_classes)`` logits and class indices.
         per_class: Give each class an edge of its own. It needs many more rows than a shared one.

@@ -56,10 +56,10 @@ class CutoffLoss(nn.Module):
 
     Args:
         weight: As in torch's loss: one for each class, or for binary tasks one that broadcasts
-            against the logits.
+            against the logits. Its mean over a task's rows then scales that task's term too.
         pos_weight: As in ``BCEWithLogitsLoss``.
         class_weight: One weight for each class, whatever the logits' shape; for two, the negative's
-            first. All three weigh the cross-entropy only.
+            first. Weights of classes weigh the cross-entropy only, and so does ``pos_weight``.
         ignore_index: A label that leaves its row out, as -100 always does.
         label_smoothing: As in ``cross_entropy``. By default none, but for a little in training with
             many classes and no target.

@@ -76,7 +76,7 @@ class Constraints:
         ):
             raise TypeError(
                 f"constraints must return a list of cvxpy constraints, got {self.constraints!r}. "
-                "For instance: lambda band: [band.half_width <= 0.5]."
+                "For instance: lambda band: [band.half_width >= 0.5]."
             )
         self.problem = cp.Problem(cp.Minimize(0), [self.variables[-1] >= 0, *self.constraints])
         # By content: the function may read a limit that has changed since it was compiled.
