@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.special import bdtr, logsumexp, rel_entr
 
 # Shares of its wealth that a bettor risks on each group, and how much starts on each. Bold bets
@@ -41,14 +42,24 @@ class Counts(NamedTuple):
 
 
 class Bets(NamedTuple):
-    """The weight of each unit that each band decides, and decides wrongly: ``(units, bands)``.
+    """What each band makes of the units, which are groups, or rows with their class's weight.
 
-    A unit is a group, or a row with its class's weight. ``repeats`` counts those that are alike.
+    Units that fare alike are of one kind. A million small groups then take little memory.
+
+    Attributes:
+        errors: For each kind, the weight that is decided wrongly.
+        decided: For each kind, the weight that is decided.
+        arrivals: Sparse ``(kinds, bands)``: how many more units are of a kind than one band before.
     """
 
     errors: np.ndarray
     decided: np.ndarray
-    repeats: np.ndarray
+    arrivals: sparse.csr_array
+
+    @classmethod
+    def on_one_band(cls, errors: np.ndarray, decided: np.ndarray) -> "Bets":
+        """From a value for each unit."""
+        return cls(errors, decided, sparse.csr_array(np.ones((len(errors), 1))))
 
     def p_values(self, rate: float) -> np.ndarray:
         """One over the wealth from betting that each unit does better than ``rate``.
@@ -64,11 +75,12 @@ class Bets(NamedTuple):
 
     def with_one_more_error(self) -> "Bets":
         """With one more unit, which is wholly wrong."""
-        return Bets._make(np.r_[part, np.ones_like(part[:1])] for part in self)
+        from_the_first = sparse.eye_array(1, self.arrivals.shape[1])
+        arrivals = sparse.vstack([self.arrivals, from_the_first], "csr")
+        return Bets(np.r_[self.errors, 1], np.r_[self.decided, 1], arrivals)
 
     def rates(self) -> np.ndarray:
-        errors, decided = ((self.repeats * part).sum(0) for part in (self.errors, self.decided))
-        return errors / decided.clip(min=1e-300)
+        return self._total(self.errors) / self._total(self.decided).clip(min=1e-300)
 
     def multiples_needed(self, rate: float, failure: float) -> np.ndarray:
         """How many times as many units like these would let one of the bets pass."""
@@ -80,7 +92,11 @@ class Bets(NamedTuple):
 
     def _log_growths(self, rate: float) -> list[np.ndarray]:
         gain = (rate * self.decided - self.errors) / (1 - rate)  # at least -1
-        return [(self.repeats * np.log1p(stake * gain)).sum(0) for stake in STAKES]
+        return [self._total(np.log1p(stake * gain)) for stake in STAKES]
+
+    def _total(self, by_kind: np.ndarray) -> np.ndarray:
+        """For each band, the sum of a value over all the units."""
+        return (by_kind @ self.arrivals).cumsum()
 
 
 Evidence: TypeAlias = Counts | Bets

@@ -149,7 +149,7 @@ def _errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> i
         if not grouped:
             return bool(Counts(np.array(count), np.array(size)).p_values(rate) > failure)
         past = np.bincount(groups[: ordered.searchsorted(ordered[count])], minlength=units)
-        return bool(Bets(past / sizes, np.ones(units), np.ones(units)).p_values(rate) > failure)
+        return Bets.on_one_band(past / sizes, np.ones(units)).p_values(rate).item() > failure
 
     allowed = bisect.bisect_left(range(size), True, key=fails) - 1
     if allowed < 0:

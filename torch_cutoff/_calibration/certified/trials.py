@@ -15,7 +15,8 @@ from torch_cutoff._calibration.certified.evidence import (
     fallback,
     starts_at_ranks,
 )
-from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out, tally
+from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
+from torch_cutoff._calibration.certified.tally import tally
 from torch_cutoff._calibration.sample import Sample, count_decisions
 from torch_cutoff._calibration.windows import Cuts
 
@@ -100,7 +101,7 @@ class PilotTrial(Trial):
         is_split = pilot.any() and not pilot.all()
         self.paths = lay_out(sample.take(pilot), self.plan) if is_split else {}
         self.ladders = {
-            name: Ladder(path.lower, path.upper, tally(self.tested, path))
+            name: Ladder(path.lower, path.upper, tally(self.tested, path.lower, path.upper))
             for name, path in self.paths.items()
         }
 
