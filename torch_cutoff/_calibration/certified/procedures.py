@@ -6,7 +6,7 @@ search finds that edge. An error rate among decided rows need not, so it takes o
 
 import bisect
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -66,9 +66,18 @@ def _trial(sample: Sample, side: Side, prevalence: float | None) -> Trial:
     if prevalence is not None:
         sample = with_classes(sample, sample.labels.astype(np.uint8))
     pilot = Draw(sample).pilot() if needs_pilot(sample, side) else np.zeros_like(sample.labels)
-    if prevalence is not None:
-        sample = staked(weighed(sample, pilot, (1 - prevalence, prevalence)), ALWAYS_RIGHT[side])
-    return make_trial(sample, pilot, side)
+    shares = None if prevalence is None else (1 - prevalence, prevalence)
+    tested, whole = (staked(each, ALWAYS_RIGHT[side]) for each in _views(sample, pilot, shares))
+    return make_trial(tested, pilot, side, whole if pilot.any() else None)
+
+
+def _views(
+    sample: Sample, pilot: np.ndarray, shares: Sequence[float] | None
+) -> tuple[Sample, Sample]:
+    """The sample as it is weighed for the test without its pilot, and for that of all its rows."""
+    if shares is None:
+        return sample, sample
+    return weighed(sample, pilot, shares), weighed(sample, np.zeros_like(pilot), shares)
 
 
 def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float) -> np.ndarray:
@@ -207,12 +216,10 @@ def certified_edges(
 ) -> list[float]:
     """An edge for each part, which is the mask of the rows that it decides."""
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    if target.prevalence is not None:
-        sample = weighed(sample, pilot, target.prevalence)
-    trials = [
-        make_trial(staked(sample.take(part), own if target.ppv else None), pilot[part], "above")
-        for own, part in enumerate(parts)
-    ]
+    views, trials = _views(sample, pilot, target.prevalence), []
+    for own, part in enumerate(parts):
+        tested, whole = (staked(view.take(part), own if target.ppv else None) for view in views)
+        trials.append(make_trial(tested, pilot[part], "above", whole if pilot.any() else None))
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):

@@ -41,15 +41,17 @@ class Ladder(NamedTuple):
 
 
 class Trial(ABC):
-    """Ladders of bands, tested on the rows of a sample that its pilot left."""
+    """Ladders of bands, tested on the rows of a sample that its pilot left.
+
+    If there is a pilot, a band must then pass on the whole sample too, which no draw can sway.
+    ``whole`` is the sample as it is weighed for that.
+    """
 
     ladders: dict[Side, Ladder]
 
-    def __init__(self, sample: Sample, pilot: np.ndarray) -> None:
-        self.tested = sample.take(~pilot)
-        # Few different samples have so many ties, so a draw seeded by their hash is not random
-        # enough. A band must then pass on the whole sample too, which no draw can sway.
-        self.second_test = sample if pilot.any() and _is_mostly_ties(sample) else None
+    def __init__(self, sample: Sample, pilot: np.ndarray, whole: Sample | None = None) -> None:
+        self.tested, self.whole = sample.take(~pilot), whole
+        self._on_whole: dict[Side, Evidence] = {}
 
     @abstractmethod
     def starts(self, risk: float, failure: float) -> dict[Side, Starts]:
@@ -61,12 +63,12 @@ class Trial(ABC):
         for side, starts in self.starts(risk, failure).items():
             lower, upper, evidence = self.ladders[side]
             passes = fallback(evidence.p_values(risk), starts)
+            if passes.any() and self.whole is not None:
+                if side not in self._on_whole:
+                    self._on_whole[side] = tally(self.whole, lower, upper)
+                passes &= self._on_whole[side].p_values(risk) <= failure
             edges.append(np.array([lower[passes], upper[passes]]))
-        bands = np.concatenate(edges, 1)
-        if self.second_test is None:
-            return bands
-        decided, errors = count_decisions(*self.second_test.sorted_classes, *bands)
-        return bands[:, Counts(errors, decided).p_values(risk) <= failure]
+        return np.concatenate(edges, 1)
 
     def best(self, risk: float, failure: float) -> tuple[float, float] | None:
         """The certified band that decides the most rows; among equals, the last on its path."""
@@ -80,8 +82,10 @@ class Trial(ABC):
 class TailTrial(Trial):
     """Every cut of one tail of independent rows. A pilot serves only to fit a confidence."""
 
-    def __init__(self, sample: Sample, pilot: np.ndarray, side: Side) -> None:
-        super().__init__(sample, pilot)
+    def __init__(
+        self, sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None = None
+    ) -> None:
+        super().__init__(sample, pilot, whole)
         tail = _upper_tail if side == "above" else _lower_tail
         self.ladders = {side: tail(self.tested)} if self.tested.units else {}
 
@@ -95,8 +99,10 @@ class TailTrial(Trial):
 class PilotTrial(Trial):
     """The bands that a pilot lays out. For the other rows, they are fixed in advance."""
 
-    def __init__(self, sample: Sample, pilot: np.ndarray, side: Side) -> None:
-        super().__init__(sample, pilot)
+    def __init__(
+        self, sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None = None
+    ) -> None:
+        super().__init__(sample, pilot, whole)
         self.plan = PLANS[side]
         is_split = pilot.any() and not pilot.all()
         self.paths = lay_out(sample.take(pilot), self.plan) if is_split else {}
@@ -125,13 +131,9 @@ def needs_pilot(sample: Sample, side: Side) -> bool:
     return side == "both" or not sample.is_plain
 
 
-def make_trial(sample: Sample, pilot: np.ndarray, side: Side) -> Trial:
+def make_trial(sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None) -> Trial:
     kind = PilotTrial if needs_pilot(sample, side) else TailTrial
-    return kind(sample, pilot, side)
-
-
-def _is_mostly_ties(sample: Sample) -> bool:
-    return sample.is_plain and 2 * len(np.unique(sample.scores)) <= len(sample.scores)
+    return kind(sample, pilot, side, whole)
 
 
 def _strongest(path: Path, risk: float, is_binomial: bool) -> float:
