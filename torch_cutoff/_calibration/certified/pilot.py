@@ -23,6 +23,7 @@ from torch_cutoff._calibration.sample import (
 Side: TypeAlias = Literal["below", "above", "both"]  # where a band decides
 
 LARGEST_PILOT = 0.2  # of the rows or groups
+MANY_PLACES = 32  # where the classes meet so often, no two samples interleave alike
 LEAST_WEIGHT = 1e-4  # of a class in the layout, which cannot place rows of no weight
 STEP_COST = 2.0  # the log-likelihood that each step of an isotonic fit must earn
 # A pilot of more rows than this is laid out from so many quantiles: far more than a path has bands.
@@ -45,11 +46,11 @@ class Draw:
     """
 
     def __init__(self, sample: Sample, order: np.ndarray | None = None) -> None:
-        self.groups, self.rows = sample.groups, len(sample.scores)
+        self.groups, totals = sample.groups, None
         if sample.groups is not None:
-            order = _canonical_groups(sample, sample.groups)
-        self.units = self.rows if order is None else len(order)
-        self.places = np.random.default_rng(_seed(sample)).permutation(self.units)
+            order, totals = _canonical_groups(sample, sample.groups)
+        self.units = len(sample.scores) if order is None else len(order)
+        self.places = np.random.default_rng(_hash(sample, totals)).permutation(self.units)
         self.most = self.units
         if sample.classes is not None:
             classes = sample.unit_classes() if order is None else sample.unit_classes()[order]
@@ -58,6 +59,7 @@ class Draw:
         if order is not None:
             drawn, self.places = self.places, np.zeros(order.max() + 1, np.int64)
             self.places[order] = drawn
+        self.rows = len(sample.scores)
 
     def pilot(self) -> np.ndarray:
         """The mask of the rows that lay out bands."""
@@ -80,23 +82,37 @@ def _interleaved(shuffled: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return places
 
 
-def _seed(sample: Sample) -> int:
-    """A hash of how the classes interleave.
+def _hash(sample: Sample, group_totals: np.ndarray | None) -> int:
+    """Of how the classes interleave, and where that says little, of the rest of the sample too.
 
     A fixed seed would pick fixed ranks, or with ties fixed labels. This one is fresh for every
-    sample, and the same for every order of one sample. Unlike a hash of the scores, it survives the
-    rounding that another batch size brings.
+    sample, and the same for every order of one sample. Scores come last and coarsely, so that it
+    mostly survives the rounding that another batch size brings.
     """
     positives, negatives = sample.sorted_classes
-    digest = hashlib.sha256(len(sample.scores).to_bytes(8))
+    digest, places = hashlib.sha256(len(sample.scores).to_bytes(8)), set[int]()
     for side in ("left", "right"):
         for chunk in chunks(len(positives)):
-            digest.update(negatives.searchsorted(positives[chunk], side).astype("<i8").data)
+            below = negatives.searchsorted(positives[chunk], side).astype("<i8")
+            digest.update(below.data)
+            places.update(below[np.diff(below, prepend=-1) > 0][:MANY_PLACES].tolist())
+    if len(places) < MANY_PLACES:
+        digest.update(_outline(sample.scores).astype("<f4").tobytes())
+        class_sizes = None if sample.classes is None else np.bincount(sample.classes)
+        for counts in (group_totals, class_sizes):
+            digest.update(b"" if counts is None else counts.astype("<i8").tobytes())
     return int.from_bytes(digest.digest())
 
 
-def _canonical_groups(sample: Sample, groups: np.ndarray) -> np.ndarray:
-    """The groups that have rows, in an order set by what they hold rather than by their names."""
+def _outline(scores: np.ndarray) -> np.ndarray:
+    """Some quantiles' distances from the median, to eight bits each."""
+    marks = np.quantile(scores, np.linspace(0, 1, 17), method="lower").astype(np.float64)
+    mantissa, exponent = np.frexp(marks / 2 - np.median(marks) / 2)
+    return np.r_[np.round(256 * mantissa), exponent] + 0.0  # which makes -0 equal to 0
+
+
+def _canonical_groups(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups that have rows, in an order set by what they hold, and the totals that set it."""
     distinct = np.unique(sample.scores)
     totals = np.zeros((4, groups.max() + 1), np.int64)
     for chunk in chunks(len(groups), 1 << 20):
@@ -105,7 +121,8 @@ def _canonical_groups(sample: Sample, groups: np.ndarray) -> np.ndarray:
         for total, values in zip(totals, (rank * positive, rank, positive, 1), strict=True):
             np.add.at(total, groups[rows], values)
     present = np.flatnonzero(totals[-1])
-    return present[np.lexsort(totals[:, present])]
+    order = present[np.lexsort(totals[:, present])]
+    return order, totals[:, order]
 
 
 def coverage_grid(rows: int) -> np.ndarray:
