@@ -3,6 +3,7 @@
 A poor layout costs coverage, never validity.
 """
 
+import functools
 import hashlib
 import math
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from torch_cutoff._calibration.ranking import fit_logistic
 from torch_cutoff._calibration.sample import (
     Sample,
     chunks,
+    group_sizes,
     outside,
     rounded,
 )
@@ -59,13 +61,23 @@ class Draw:
         if order is not None:
             drawn, self.places = self.places, np.zeros(order.max() + 1, np.int64)
             self.places[order] = drawn
-        self.rows = len(sample.scores)
+
+    @functools.cached_property
+    def rows(self) -> float:
+        """How many there are, as the first groups suggest: the tested ones must have no say."""
+        if self.groups is None:
+            return self.units
+        sizes = group_sizes(self.groups[self.first(self._least_share)])
+        return self.units * (sizes[sizes > 0].mean() if sizes.any() else 1)
+
+    @property
+    def _least_share(self) -> float:
+        return min(2 * self.units**-0.5, LARGEST_PILOT)
 
     def pilot(self) -> np.ndarray:
         """The mask of the rows that lay out bands."""
         # n ** 0.75 rows balance a poor layout against fewer rows to test it on.
-        balanced = max(self.rows**-0.25, 2 * self.units**-0.5)
-        return self.first(min(balanced, LARGEST_PILOT))
+        return self.first(max(min(self.rows**-0.25, LARGEST_PILOT), self._least_share))
 
     def first(self, share: float) -> np.ndarray:
         """The mask of the rows of this share of the units. A larger share holds a smaller one."""

@@ -203,10 +203,10 @@ def draw_pilot(
         share = min(FITTING_SHARE, MOST_ROWS / size)
         first = draw.first(FIRST_LOOK * share)
     if uses_features:
-        first = first | draw.first(min(LEAST_PILOT / size, share))
+        first = first | draw.first(min(LEAST_PILOT / draw.rows, share))
     # The pilot grows to fit on, if its own errors promise enough of them.
     error_rate = 1 - sample.labels[first].mean() if first.any() else 0
-    if may_fit and share * size * error_rate >= LEAST_ERRORS:
+    if may_fit and share * draw.rows * error_rate >= LEAST_ERRORS:
         return first | draw.first(share), True
     return first, False
 
