@@ -123,9 +123,8 @@ def as_units(sample: Sample, target: Target | None) -> Sample:
             "confidence needs rows that count once each, got a weight other than 0 or 1. "
             "Pass confidence=None, or leave out the weight, which in a batch is its third item."
         )
-    if sample.groups is None or (sizes := group_sizes(sample.groups)).max() == 1:
-        return replace(sample, weight=None, groups=None)
-    return replace(sample, weight=None, group_share=1 / sizes.clip(min=1))
+    share = None if sample.groups is None else 1 / group_sizes(sample.groups).clip(min=1)
+    return replace(sample, weight=None, group_share=share)
 
 
 def like_scores(values: Any, scores: Tensor) -> Tensor:
