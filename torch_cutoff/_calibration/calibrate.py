@@ -14,7 +14,13 @@ from torch_cutoff._input.arrays import Values, as_floats, require_class_order, r
 from torch_cutoff._input.class_rows import has_many_classes
 from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.labels import number_labels
-from torch_cutoff._input.targets import SharedTargets, Targets, read_target, spell_out_targets
+from torch_cutoff._input.targets import (
+    SharedTargets,
+    Targets,
+    read_target,
+    spell_out_targets,
+    with_seed,
+)
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.confidence import RankBy
@@ -32,6 +38,7 @@ def calibrate(
     per_class: bool = ...,
     class_dim: int | None = ...,
     unknown_label: Any = ...,
+    seed: int | None = ...,
     **target: Unpack[SharedTargets],
 ) -> ClassRule: ...
 
@@ -47,6 +54,7 @@ def calibrate(
     per_class: bool = ...,
     class_dim: int | None = ...,
     unknown_label: Any = ...,
+    seed: int | None = ...,
     **target: Unpack[SharedTargets],
 ) -> Band | ClassRule: ...
 
@@ -59,6 +67,7 @@ def calibrate(
     weight: Values | None = ...,
     groups: Any = ...,
     pos_label: Any = ...,
+    seed: int | None = ...,
     **target: Unpack[Targets],
 ) -> Band: ...
 
@@ -75,6 +84,7 @@ def calibrate(
     per_class: bool = False,
     class_dim: int | None = None,
     unknown_label: Any = None,
+    seed: int | None = None,
     **target: Unpack[Targets],
 ) -> Band | ClassRule:
     """Choose which rows to abstain on, from the scores and labels of held-out rows.
@@ -104,6 +114,8 @@ def calibrate(
             1.
         unknown_label: With logits of classes, the label of rows that belong to none of them, such
             as -1. Any answer on such a row is wrong.
+        seed: With a ``confidence``, it draws any rows that are set aside. Choose it at random,
+            and only once, and the guarantee is exact. By default a hash of the rows draws them.
 
     Keyword Args:
         coverage: Make the fewest errors while deciding at least this share of the rows.
@@ -134,7 +146,7 @@ def calibrate(
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))
     """
-    goal = read_target(target)
+    goal = with_seed(read_target(target), seed)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score = as_floats(scores, "scores")
     label, unknown = number_labels(labels, pos_label, unknown_label)

@@ -45,7 +45,7 @@ from torch_cutoff._solvers.choice import Solver
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 
 Part = TypeVar("Part", Rows, RankedRows)
-ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence"}
+ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence", "seed"}
 
 
 class Options(NamedTuple):

@@ -28,7 +28,7 @@ class Sample:
 
     With ``groups``, ``group_share`` is the weight of one row of each group: one over its size.
     To certify at a stated prevalence, ``classes`` is each row's true class, and ``class_weight``
-    the weight of one unit of each class.
+    the weight of one unit of each class. ``seed`` is the user's, for drawing a pilot.
     """
 
     scores: np.ndarray
@@ -39,6 +39,7 @@ class Sample:
     group_share: np.ndarray | None = None
     classes: np.ndarray | None = None
     class_weight: np.ndarray | None = None
+    seed: int | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -71,7 +72,7 @@ class Sample:
         if self.groups is not None:
             return self  # groups are put in order where they are drawn
         labels = np.arange(len(self.labels)) < len(self.sorted_classes[0])
-        return Sample(np.concatenate(self.sorted_classes), labels, None, self.dtype)
+        return Sample(np.concatenate(self.sorted_classes), labels, None, self.dtype, seed=self.seed)
 
     @functools.cached_property
     def sorted_classes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +125,7 @@ def as_units(sample: Sample, target: Target | None) -> Sample:
             "Pass confidence=None, or leave out the weight, which in a batch is its third item."
         )
     share = None if sample.groups is None else 1 / group_sizes(sample.groups).clip(min=1)
-    return replace(sample, weight=None, group_share=share)
+    return replace(sample, weight=None, group_share=share, seed=target.seed)
 
 
 def like_scores(values: Any, scores: Tensor) -> Tensor:

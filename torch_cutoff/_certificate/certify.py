@@ -46,7 +46,7 @@ from torch_cutoff._input.labels import (
     two_names,
 )
 from torch_cutoff._input.rows import read_class_dim
-from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
+from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets, with_seed
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn_of_unused
 
@@ -84,6 +84,7 @@ def certify(
     per_class: bool = False,
     class_dim: int | None = None,
     unknown_label: Any = None,
+    seed: int | None = None,
     **target: Unpack[SampleTargets],
 ) -> Certificate:
     """Choose which rows to abstain on, and keep that rule together with its promise.
@@ -119,6 +120,8 @@ def certify(
             1.
         unknown_label: With scores of classes, the label of rows that belong to none of them, such
             as -1 or ``"other"``. Any answer on such a row is wrong.
+        seed: With a ``confidence``, it draws any rows that are set aside. Choose it at random,
+            and only once, and the guarantee is exact. By default a hash of the rows draws them.
         **target: One target, such as ``risk=0.05``. ``calibrate`` lists them.
 
     Returns:
@@ -132,7 +135,7 @@ def certify(
         >>> certificate.decide([10, 90]).accepted
         tensor([False,  True])
     """
-    goal = read_target({**target, "confidence": confidence})
+    goal = with_seed(read_target({**target, "confidence": confidence}), seed)
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
     options = Options(rank_by, per_class, read_unknown(unknown_label))
     if (labels is None) == (correct is None):

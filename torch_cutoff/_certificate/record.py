@@ -32,8 +32,9 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
         counted, seen = _seen_by_band(found.rows, found.band)
     rows = int(np.count_nonzero(counted))
     groups = None if found.groups is None else count_groups(found.groups[counted])
+    target = {name: value for name, value in found.target.keywords.items() if name != "seed"}
     record = {
-        "target": found.target.keywords | ({"groups": groups} if named_groups else {}),
+        "target": target | ({"groups": groups} if named_groups else {}),
         "rows": rows,
         "groups": groups,
         "masked": len(counted) - rows,
@@ -43,6 +44,8 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     }
     if found.unknown is not None:
         record["unknown_label"] = found.unknown.label
+    if found.target.seed is not None:
+        record["seed"] = found.target.seed
     if unsure := _find_unsure(found):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))

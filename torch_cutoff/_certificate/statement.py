@@ -156,6 +156,8 @@ def _evidence(record: Record, form: Form) -> list[str]:
         text += " The rows were weighted, and every share in the promise is one of their weight."
     if masked := record.get("masked"):
         text += f" {masked:,} more were masked, by a weight of 0 or a label of -100."
+    if "seed" in record:
+        text += f" Any that were set aside were drawn with the seed {record['seed']}."
     if "decided" not in record:  # an earlier release did not count them
         return [text]
 

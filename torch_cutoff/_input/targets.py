@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import read_number, read_share
+from torch_cutoff._input.arrays import read_count, read_number, read_share
 from torch_cutoff._input.columns import Names, Several, in_column_order, is_several, read_several
 from torch_cutoff._input.labels import Unknown
+from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import is_readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -89,7 +90,7 @@ class Target:
 
     def __init__(self, **given: Any) -> None:
         self.keywords = {name: value for name, value in given.items() if value is not None}
-        for name in NAMES:
+        for name in (*NAMES, "seed"):
             setattr(self, name, given.get(name))
 
     if TYPE_CHECKING:
@@ -267,6 +268,17 @@ def read_target(
         else:
             given[name] = read_share(value, name, zero=name in AT_MOST, one=name in AT_LEAST)
     return Target(**given)
+
+
+def with_seed(target: Target, seed: int | None) -> Target:
+    """The target, with the user's seed for drawing any rows that its certificate sets aside."""
+    if seed is None:
+        return target
+    seed = read_count(seed, "seed", least=0)
+    if target.confidence is None:
+        warn_of_unused("seed", "without a confidence, no rows are set aside")
+        return target
+    return Target(**target.keywords, seed=seed)
 
 
 def read_temperature(value: Any, target: Target) -> float:

@@ -16,6 +16,11 @@ from torch_cutoff._input.targets import UncertifiableError
 SIZEABLE, SIGNIFICANT = 0.1, 0.01
 MARGIN, FARTHEST = 1.5, 50  # the least advice, and the greatest estimate, in times the rows at hand
 
+EACH_TRY = (
+    "Each try, with more rows or another target, spends the failure probability again: over two "
+    "tries the chance of a false certificate may double."
+)
+
 
 class Prospect(NamedTuple):
     """How many times as many rows a band would need to pass, and its error rate."""
@@ -28,9 +33,8 @@ def refusal(confidence: float, problems: Sequence[UncertifiableError]) -> Uncert
     """One error for all of a target's edges."""
     needs = [problem.rows_needed or 0 for problem in problems]
     reasons = " ".join(map(str, problems))
-    return UncertifiableError(
-        f"Cannot certify at confidence={confidence}. {reasons}", max(needs) if all(needs) else None
-    )
+    message = f"Cannot certify at confidence={confidence}. {reasons} {EACH_TRY}"
+    return UncertifiableError(message, max(needs) if all(needs) else None)
 
 
 def explain_trials(

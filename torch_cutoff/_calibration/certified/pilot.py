@@ -52,7 +52,9 @@ class Draw:
         if sample.groups is not None:
             order, totals = _canonical_groups(sample, sample.groups)
         self.units = len(sample.scores) if order is None else len(order)
-        self.places = np.random.default_rng(_hash(sample, totals)).permutation(self.units)
+        # With the hash beside it, a seed that is used for every sample still picks no fixed ranks.
+        seeds = [_hash(sample, totals)] + ([] if sample.seed is None else [sample.seed, 1])
+        self.places = np.random.default_rng(seeds).permutation(self.units)
         self.most = self.units
         if sample.classes is not None:
             classes = sample.unit_classes() if order is None else sample.unit_classes()[order]
