@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 from scipy.stats import binom, multinomial
 
+from benchmarks import lopsided
 from benchmarks.populations import JUST_OVER, POPULATIONS, Population
 from benchmarks.timing import print_header, print_row
 from torch_cutoff import calibrate
@@ -77,11 +78,7 @@ def exact_with_two_scores(size: int) -> float:
     return 1 - kept
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=2500)
-    trials = parser.parse_args().trials
-    warnings.simplefilter("ignore", UserWarning)
+def at_the_boundary(trials: int) -> None:
     checks = {"ppv": breaks_ppv, "risk": breaks_risk, "ppv, prevalence": breaks_ppv_at_prevalence}
     cases = list(itertools.product(checks, (100, 1000)))
     print_header(
@@ -102,6 +99,31 @@ def main() -> None:
     print_row(
         "two values", ", ".join(map(str, sizes)), f"{max(map(exact_with_two_scores, sizes)):.2%}"
     )
+
+
+def errors_at_one_end(trials: int) -> None:
+    trials = max(trials // 5, 1)  # summing over the counts leaves less to chance
+    print_header(
+        f"Failures at each size, over {trials:,} quantiles of the count of errors",
+        *("distribution", "risk", "sizes", "mean", "highest"),
+    )
+    for title, case in lopsided.CASES.items():
+        shares = [case.failures(size, trials) for size in case.sizes]
+        sizes = f"{len(shares)}, from {min(case.sizes):,} to {max(case.sizes):,}"
+        print_row(title, case.risk, sizes, f"{np.mean(shares):.1%}", f"{max(shares):.1%}")
+
+
+PARTS = {"boundary": at_the_boundary, "lopsided": errors_at_one_end}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=2500)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    for name in args.parts:
+        PARTS[name](args.trials)
 
 
 if __name__ == "__main__":
