@@ -11,8 +11,14 @@ from torch import Tensor
 
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._certificate.fingerprint import describe_function
-from torch_cutoff._input.arrays import Values, as_floats, require_class_order
-from torch_cutoff._input.columns import Names, column_names, series_name
+from torch_cutoff._input.arrays import Values, as_floats, as_names, require_class_order
+from torch_cutoff._input.columns import (
+    Names,
+    column_names,
+    frame_columns,
+    select_columns,
+    series_name,
+)
 from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities, warn_if_probabilities
 from torch_cutoff._input.rows import Rows, find_class_dim
 from torch_cutoff._input.scorer import as_scores
@@ -186,14 +192,12 @@ def _checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
 def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:
     """A data frame's columns in the certified order. Scores without names go by position."""
     wanted = form.columns or (form.classes if columns > 1 else None)
-    given = column_names(scores)
     if wanted is None:
         if columns > 1:
             require_class_order(scores, "scores")
         return scores
-    if given is None and hasattr(scores, "columns") and set(scores.columns) == set(wanted):
-        given = tuple(scores.columns)  # numbered in order, where the certified ones were not
-    if given is None:
+    given, selected = column_names(scores), select_columns(scores, wanted)
+    if given is None and selected is None:
         name = series_name(scores) if columns == 1 else None
         if name not in (None, *wanted):
             raise ValueError(
@@ -201,14 +205,12 @@ def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Value
                 "column, or .to_numpy() if this is the same score."
             )
         return scores
-    is_usable = all(given.count(name) == 1 for name in wanted)
-    if not is_usable or (has_classes and len(given) > len(wanted)):
+    if selected is None or (has_classes and len(frame_columns(scores)) > len(wanted)):
         raise ValueError(
             f"This certificate needs the columns {list(wanted)[:12]}, once each, got "
-            f"{list(given)[:12]}. Rename them, or pass .to_numpy() to go by position."
+            f"{frame_columns(scores)[:12]}. Rename them, or pass .to_numpy() to go by position."
         )
-    own = [list(scores.columns)[given.index(name)] for name in wanted]
-    return scores[own if columns > 1 else own[0]]
+    return selected if columns > 1 else as_names(selected)[:, 0]
 
 
 def _is_within_unit(scores: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torch_cutoff._input.columns import frame_columns
 from torch_cutoff._runtime.tracing import widest_float
 
 Values: TypeAlias = Tensor | ArrayLike
@@ -36,7 +37,7 @@ def _from_array(values: Any, name: str) -> Tensor:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. {remedy}")
     try:
-        array = np.asarray(values)
+        array = as_names(values)
         if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
             array = array.astype(np.float64)  # pandas' nullable and mixed columns
     except (TypeError, ValueError, RuntimeError) as error:
@@ -62,7 +63,14 @@ def _from_array(values: Any, name: str) -> Tensor:
 
 def as_names(values: Any) -> np.ndarray:
     """Identifiers, which need not be numbers."""
-    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+    if isinstance(values, Tensor):
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+    if hasattr(values, "column_names") and hasattr(values, "schema") and values.num_columns:
+        return np.stack([as_names(column) for column in values.columns], 1)
+    is_arrow_column = hasattr(type(values), "to_pylist") and hasattr(values, "type")
+    if is_arrow_column and hasattr(values.type, "index_type"):
+        values = values.cast(values.type.value_type)  # or a missing category would become another
+    return np.asarray(values)
 
 
 def require_same_order(**arguments: Any) -> None:
@@ -77,7 +85,7 @@ def require_same_order(**arguments: Any) -> None:
                 f"{name} and {other} hold the same rows in another order, by their pandas indexes. "
                 f"Pass {other}.loc[{name}.index], or .to_numpy() to pair them by position."
             )
-        if _is_reordered(getattr(first, "columns", ()), getattr(second, "columns", ())):
+        if _is_reordered(frame_columns(first), frame_columns(second)):
             raise ValueError(
                 f"{name} and {other} hold the same columns in another order. Pass "
                 f"{other}[{name}.columns], or .to_numpy() to pair them by position."

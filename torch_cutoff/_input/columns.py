@@ -1,6 +1,7 @@
 """The columns of the scores, which are tasks or classes: their names, and a value for each."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,14 +13,33 @@ Several: TypeAlias = Sequence[float] | Mapping[Any, float] | np.ndarray | Tensor
 Names: TypeAlias = tuple[Any, ...] | None
 
 
+def frame_columns(values: Any) -> list[Any]:
+    """The names in a frame of pandas, polars or pyarrow. Anything else has none."""
+    if isinstance(values, Tensor):
+        return []
+    # A pyarrow table's ``columns`` are its values.
+    return list(getattr(values, "column_names", None) or getattr(values, "columns", ()))
+
+
 def column_names(*frames: Any) -> Names:
     """Those of the first data frame whose columns are not simply numbered from 0."""
     for frame in frames:
-        columns = () if isinstance(frame, Tensor) else getattr(frame, "columns", ())
-        names = tuple(map(plain_name, columns))
+        names = tuple(map(plain_name, frame_columns(frame)))
         if names != tuple(range(len(names))):
             return names
     return None
+
+
+def select_columns(frame: Any, wanted: Sequence[Any]) -> Any:
+    """A frame of just these columns, in this order. None unless it has each of them once."""
+    given = list(map(plain_name, frame_columns(frame)))
+    times, place = Counter(given), {name: index for index, name in enumerate(given)}
+    if any(times[name] != 1 for name in wanted):
+        return None
+    places = [place[name] for name in wanted]
+    if hasattr(frame, "column_names"):
+        return frame.select(places)
+    return frame.iloc[:, places] if hasattr(frame, "iloc") else frame[:, places]
 
 
 def series_name(values: Any) -> Any:
@@ -67,6 +87,11 @@ def require_distinct(names: Names, what: str) -> Names:
     if names is not None and len(set(names)) < len(names):
         raise ValueError(f"{what} must have distinct names, got {list(names)[:12]}.")
     return names
+
+
+def printable(name: Any) -> str:
+    """Its text, with escapes for the bytes of a file's name that was not UTF-8."""
+    return str(name).encode(errors="backslashreplace").decode()
 
 
 def name_of(column: int, names: Names) -> str:
