@@ -11,7 +11,7 @@ from torch_cutoff._evaluation.curves import ClassCurve, RiskCoverageCurve
 from torch_cutoff._evaluation.summary import Summary
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.class_rows import read_hard_classes
-from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.naming import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._monitor.monitor import Monitor, state_of
 from torch_cutoff._monitor.report import most_suspect, title_of

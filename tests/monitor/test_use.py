@@ -171,7 +171,8 @@ def test_what_cannot_be_watched_is_refused(rows):
     mixed = certify(*rows, risk=0.2, prevalence=[0.2, 0.3, 0.5], classes=[1, 2, 3])
     with pytest.raises(ValueError, match="no prevalence"):
         Monitor(mixed).update(CLASSES)
+    named = certify(rows[0], rows[1] + 1, risk=0.2, classes=[1, 2, 3])
     with pytest.raises(ValueError, match="among the certificate's classes"):
-        Monitor(mixed).update(CLASSES, [0, 1])
+        Monitor(named).update(CLASSES, [0, 1])
     with pytest.warns(UserWarning, match="argument of its own"):
         Monitor({"risk": 0.1, "confidence": 0.99})

@@ -13,7 +13,7 @@ from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes
 from torch_cutoff._input.columns import column_names
-from torch_cutoff._input.labels import number_labels
+from torch_cutoff._input.naming import name_classes, number_labels
 from torch_cutoff._input.targets import (
     SharedTargets,
     Targets,
@@ -149,12 +149,14 @@ def calibrate(
     goal = with_seed(read_target(target), seed)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score = as_floats(scores, "scores")
-    label, unknown = number_labels(labels, pos_label, unknown_label)
+    label, unknown = number_labels(labels, pos_label, unknown_label, weight)
     options = Options(rank_by, per_class, unknown)
     calibrator: Calibrator[Any]
     if has_many_classes(score, label):
         require_class_order(scores, "scores")
-        calibrator = ClassCalibrator(options._replace(names=column_names(scores)))
+        names = column_names(scores)
+        name_classes(label, weight, names, unknown_label, lambda: score.argmax(1))  # it may refuse
+        calibrator = ClassCalibrator(options._replace(names=names))
     else:
         calibrator = TaskCalibrator(options._replace(names=column_names(scores, labels)))
     return calibrate_arrays(calibrator, score, label, goal, weight, groups, class_dim).band

@@ -22,7 +22,7 @@ from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
-from torch_cutoff._input.labels import IGNORE, NEEDS_CLASSES, Unknown
+from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
 from torch_cutoff._input.rows import (
     Batch,
@@ -263,12 +263,6 @@ class AnswerCalibrator(Calibrator[Rows]):
             raise ValueError(
                 "Pass one sureness, and one value of correct, for each answer, got shapes "
                 f"{tuple(sureness.shape)} and {tuple(marks.shape)}."
-            )
-        if strays := set(marks.unique().tolist()) - {0, 1, IGNORE}:
-            raise ValueError(
-                f"correct must be True or False, or {IGNORE} for an answer that was not graded, "
-                f"got values such as {list(strays)[:6]}. Turn a partial credit into a pass or a "
-                "fail."
             )
         rows = read_rows(sureness.flatten(), marks.flatten(), batch.weight).widened()
         require_finite(rows.scores, "scores")

@@ -23,9 +23,11 @@ from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import as_paragraphs, sentences
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.columns import Names
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
+from torch_cutoff._rules.decisions import AnyDecision, note_naming
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 
@@ -96,11 +98,16 @@ class Certificate:
         Returns:
             A ``ClassDecision`` for scores of classes, and otherwise a ``Decision``.
         """
-        rule, form, _ = self._usable()
+        contents = self._usable()
+        rule, form, _ = contents
         class_dim = form.class_dim if class_dim is None else class_dim
+        decision: AnyDecision
         if isinstance(rule, ClassRule):
-            return decide_by_rule(rule, form, scores, class_dim)
-        return decide_by_band(rule, form, scores, class_dim)
+            decision = decide_by_rule(rule, form, scores, class_dim)
+        else:
+            decision = decide_by_band(rule, form, scores, class_dim)
+        note_naming(decision, contents.naming(self._record.get("unknown_label")))
+        return decision
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON. In an existing folder, the file is ``certificate.json``.
@@ -222,6 +229,14 @@ class ModelCertificate(Certificate):
 def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     """For the monitor and the adapters. It refuses the certificate of a model that has changed."""
     return certificate._record, certificate._contents
+
+
+def naming_of(certificate: Any) -> Naming:
+    """What its labels meant."""
+    if not isinstance(certificate, Certificate):
+        raise TypeError(f"certificate must be a Certificate, got {type(certificate).__name__}.")
+    record, contents = parts_of(certificate)
+    return contents.naming(record.get("unknown_label"))
 
 
 def _as_text(record: Record, contents: Contents | None, fault: str | None, status: str) -> str:

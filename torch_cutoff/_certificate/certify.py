@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Unpack
 
-import numpy as np
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import (
@@ -25,7 +24,7 @@ from torch_cutoff._certificate.form import (
     scale_of_classes,
 )
 from torch_cutoff._certificate.record import make_record
-from torch_cutoff._input.arrays import Values, as_floats, require_same_order
+from torch_cutoff._input.arrays import Values, as_floats, as_names, require_same_order
 from torch_cutoff._input.class_rows import has_class_dimension, read_hard_classes
 from torch_cutoff._input.columns import (
     Names,
@@ -36,14 +35,13 @@ from torch_cutoff._input.columns import (
     series_name,
 )
 from torch_cutoff._input.groups import are_named
-from torch_cutoff._input.labels import (
-    NEEDS_CLASSES,
-    as_indices,
-    as_indices_or_unknown,
-    name_positive,
-    number_labels,
-    read_unknown,
-    two_names,
+from torch_cutoff._input.labels import NEEDS_CLASSES, read_unknown
+from torch_cutoff._input.naming import (
+    Naming,
+    name_classes,
+    name_positive_class,
+    name_two_classes,
+    read_marks,
 )
 from torch_cutoff._input.rows import read_class_dim
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets, with_seed
@@ -55,6 +53,7 @@ class Given(NamedTuple):
     scores: Any  # as they came, perhaps with names
     values: Tensor
     labels: Any
+    weight: Any
     classes: Any
     pos_label: Any
     options: Options
@@ -140,12 +139,12 @@ def certify(
     options = Options(rank_by, per_class, read_unknown(unknown_label))
     if (labels is None) == (correct is None):
         raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
-    given = Given(scores, as_floats(scores, "scores"), labels, classes, pos_label, options)
+    given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
     require_distinct(column_names(scores), "The columns of scores")
     if correct is not None:
         reading = _read_answers(given, correct)
-    elif has_class_dimension(given.values.shape, np.shape(given.labels)):
-        reading = _read_classes(given, weight, class_dim)
+    elif has_class_dimension(given.values.shape, _shape_of(labels)):
+        reading = _read_classes(given, class_dim)
     elif unknown_label is not None:
         raise ValueError(NEEDS_CLASSES)
     elif given.values.ndim == 2 and given.values.shape[1] > 1:
@@ -164,54 +163,76 @@ def certificate_of(found: Found, form: Form, groups: Any) -> Certificate:
 
 
 def _read_answers(given: Given, correct: Values) -> Reading:
-    scores, values, _, classes, pos_label, options = given
+    scores, values, _, weight, classes, pos_label, options = given
     if classes is not None or pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
     if options.unknown is not None:
         raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
     form = Form(columns=_score_columns(scores), answers=True)
-    return Reading(AnswerCalibrator(options), values, correct, form)
+    return Reading(AnswerCalibrator(options), values, read_marks(correct, weight), form)
 
 
-def _read_classes(given: Given, weight: Values | None, class_dim: int | None) -> Reading:
-    scores, values, labels, classes, pos_label, options = given
-    count = values.shape[read_class_dim(class_dim, values.ndim)]
-    columns = column_names(scores)
-    names = names_of_columns(classes, count, columns)
+def _read_classes(given: Given, class_dim: int | None) -> Reading:
+    scores, values, labels, weight, classes, pos_label, options = given
+    dim, columns = read_class_dim(class_dim, values.ndim), column_names(scores)
+    names = names_of_columns(classes, values.shape[dim], columns)
+    unknown_label = options.unknown and options.unknown.label
     if pos_label is None or names is not None:
-        labels, unknown = as_indices_or_unknown(labels, names, options.unknown)
+        naming = name_classes(labels, weight, names, unknown_label, lambda: values.argmax(dim))
         if pos_label is not None:
             warn_of_unused("pos_label", "the columns have names, and no target tells them apart")
     else:
-        unknown_label = options.unknown and options.unknown.label
-        names = two_names(labels, pos_label, None, unknown_label)
-        labels, unknown = number_labels(labels, pos_label, unknown_label)
+        if values.shape[dim] != 2:
+            raise ValueError(
+                f"pos_label tells two classes apart, but the logits have {values.shape[dim]}. "
+                "Name them all with classes=."
+            )
+        codes = name_positive_class(labels, weight, pos_label, unknown_label).codes
+        naming = Naming(codes, unknown_label=unknown_label)
+    labels, unknown = naming.read(labels, weight)
     flat, _, _ = read_hard_classes(values, labels, weight, None, class_dim, unknown)
     scale = scale_of_classes(flat)
     logits = as_logarithms(values) if scale == "probabilities" else values
-    form = Form(scale, class_dim=class_dim, classes=names, columns=columns)
-    calibrator = ClassCalibrator(options._replace(unknown=unknown, names=names))
+    form = _named(Form(scale, class_dim=class_dim, columns=columns), naming)
+    calibrator = ClassCalibrator(options._replace(unknown=unknown, names=form.classes))
     return Reading(calibrator, logits, labels, form)
 
 
 def _read_tasks(given: Given) -> Reading:
-    scores, values, labels, classes, pos_label, options = given
+    scores, values, labels, weight, classes, pos_label, options = given
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
     form = Form(classes=names, columns=_score_columns(scores))
+    known = Naming(tasks=form.task_names)
+    if known.lined_up(weight) is not weight and column_names(weight) not in form.task_names:
+        raise ValueError("weight must have the tasks' columns in their order, or no names.")
+    labels = known.lined_up(labels)
+    naming = name_positive_class(labels, weight, pos_label)
+    label_columns = None if column_names(labels) in form.task_names else column_names(labels)
+    form = form._replace(codes=naming.codes, label_columns=label_columns)
     calibrator = TaskCalibrator(options._replace(names=names))
-    return Reading(calibrator, values, name_positive(labels, pos_label), form)
+    return Reading(calibrator, values, naming.read(labels, weight)[0], form)
 
 
 def _read_one_task(given: Given) -> Reading:
-    scores, values, labels, classes, pos_label, options = given
-    listed = read_names(classes, 2)
-    names = two_names(labels, pos_label, listed)
-    if listed is not None:
-        labels = as_indices(labels, listed)
-        pos_label = None if names == listed else 0  # the class that was listed first
+    scores, values, labels, weight, classes, pos_label, options = given
+    naming = name_two_classes(
+        labels, weight, read_names(classes, 2), pos_label, lambda: values > values.median()
+    )
     layout: Layout = "dense" if values.ndim > 2 else "rows"
-    form = Form(layout=layout, classes=names, columns=_score_columns(scores))
-    return Reading(TaskCalibrator(options), values, name_positive(labels, pos_label), form)
+    form = _named(Form(layout=layout, columns=_score_columns(scores)), naming)
+    return Reading(TaskCalibrator(options), values, naming.read(labels, weight)[0], form)
+
+
+def _named(form: Form, naming: Naming) -> Form:
+    """A class that no row had, and that nothing else named, leaves both without names."""
+    is_whole = naming.classes is not None and None not in naming.classes
+    if is_whole or naming.classes is None:
+        return form._replace(classes=naming.classes, codes=naming.codes)
+    return form._replace(codes=naming.classes)
+
+
+def _shape_of(labels: Any) -> tuple[int, ...]:
+    return tuple(labels.shape if isinstance(labels, Tensor) else as_names(labels).shape)
 
 
 def _score_columns(scores: Any) -> Names:

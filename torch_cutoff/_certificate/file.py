@@ -184,8 +184,9 @@ def _read(document: dict[str, Any]) -> tuple[Record, Contents]:
 
 
 def _read_form(fields: dict[str, Any]) -> Form:
-    names = {key: tuple(fields[key]) for key in ("classes", "columns") if fields[key] is not None}
-    form = Form._make((fields | names)[key] for key in Form._fields)
+    lists = ("classes", "columns", "codes", "label_columns")
+    fields = fields | {key: tuple(fields[key]) for key in lists if fields.get(key)}
+    form = Form(**fields)
     if form.scale not in get_args(Scale) or form.layout not in get_args(Layout):
         raise ValueError(f"it has the scale {form.scale!r} and the layout {form.layout!r}")
     return form

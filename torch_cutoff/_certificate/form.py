@@ -20,6 +20,7 @@ from torch_cutoff._input.columns import (
     series_name,
 )
 from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities, warn_if_probabilities
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Rows, find_class_dim
 from torch_cutoff._input.scorer import as_scores
 from torch_cutoff._rules.band import Band, Decision, decide, read_band
@@ -57,6 +58,13 @@ class Form(NamedTuple):
     classes: Names = None
     columns: Names = None
     answers: bool = False  # the scores say how sure answers are
+    codes: Names = None
+    label_columns: Names = None
+
+    @property
+    def task_names(self) -> tuple[tuple[Any, ...], ...]:
+        """With several tasks, each list of names that their columns are known by."""
+        return tuple(dict.fromkeys(filter(None, (self.label_columns, self.classes, self.columns))))
 
 
 class Contents(NamedTuple):
@@ -74,6 +82,11 @@ class Contents(NamedTuple):
     @property
     def uses_features(self) -> bool:
         return self.function == USES_FEATURES
+
+    def naming(self, unknown_label: Any) -> Naming:
+        if isinstance(self.rule, Band) and self.rule.lower.numel() > 1:
+            return Naming(None, self.form.codes, self.form.task_names, unknown_label)
+        return Naming(self.form.classes, self.form.codes, (), unknown_label)
 
     def copy_of_rule(self) -> Band | ClassRule:
         parts = (part.clone() if isinstance(part, Tensor) else part for part in self.rule)

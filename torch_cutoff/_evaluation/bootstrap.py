@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_cutoff._input.arrays import Values, as_floats, read_count, read_share, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes, read_hard_classes
 from torch_cutoff._input.groups import groups_of_rows, read_groups
-from torch_cutoff._input.labels import name_positive
+from torch_cutoff._input.naming import name_positive
 from torch_cutoff._input.rows import read_sample, require_one_task
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule

@@ -21,8 +21,9 @@ from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes, read_hard_classes
-from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown, name_positive, number_labels
+from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
 from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_probabilities, warn_if_reversed
+from torch_cutoff._input.naming import name_positive, number_labels
 from torch_cutoff._input.rows import (
     Rows,
     read_rows,

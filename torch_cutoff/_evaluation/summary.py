@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_cutoff._certificate.certificate import Certificate, naming_of
 from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
-from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order
-from torch_cutoff._input.columns import column_names, is_several, read_several
-from torch_cutoff._input.labels import IGNORE, Unknown, number_labels
+from torch_cutoff._evaluation.truth import read_truth
+from torch_cutoff._input.arrays import Values, as_tensor, read_share
+from torch_cutoff._input.columns import Names, is_several, printable, read_several
+from torch_cutoff._input.labels import IGNORE, Unknown
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, NAMES
@@ -72,6 +74,7 @@ class Summary:
     _counts = torch.zeros(2, 2, 2, device="cpu")
     _are_independent = _has_classes = False
     _task = _task_name = None  # among several
+    _class_names = None
 
     @property
     def risk(self) -> float:
@@ -196,7 +199,7 @@ class Summaries(tuple[Summary, ...]):
         header = ["task", "rows", "positives", *TASK_COLUMNS.values()]
         lines = [
             [
-                str(summary._task_name),
+                printable(summary._task_name),
                 f"{summary.rows:,}",
                 f"{summary.by_class.rows[1].item():,.10g}",
                 *(_percent(getattr(summary, name)) for name in TASK_COLUMNS),
@@ -212,9 +215,11 @@ class Summaries(tuple[Summary, ...]):
 
 def summarize(
     decision: AnyDecision,
-    labels: Values,
+    labels: Values | None = None,
     weight: Values | None = None,
     *,
+    certificate: Certificate | None = None,
+    correct: Values | None = None,
     pos_label: Any = None,
     unknown_label: Any = None,
 ) -> Summary | PerTask:
@@ -226,6 +231,9 @@ def summarize(
         decision: What a model, a rule or a certificate decided.
         labels: Each row's true class. A label of -100 leaves a row out.
         weight: How many rows each row counts for. 0 leaves a row out.
+        certificate: The one whose rule decided. The labels, and the columns of a frame of them,
+            are then read as it read its own.
+        correct: In place of ``labels``, whether each generated answer was right.
         pos_label: The positive one of two named classes.
         unknown_label: The label of rows that belong to none of the classes. Any answer on such a
             row is wrong.
@@ -240,10 +248,16 @@ def summarize(
         >>> summary.coverage, summary.risk
         (0.8, 0.25)
     """
-    require_same_order(labels=labels, weight=weight)
-    names = column_names(labels)
     decision = as_decision(decision)
-    labels, unknown = number_labels(labels, pos_label, unknown_label)
+    labels, weight, unknown, classes, names = read_truth(
+        decision,
+        labels,
+        weight,
+        None if certificate is None else naming_of(certificate),
+        correct=correct,
+        pos_label=pos_label,
+        unknown_label=unknown_label,
+    )
     counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight, unknown))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):
@@ -264,6 +278,7 @@ def summarize(
             _counts=counts,
             _are_independent=counts_once and not is_dense(decision),
             _has_classes=isinstance(decision, ClassDecision),
+            _class_names=classes,
         )
         return result
 
@@ -273,6 +288,11 @@ def summarize(
     for task, own in enumerate(summaries):
         vars(own).update(_task=task, _task_name=task if names is None else names[task])
     return summaries
+
+
+def class_names(summary: Summary) -> Names:
+    """For drawing it."""
+    return summary._class_names
 
 
 def _known_only(labels: Values, unknown: Unknown | None) -> Values:

@@ -1,4 +1,4 @@
-"""What labels mean: hard, soft, ignored, named, or of a class that the scorer does not know.
+"""What numeric labels mean: hard, soft, ignored, or of a class that the scorer does not know.
 
 Any answer on a row of an unknown class is wrong. Once labels are read, those rows have the index
 after the last class, which no guess can equal.
@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_names, count, fast_view
-from torch_cutoff._input.columns import Names, plain_name
+from torch_cutoff._input.arrays import count, fast_view
+from torch_cutoff._input.columns import plain_name
 
 IGNORE = -100  # as torch's ignore_index
 
@@ -106,97 +106,3 @@ def read_unknown(label: Any) -> Unknown | None:
             f"The label {IGNORE} leaves a row out. Choose another unknown_label, such as -1."
         )
     return Unknown(name, name)
-
-
-def name_positive(labels: Values, pos_label: Any) -> Values:
-    """Labels of two named classes as bools. Without a ``pos_label`` they stay as they are."""
-    if pos_label is None:
-        _require_no_names(labels)
-        return labels
-    names = as_names(labels)
-    distinct = set(names.ravel().tolist())
-    if any(name is None or str(name) in ("nan", "<NA>") for name in distinct):
-        raise ValueError("labels has missing values. Drop those rows.")
-    if len(distinct - {IGNORE}) > 2 or pos_label not in distinct:
-        raise ValueError(
-            f"pos_label must be one of two classes, got {pos_label!r} for labels such as "
-            f"{sorted(distinct, key=str)[:6]}."
-        )
-    if IGNORE in distinct:
-        return np.where(names == IGNORE, IGNORE, names == pos_label)
-    return names == pos_label
-
-
-def _require_no_names(labels: Any) -> None:
-    names = np.empty(0) if isinstance(labels, Tensor) else np.asarray(labels).ravel()
-    if names.size and isinstance(names[0], str) and len(set(names.tolist())) <= 2:
-        raise TypeError(
-            f"labels must be numbers, got names such as {str(names[0])!r}. Say which class is "
-            "positive with pos_label=."
-        )
-
-
-def number_labels(labels: Any, pos_label: Any, unknown_label: Any) -> tuple[Values, Unknown | None]:
-    """As ``name_positive``, for labels that may also be unknown."""
-    unknown = read_unknown(unknown_label)
-    if unknown is None or pos_label is None:
-        return name_positive(labels, pos_label), unknown
-    if unknown.label == pos_label:
-        raise ValueError(f"pos_label and unknown_label must differ, got {pos_label!r} for both.")
-    names = as_names(labels)
-    is_known = names != unknown.label
-    numbers = np.full(names.shape, 2)
-    numbers[is_known] = name_positive(names[is_known], pos_label)
-    return torch.from_numpy(numbers), unknown._replace(code=2)
-
-
-def as_indices(labels: Any, classes: Names) -> Values:
-    """Labels that are all names of classes become indices. Other numbers are indices already."""
-    are_numbers = isinstance(labels, Tensor) or np.asarray(labels).dtype.kind in "biuf"
-    if are_numbers and all(isinstance(name, str) for name in classes or ()):
-        return labels
-    given = as_names(labels)
-    distinct = set(given.ravel().tolist())
-    index = {IGNORE: IGNORE} | {name: place for place, name in enumerate(classes or ())}
-    unknown = [name for name in distinct if plain_name(name) not in index]
-    if not unknown:
-        lookup = {name: index[plain_name(name)] for name in distinct}
-        return np.vectorize(lookup.__getitem__, otypes=[np.int64])(given)
-    if not any(isinstance(plain_name(name), str) for name in distinct):
-        return labels
-    if classes is None:
-        raise TypeError(
-            f"labels holds names such as {unknown[0]!r}, but nothing says which column is which "
-            "class. Pass classes=, in the columns' order, or scores as a data frame."
-        )
-    raise ValueError(
-        f"labels holds {sorted(map(str, unknown))[:6]}, which are not among the classes "
-        f"{list(classes)[:12]}. Pass classes=, in the columns' order, or drop those rows."
-    )
-
-
-def as_indices_or_unknown(
-    labels: Any, classes: Names, unknown: Unknown | None
-) -> tuple[Values, Unknown | None]:
-    """The same, for labels that may also be unknown."""
-    if unknown is None or classes is None:
-        return as_indices(labels, classes), unknown
-    if unknown.label in classes:
-        raise ValueError(
-            f"unknown_label={unknown.label!r} is one of the classes. Give unknown rows a label of "
-            "their own."
-        )
-    indices = as_indices(labels, (*classes, unknown.label))
-    return indices, unknown if indices is labels else unknown._replace(code=len(classes))
-
-
-def two_names(labels: Any, pos_label: Any, classes: Names, unknown_label: Any = None) -> Names:
-    """The negative class's name and the positive's, if the rows or ``classes`` tell both."""
-    if pos_label is None:
-        return classes
-    positive = plain_name(pos_label)
-    known = classes or map(plain_name, set(as_names(labels).ravel().tolist()) - {IGNORE})
-    others = [name for name in known if name not in (positive, unknown_label)]
-    if classes is not None and len(others) != 1:
-        raise ValueError(f"pos_label must be one of the classes {classes}, got {pos_label!r}.")
-    return (others[0], positive) if len(others) == 1 else None

@@ -14,10 +14,11 @@ from torch_cutoff._certificate.file import Format
 from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
+from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth
 from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
-from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.groups import are_named, groups_of_rows
-from torch_cutoff._input.labels import Unknown, as_indices_or_unknown, read_unknown
+from torch_cutoff._input.labels import read_unknown
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._monitor.report import sentences
 from torch_cutoff._monitor.watch import (
     WITHOUT_LABELS,
@@ -31,7 +32,7 @@ from torch_cutoff._monitor.watch import (
     stakes_and_errors,
 )
 from torch_cutoff._rules.class_rule import ClassDecision
-from torch_cutoff._rules.decisions import AnyDecision, as_decision, is_dense
+from torch_cutoff._rules.decisions import AnyDecision, as_decision, is_dense, noted_naming
 from torch_cutoff._runtime.notices import warn_of_unused
 
 MONITOR_FILE = Format("torch_cutoff monitor", version=1, file_name="monitor.json")
@@ -122,15 +123,9 @@ class Monitor:
                 image or sequence of a dense decision is a group, unless this is False.
         """
         state, decision = self._state, as_decision(decision)
-        if correct is not None:
-            self._require_answers(decision, labels)
-            labels = correct
-        require_same_order(labels=labels, weight=weight, groups=groups)
-        has_labels = labels is not None
-        if has_labels:
-            truth, unknown = _read_labels(labels, state.promise)
-        else:
-            truth, unknown = torch.zeros_like(decision.accepted, dtype=torch.long), None
+        require_same_order(labels=labels, correct=correct, weight=weight, groups=groups)
+        has_labels = labels is not None or correct is not None
+        truth, weight, unknown, _, _ = _read_truth(decision, labels, correct, weight, state.promise)
         outcomes = read_outcomes(decision, truth, weight, unknown)
         columns = _read_columns(
             outcomes, isinstance(decision, ClassDecision), state.promise.columns
@@ -181,43 +176,27 @@ class Monitor:
         state = self._state
         return as_paragraphs(sentences(state.watches, state.promise, 1 - state.confidence))
 
-    def _require_answers(self, decision: AnyDecision, labels: Values | None) -> None:
-        if labels is not None:
-            raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
-        has_lower_side = isinstance(decision, ClassDecision) or decision.band.lower.isfinite().any()
-        if has_lower_side or self._state.promise.answers is False:
-            raise ValueError(
-                "correct= is for the decisions of a certificate that was made with correct=. "
-                "Pass these rows' labels."
-            )
-
 
 def state_of(monitor: Monitor) -> State:
     """For drawing it."""
     return monitor._state
 
 
-def _read_labels(labels: Any, promise: Promise) -> tuple[Values, Unknown | None]:
-    """As numbers, by the names that the certificate holds."""
-    names, columns, unknown = promise.names, promise.columns, read_unknown(promise.unknown_label)
-    if columns is not None and columns.are_several_tasks:
-        return _in_task_order(labels, promise), unknown
-    if names is None and as_names(labels).dtype.kind in "US":
-        raise TypeError("The promise names no classes, so pass each row's class as an index.")
-    indices, unknown = as_indices_or_unknown(labels, names, unknown)
-    if indices is not labels:
-        return indices, unknown
-    # Which of the two the numbers are must not change from one batch to the next.
-    if names is not None and not all(isinstance(name, str) for name in names):
-        raise ValueError(f"labels must be among the certificate's classes, {list(names)[:12]}.")
-    return labels, None if isinstance(promise.unknown_label, str) else unknown
-
-
-def _in_task_order(labels: Any, promise: Promise) -> Values:
-    given = column_names(labels)
-    if given is None or promise.names is None or set(given) != set(promise.names):
-        return labels
-    return labels.iloc[:, [given.index(name) for name in promise.names]]
+def _read_truth(
+    decision: AnyDecision, labels: Any, correct: Any, weight: Any, promise: Promise
+) -> Truth:
+    naming = promise.naming()
+    if labels is None and correct is None:
+        weight = (naming or noted_naming(decision)).lined_up(weight)
+        return Truth(torch.zeros_like(decision.accepted, dtype=torch.long), weight, None)
+    if labels is None:
+        if promise.answers is False:
+            raise ValueError(NOT_ANSWERS)
+        return read_truth(decision, None, weight, naming, correct=correct)
+    naming = naming or (None if noted_naming(decision) != Naming() else Naming())
+    return read_truth(
+        decision, labels, weight, naming, correct=correct, unknown_label=promise.unknown_label
+    )
 
 
 def _read_columns(outcomes: Outcomes, has_classes: bool, expected: Columns | None) -> Columns:
@@ -280,6 +259,8 @@ def _load_promise(fields: dict[str, Any]) -> Promise:
         shares={name: tuple(s) if isinstance(s, list) else s for name, s in given.shares.items()},
         columns=given.columns and Columns(*given.columns),
         names=given.names and tuple(given.names),
+        codes=given.codes and tuple(given.codes),
+        task_names=tuple(map(tuple, given.task_names)),
         unsure=given.unsure and list(map(Unsure._make, given.unsure)),
     )
 

@@ -19,6 +19,7 @@ from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._evaluation.counts import Outcomes
 from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._rules.class_rule import ClassRule
 
@@ -138,6 +139,17 @@ class Promise(NamedTuple):
     answers: bool | None = None  # whether scores say how sure answers are, if that is known
     unknown_label: Any = None
     unsure: list[Unsure] | None = None
+    codes: Names = None
+    task_names: tuple[tuple[Any, ...], ...] = ()
+
+    def naming(self) -> Naming | None:
+        """What the certificate's labels meant. None for a bare target."""
+        if self.answers is None:
+            return None
+        if self.columns is not None and self.columns.are_several_tasks:
+            tasks = self.task_names or tuple(filter(None, [self.names]))
+            return Naming(None, self.codes, tasks, self.unknown_label)
+        return Naming(self.names, self.codes, (), self.unknown_label)
 
 
 def read_promise(given: Any) -> Promise:
@@ -162,6 +174,8 @@ def read_promise(given: Any) -> Promise:
         form.answers,
         record.get("unknown_label"),
         list(map(Unsure._make, record.get("unsure", ()))) or None,
+        form.codes,
+        form.task_names,
     )
 
 

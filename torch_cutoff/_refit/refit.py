@@ -16,7 +16,8 @@ from torch_cutoff._calibration.calibrators import (
 from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.arrays import Values, as_tensor, read_count, require_same_order
 from torch_cutoff._input.groups import read_groups
-from torch_cutoff._input.labels import IGNORE, check_classes, name_positive
+from torch_cutoff._input.labels import IGNORE, check_classes
+from torch_cutoff._input.naming import name_positive
 from torch_cutoff._input.rows import read_sample
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets
 from torch_cutoff._refit.adapters import as_fit, as_scorer, count_rows, score_rows, take

@@ -2,14 +2,30 @@
 
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import flat_like, flatten
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision
 
 AnyDecision: TypeAlias = Decision | ClassDecision
+
+# A decision's fields are fixed, so what its certificate knows is filed under its mask.
+_namings = WeakIdKeyDictionary()
+
+
+def note_naming(decision: AnyDecision, naming: Naming) -> None:
+    if not torch.compiler.is_compiling():
+        _namings[decision.accepted] = naming
+
+
+def noted_naming(decision: AnyDecision) -> Naming:
+    """That of the certificate which made this very decision, if one did."""
+    return Naming() if torch.compiler.is_compiling() else _namings.get(decision.accepted, Naming())
 
 
 def as_decision(given: Any, trains_band: bool = False) -> AnyDecision:
