@@ -13,9 +13,10 @@ from torch_cutoff._calibration.calibrators import (
 )
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certificate_of
-from torch_cutoff._certificate.form import Form, scale_of
+from torch_cutoff._certificate.form import Form, with_scale
 from torch_cutoff._input.arrays import as_floats, require_same_order
 from torch_cutoff._input.columns import plain_name
+from torch_cutoff._input.scales import take_survey
 from torch_cutoff._input.targets import NAMES, Target, read_target
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import refit
@@ -268,7 +269,11 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             calibrator = for_classes if len(classes) > 2 else TaskCalibrator(Options())
             found = calibrate_arrays(calibrator, values, labels, target, weight, groups)
         names = names[::-1] if self._is_flipped(classes) else names
-        return certificate_of(found, Form(**scale_of(found.rows), classes=names), groups)
+        has_classes = len(classes) > 2
+        survey = take_survey(values.reshape(len(values), -1), has_classes)
+        form = with_scale(Form(classes=names), None, survey, has_classes)
+        # With many classes the rule took them as they are, whatever they look like.
+        return certificate_of(found, form._replace(scale="logits") if has_classes else form, groups)
 
     def _final(self) -> Fitted:
         check_is_fitted(self, "band_")

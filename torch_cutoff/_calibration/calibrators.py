@@ -23,7 +23,12 @@ from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
 from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
-from torch_cutoff._input.mistakes import warn_if_one_hot, warn_if_reversed
+from torch_cutoff._input.mistakes import (
+    warn_if_one_hot,
+    warn_if_probabilities,
+    warn_if_reversed,
+    warn_if_scorers,
+)
 from torch_cutoff._input.rows import (
     Batch,
     Rows,
@@ -35,6 +40,7 @@ from torch_cutoff._input.rows import (
     require_finite,
     require_rows,
 )
+from torch_cutoff._input.scales import Scale, take_survey
 from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
@@ -56,6 +62,7 @@ class Options(NamedTuple):
     constrained: Solver | None = None  # that of a layer with constraints
     has_loader: bool = False  # so a band's rows are copied to the CPU, in float32 or wider
     warns_of_gaps: bool = True  # of a band that decides no row
+    scale: Scale | None = None  # if the user told it
 
 
 class Found(NamedTuple):
@@ -204,6 +211,12 @@ class ClassCalibrator(Calibrator[RankedRows]):
             scores, labels, weight, class_dim=dim, unknown=self.options.unknown
         )
         self.parts = self.parts or [RankedRows(logits.shape[1])]
+        if self.options.scale is None:
+            warn_if_probabilities(logits, 1, may_wait=True)
+        if self.options.has_loader:  # whose logits are not kept
+            self.parts[0].survey = self.parts[0].survey.joined(take_survey(logits, True))
+        elif self.options.scale is None:
+            warn_if_scorers(logits, labels, weight)
         if isinstance(rank_by, Recall):
             assert hidden is not None
             described = describe(logits, hidden, rank_by.prototypes)

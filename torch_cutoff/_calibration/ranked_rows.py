@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.sample import chunks, count_values
-from torch_cutoff._input.mistakes import are_probabilities, warn_if_probabilities
+from torch_cutoff._input.scales import Survey
 from torch_cutoff._rules.confidence import Custom, RankBy, features, top_margin
 
 Ranking: TypeAlias = Literal["fitted", "softmax"] | RankBy
@@ -25,7 +25,7 @@ class RankedRows:
         counted: For all the rows that were added, which were not masked.
         fitted_on: The mask of the rows that a certified confidence learned from, if any did.
         gated: The mask of the rows that a gate turns away, if there is one.
-        are_logits: Whether any batch did not look like probabilities.
+        survey: What the logits were like, if they came from a loader.
     """
 
     def __init__(self, classes: int) -> None:
@@ -38,7 +38,7 @@ class RankedRows:
         self.counted = np.empty(0, bool)
         self.fitted_on: np.ndarray | None = None
         self.gated: np.ndarray | None = None
-        self.are_logits = False
+        self.survey = Survey()
 
     @torch.no_grad()
     def add(self, logits: Tensor, labels: Tensor, weight: Tensor | None, rank_by: Ranking) -> None:
@@ -56,10 +56,8 @@ class RankedRows:
         described: tuple[Tensor, Tensor],
     ) -> None:
         """``described`` is ``(values, n)`` with the confidence first, and the top classes."""
-        warn_if_probabilities(logits, 1, may_wait=True)
         values, top = (part.numpy(force=True) for part in described)
         batch = RankedRows(self.classes)
-        batch.are_logits = len(logits) > 0 and not are_probabilities(logits, 1)
         batch.counted = np.ones(len(top), bool) if weight is None else (weight > 0).cpu().numpy()
         kept = slice(None) if weight is None else batch.counted
         batch.confidence, batch.top = values[0, kept], top[kept].astype(self.top.dtype)
@@ -78,7 +76,8 @@ class RankedRows:
     def extend(self, other: "RankedRows") -> None:
         if self.weight is not None or other.weight is not None:
             self.weight = _appended(self.weight_or_ones(), other.weight_or_ones())
-        self.are_logits |= other.are_logits
+        if other.survey.rows:
+            self.survey = self.survey.joined(other.survey)
         for name in ("confidence", "extras", "top", "labels", "counted"):
             setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
 

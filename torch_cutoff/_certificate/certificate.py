@@ -1,7 +1,6 @@
 """A rule, what it promises, and the evidence for that."""
 
 import copy
-import functools
 import os
 from typing import Any
 
@@ -15,19 +14,23 @@ from torch_cutoff._certificate.fingerprint import (
 from torch_cutoff._certificate.form import (
     Contents,
     Form,
+    check_scale,
     contents_of,
-    decide_by_band,
-    decide_by_rule,
+    decide_scored,
+    read_form,
+    read_scores,
 )
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import as_paragraphs, sentences
 from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.naming import Naming
+from torch_cutoff._input.scales import Scale
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
-from torch_cutoff._rules.decisions import AnyDecision, note_naming
+from torch_cutoff._rules.decisions import note_naming
+from torch_cutoff._runtime.notices import warn
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 
@@ -46,6 +49,8 @@ class Certificate:
         >>> certificate.valid
         True
     """
+
+    _has_warned = False
 
     def __init__(self, record: Record, contents: Contents) -> None:
         self._record, self._contents = record, contents
@@ -83,13 +88,18 @@ class Certificate:
     @property
     def classes(self) -> Names:
         """The names of the classes that a decision's labels index, or of the tasks; else None."""
-        return self._contents.form.classes
+        return self._form().classes
+
+    @property
+    def scale(self) -> Scale:
+        """What it decides: ``"logits"``, ``"probabilities"``, or ``"scores"`` of any other kind."""
+        return self._form().scale
 
     def decide(self, scores: Values, *, class_dim: int | None = None) -> Decision | ClassDecision:
         """Decide new scores, on their device.
 
-        A data frame's columns are matched by name. Logits are refused if the certificate was made
-        from probabilities, and the reverse. That check waits for the device.
+        A data frame's columns are matched by name. Scores that are surely on another scale are
+        refused, and those that may be get one warning. That test waits for the device.
 
         Args:
             scores: Of the same kind as those that were certified.
@@ -99,13 +109,12 @@ class Certificate:
             A ``ClassDecision`` for scores of classes, and otherwise a ``Decision``.
         """
         contents = self._usable()
-        rule, form, _ = contents
-        class_dim = form.class_dim if class_dim is None else class_dim
-        decision: AnyDecision
-        if isinstance(rule, ClassRule):
-            decision = decide_by_rule(rule, form, scores, class_dim)
-        else:
-            decision = decide_by_band(rule, form, scores, class_dim)
+        scored = read_scores(contents, scores, class_dim)
+        warning = check_scale(contents, self.rows, scored)
+        decision = decide_scored(contents, scored)
+        if warning and not self._has_warned:
+            self._has_warned = True
+            warn(warning)
         note_naming(decision, contents.naming(self._record.get("unknown_label")))
         return decision
 
@@ -161,6 +170,10 @@ class Certificate:
         if model is not None:
             self.__class__ = ModelCertificate
             vars(self)["_model"] = model
+            vars(self).pop("_contents", None)
+
+    def _form(self) -> Form:
+        return self._contents.form
 
     def _identity(self) -> tuple[Any, ...]:
         return as_document(self._record, self._contents), self._find_fault()
@@ -170,27 +183,20 @@ class Certificate:
         return name and f"its rule ranks by your own function {name}. {NO_FUNCTION}"
 
     def _usable(self) -> Contents:
-        if self._contents.missing_function:
+        contents = self._contents
+        if contents.missing_function:
             raise ValueError(f"This certificate is not valid: {self._find_fault()}")
-        return self._contents
+        return contents
 
 
 class ModelCertificate(Certificate):
     """A model's certificate, which also tells by a fingerprint whether the model has changed.
 
-    The model holds the rule. It is copied at its first use, if the model is still unchanged.
+    The model holds the rule. Every use of it first checks that the model is unchanged.
     """
 
     def __init__(self, record: Record, model: Model) -> None:
         self._record, self._model = record, model
-
-    @property
-    def classes(self) -> Names:
-        return None
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self._contents = self._checked_contents()  # however recently it was checked
-        super().save(path)
 
     def __str__(self) -> str:
         if "target" not in self._record:
@@ -199,9 +205,11 @@ class ModelCertificate(Certificate):
         status = f"Valid: the scorer and the band are those that were calibrated ({self._mark})."
         return _as_text(self._record, None if fault else self._read_contents(), fault, status)
 
-    @functools.cached_property
+    @property
     def _contents(self) -> Contents:  # type: ignore[override]
-        return self._checked_contents()
+        if fault := self._find_fault():
+            raise ValueError(f"This certificate is not valid: {fault}")
+        return self._read_contents()
 
     @property
     def _mark(self) -> str:
@@ -215,15 +223,12 @@ class ModelCertificate(Certificate):
         remedy = "Undo that, or calibrate again."
         return change and f"{change} has changed since ({self._mark}). {remedy}"
 
-    def _checked_contents(self) -> Contents:
-        if fault := self._find_fault():
-            raise ValueError(f"This certificate is not valid: {fault}")
-        return self._read_contents()
+    def _form(self) -> Form:
+        form = read_form(self._record.get("form", {}))
+        return form._replace(layout="model", class_dim=self._model.class_dim)
 
     def _read_contents(self) -> Contents:
-        model = self._model
-        form = Form(**self._record.get("form", {}), layout="model", class_dim=model.class_dim)
-        return contents_of(model.cutoff.band, form)
+        return contents_of(self._model.cutoff.band, self._form())
 
 
 def parts_of(certificate: Certificate) -> tuple[Record, Contents]:

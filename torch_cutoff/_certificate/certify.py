@@ -20,8 +20,8 @@ from torch_cutoff._certificate.form import (
     Layout,
     as_logarithms,
     contents_of,
-    scale_of,
-    scale_of_classes,
+    survey_of,
+    with_scale,
 )
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import Values, as_floats, as_names, require_same_order
@@ -43,7 +43,8 @@ from torch_cutoff._input.naming import (
     name_two_classes,
     read_marks,
 )
-from torch_cutoff._input.rows import read_class_dim
+from torch_cutoff._input.rows import Rows, read_class_dim
+from torch_cutoff._input.scales import Scale, read_scale, take_survey
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets, with_seed
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn_of_unused
@@ -75,6 +76,7 @@ def certify(
     *,
     correct: Values | None = None,
     confidence: float | None = 0.95,
+    scale: Scale | None = None,
     classes: Any = None,
     weight: Values | None = None,
     groups: Any = None,
@@ -101,6 +103,9 @@ def certify(
         confidence: The confidence level: the probability that the target holds on new rows. With
             None, it holds on these rows only, and may be one that cannot be certified, such as
             ``coverage``.
+        scale: What the scores are: ``"logits"``, ``"probabilities"``, or ``"scores"`` of any other
+            kind. By default it is inferred from all these rows, and printed. The rule for
+            probabilities of classes is on their logarithms.
         classes: The names of the classes or tasks, in the columns' order, or as a dict like
             ``id2label``. By default a data frame's columns. With one score, the negative class and
             then the positive one.
@@ -136,7 +141,7 @@ def certify(
     """
     goal = with_seed(read_target({**target, "confidence": confidence}), seed)
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
-    options = Options(rank_by, per_class, read_unknown(unknown_label))
+    options = Options(rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale))
     if (labels is None) == (correct is None):
         raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
     given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
@@ -153,8 +158,9 @@ def certify(
         reading = _read_one_task(given)
     calibrator, values, numbers, form = reading
     found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim)
-    if isinstance(found.band, Band):  # the scale of logits had to be known beforehand
-        form = form._replace(**scale_of(found.rows))
+    if isinstance(found.band, Band):  # the scale of classes had to be known beforehand
+        assert isinstance(found.rows, Rows)
+        form = with_scale(form, scale, survey_of(found.rows), has_classes=False)
     return certificate_of(found, form, groups)
 
 
@@ -190,10 +196,13 @@ def _read_classes(given: Given, class_dim: int | None) -> Reading:
         codes = name_positive_class(labels, weight, pos_label, unknown_label).codes
         naming = Naming(codes, unknown_label=unknown_label)
     labels, unknown = naming.read(labels, weight)
-    flat, _, _ = read_hard_classes(values, labels, weight, None, class_dim, unknown)
-    scale = scale_of_classes(flat)
-    logits = as_logarithms(values) if scale == "probabilities" else values
-    form = _named(Form(scale, class_dim=class_dim, columns=columns), naming)
+    flat, _, counts = read_hard_classes(values, labels, weight, None, class_dim, unknown)
+    form = _named(Form(class_dim=class_dim, columns=columns), naming)
+    form = with_scale(form, options.scale, take_survey(flat, True), has_classes=True)
+    logits = values
+    if form.scale == "probabilities":
+        _require_some_chance(flat, counts)
+        logits = as_logarithms(values)
     calibrator = ClassCalibrator(options._replace(unknown=unknown, names=form.classes))
     return Reading(calibrator, logits, labels, form)
 
@@ -229,6 +238,15 @@ def _named(form: Form, naming: Naming) -> Form:
     if is_whole or naming.classes is None:
         return form._replace(classes=naming.classes, codes=naming.codes)
     return form._replace(codes=naming.classes)
+
+
+def _require_some_chance(probabilities: Tensor, weight: Tensor | None) -> None:
+    is_empty = probabilities.amax(1) == 0
+    if (is_empty if weight is None else is_empty & (weight > 0)).any():
+        raise ValueError(
+            "Some rows give every class a probability of 0, which has no logarithm. Pass them "
+            'unrounded, or with scale="scores".'
+        )
 
 
 def _shape_of(labels: Any) -> tuple[int, ...]:

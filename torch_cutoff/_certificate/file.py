@@ -15,9 +15,10 @@ from typing import Any, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.form import Contents, Form, Layout, Scale, with_features
+from torch_cutoff._certificate.form import Contents, Form, Layout, read_form, with_features
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import sentences
+from torch_cutoff._input.scales import Scale
 from torch_cutoff._input.targets import read_target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
@@ -184,9 +185,7 @@ def _read(document: dict[str, Any]) -> tuple[Record, Contents]:
 
 
 def _read_form(fields: dict[str, Any]) -> Form:
-    lists = ("classes", "columns", "codes", "label_columns")
-    fields = fields | {key: tuple(fields[key]) for key in lists if fields.get(key)}
-    form = Form(**fields)
+    form = read_form(fields)
     if form.scale not in get_args(Scale) or form.layout not in get_args(Layout):
         raise ValueError(f"it has the scale {form.scale!r} and the layout {form.layout!r}")
     return form

@@ -4,12 +4,12 @@ New scores are lined up with that form, or refused.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._certificate.fingerprint import describe_function
 from torch_cutoff._input.arrays import Values, as_floats, as_names, require_class_order
 from torch_cutoff._input.columns import (
@@ -19,30 +19,42 @@ from torch_cutoff._input.columns import (
     select_columns,
     series_name,
 )
-from torch_cutoff._input.mistakes import ROUNDED_SUM, are_probabilities, warn_if_probabilities
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Rows, find_class_dim
+from torch_cutoff._input.scales import (
+    CELLS,
+    Doubt,
+    Scale,
+    Survey,
+    find_doubt,
+    find_extremes,
+    settle_scale,
+    take_survey,
+)
 from torch_cutoff._input.scorer import as_scores
 from torch_cutoff._rules.band import Band, Decision, decide, read_band
 from torch_cutoff._rules.class_rule import (
-    ClassDecision,
     ClassRule,
     confidence_of,
     decide_classes,
     rule_with,
 )
 from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
+from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
-# "scores" are of any other scale.
-Scale: TypeAlias = Literal["logits", "probabilities", "scores"]
 # "rows" have at most a column for each task or class, and "dense" scores have more dimensions. A
 # "model" takes all that a SelectiveClassifier does, such as two logits for one task.
 Layout: TypeAlias = Literal["rows", "dense", "model"]
 
-ROUNDED_PROBABILITY = 1e-3  # how far outside 0 to 1 one may lie
-IMPLAUSIBLE = 1e-9
+ROUNDED_PROBABILITY = 0.01  # how far outside 0 to 1 one may lie
+FAR_FROM_UNIT = 0.5  # and scores of classes that were not said to be probabilities, but lay there
+REMEDIES = {
+    "logits": "Pass the logits; of classes, their probabilities' logarithm serves too.",
+    "probabilities": "For logits, pass their sigmoid or softmax, as when certifying.",
+    "scores": "Make them as you did when certifying.",
+}
 ESCAPE = "If they are on the same scale after all, use certificate.rule.decide."
 
 USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
@@ -52,7 +64,7 @@ class Form(NamedTuple):
     """Its fields are those of the file. docs/formats.md describes them."""
 
     scale: Scale = "scores"
-    unit_share: float | None = None  # of two classes' scores, how many lay between 0 and 1
+    unit_share: float | None = None  # older certificates have this in place of a survey
     layout: Layout = "rows"
     class_dim: int | None = None
     classes: Names = None
@@ -60,11 +72,18 @@ class Form(NamedTuple):
     answers: bool = False  # the scores say how sure answers are
     codes: Names = None
     label_columns: Names = None
+    is_told: bool = False  # whether the user gave the scale
+    survey: Survey | None = None
 
     @property
     def task_names(self) -> tuple[tuple[Any, ...], ...]:
         """With several tasks, each list of names that their columns are known by."""
         return tuple(dict.fromkeys(filter(None, (self.label_columns, self.classes, self.columns))))
+
+    def naming(self, has_tasks: bool, unknown_label: Any) -> Naming:
+        if has_tasks:
+            return Naming(None, self.codes, self.task_names, unknown_label)
+        return Naming(self.classes, self.codes, (), unknown_label)
 
 
 class Contents(NamedTuple):
@@ -84,9 +103,8 @@ class Contents(NamedTuple):
         return self.function == USES_FEATURES
 
     def naming(self, unknown_label: Any) -> Naming:
-        if isinstance(self.rule, Band) and self.rule.lower.numel() > 1:
-            return Naming(None, self.form.codes, self.form.task_names, unknown_label)
-        return Naming(self.form.classes, self.form.codes, (), unknown_label)
+        has_tasks = isinstance(self.rule, Band) and self.rule.lower.numel() > 1
+        return self.form.naming(has_tasks, unknown_label)
 
     def copy_of_rule(self) -> Band | ClassRule:
         parts = (part.clone() if isinstance(part, Tensor) else part for part in self.rule)
@@ -112,51 +130,70 @@ def with_features(edge: Tensor, form: Form) -> Contents:
     return Contents(ClassRule(edge, None, needs_features), form, USES_FEATURES)
 
 
-def scale_of(rows: Rows | RankedRows) -> dict[str, Any]:
-    """The ``scale`` and ``unit_share`` of the scores that were calibrated."""
-    if isinstance(rows, RankedRows):
-        return {"scale": "logits" if rows.are_logits else "scores"}
-    scores = rows.scores if rows.weight is None else rows.scores[rows.weight > 0]
-    within = int(_is_within_unit(scores).sum())
-    if within == scores.numel():
-        return {"scale": "probabilities"}
-    scale = "logits" if scores.min() < 0 else "scores"
-    return {"scale": scale, "unit_share": (within + 1) / (scores.numel() + 2)}
+def read_form(fields: Mapping[str, Any]) -> Form:
+    """From those of a file or a record, where tuples have become lists."""
+    given = dict(fields)
+    for key in ("classes", "columns", "codes", "label_columns"):
+        given[key] = None if given.get(key) is None else tuple(given[key])
+    if given.get("survey") is not None:
+        survey = Survey(*given["survey"])
+        given["survey"] = survey._replace(lookalikes=tuple(survey.lookalikes))
+    return Form(**given)
 
 
-def scale_of_classes(rows: Tensor) -> Scale:
-    """Of ``(n, classes)``. Probabilities may add up to less than 1, as a few tokens' do."""
-    return "probabilities" if _may_be_probabilities(rows, 1) and rows.any() else "logits"
+def survey_of(rows: Rows) -> Survey:
+    return take_survey(torch.atleast_2d(rows.scores).T, has_classes=False)
+
+
+def with_scale(
+    form: Form, told: Scale | None, survey: Survey, has_classes: bool, most_cells: int = CELLS
+) -> Form:
+    """With the scale of the calibration rows, and what a later batch is tested against."""
+    scale = settle_scale(told, survey, has_classes)
+    has_no_use = scale == "probabilities" or (has_classes and survey.adds_up_to_one)
+    survey = survey.coarsened(8 if has_no_use else most_cells)
+    return form._replace(scale=scale, is_told=told is not None, survey=survey)
 
 
 def as_logarithms(probabilities: Tensor) -> Tensor:
     return at_least_float32(probabilities).log()
 
 
-def decide_by_rule(rule: ClassRule, form: Form, given: Any, class_dim: int | None) -> ClassDecision:
-    classes = len(rule.edge)
-    scores = as_floats(_lined_up(given, form, classes, has_classes=True), "scores")
-    dim = find_class_dim(scores.shape, classes, class_dim)
-    if form.scale == "scores":
-        warn_if_probabilities(scores, dim)
-    return decide_classes(_checked_logits(scores, dim, form), rule, dim)
+class Scored(NamedTuple):
+    """New scores in the certified order, and the dimension of their classes or tasks, if any."""
+
+    scores: Tensor
+    dim: int | None
 
 
-def decide_by_band(band: Band, form: Form, given: Any, class_dim: int | None) -> Decision:
-    tasks = band.lower.numel()
-    scores = as_floats(_lined_up(given, form, tasks, has_classes=False), "scores")
+def read_scores(contents: Contents, given: Any, class_dim: int | None) -> Scored:
+    rule, form, _ = contents
+    columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
+    scores = as_floats(_lined_up(given, form, columns, has_classes), "scores")
+    class_dim = form.class_dim if class_dim is None else class_dim
+    if has_classes:
+        return Scored(scores, find_class_dim(scores.shape, columns, class_dim))
     if form.layout == "model" and scores.ndim > 1:
-        scores, dim = as_scores(scores, tasks, class_dim)
-        if dim is not None and scores.ndim > 2:
-            return _decide_dense_tasks(band, _checked_scores(scores, form), dim)
-    elif class_dim not in (None, form.class_dim):
+        return Scored(*as_scores(scores, columns, class_dim))
+    if class_dim not in (None, form.class_dim):
         warn_of_unused("class_dim", "there is one score for each row and task")
-    elif tasks == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
+    if columns == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
         raise ValueError(
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
-    return band.decide(_checked_scores(scores, form))
+    return Scored(scores, 1 if columns > 1 and scores.ndim == 2 else None)
+
+
+def decide_scored(contents: Contents, scored: Scored) -> AnyDecision:
+    (rule, form, _), (scores, dim) = contents, scored
+    if isinstance(rule, ClassRule):
+        assert dim is not None
+        logits = as_logarithms(scores) if form.scale == "probabilities" else scores
+        return decide_classes(logits, rule, dim)
+    if dim is not None and scores.ndim > 2:
+        return _decide_dense_tasks(rule, scores, dim)
+    return rule.decide(scores)
 
 
 def _decide_dense_tasks(band: Band, scores: Tensor, dim: int) -> Decision:
@@ -164,42 +201,54 @@ def _decide_dense_tasks(band: Band, scores: Tensor, dim: int) -> Decision:
     return decide(scores, Band(*edges), is_bounded=False)
 
 
-def _checked_scores(scores: Tensor, form: Form) -> Tensor:
-    """Two classes' scores, unless they are on another scale than the certified ones."""
-    if not is_readable(scores):
-        return scores
-    known = scores[~scores.isnan()]
-    are_within = bool(_is_within_unit(known).all())
-    if form.scale == "probabilities" and not are_within:
-        raise ValueError(
-            "This certificate is for probabilities, got scores from "
-            f"{known.min():.3g} to {known.max():.3g}. For logits, pass their sigmoid. {ESCAPE}"
-        )
-    if form.unit_share is not None and are_within:
-        too_many = math.log(IMPLAUSIBLE) / math.log(form.unit_share)
-        if known.unique().numel() > too_many:
-            raise ValueError(
-                f"This certificate is for {form.scale} of a wider range, got {known.numel()} that "
-                f"all lie between 0 and 1, as probabilities do. Pass the same kind. {ESCAPE}"
-            )
-    return scores
+def check_scale(contents: Contents, rows: int, scored: Scored) -> str | None:
+    """Refuse scores that are surely on another scale. If they only may be, return a warning.
+
+    ``rows`` is the number that were certified.
+    """
+    (rule, form, _), (scores, dim) = contents, scored
+    if not is_readable(scores) or not scores.numel():
+        return None
+    has_classes = isinstance(rule, ClassRule)
+    survey = form.survey or _assumed_survey(form, rows, has_classes)
+    if dim is None:
+        scores, dim = scores.reshape(-1, 1), 1
+    batch = find_extremes(scores, dim, has_classes)
+    doubt = find_doubt(batch, survey, form.scale, has_classes)
+    margin = _margin_of_unit(form, has_classes)
+    if (batch.low < -margin).any() or (batch.high > 1 + margin).any():
+        doubt = Doubt(True, "hold a score outside 0 to 1")
+    if doubt is None:
+        return None
+    finding = f"This certificate is for {describe_scale(form)}, got rows that {doubt.reason}."
+    if doubt.is_overwhelming:
+        raise ValueError(f"{finding} {REMEDIES[form.scale]} {ESCAPE}")
+    return f"{finding} That may be chance, but on another scale the promise is void."
 
 
-def _checked_logits(scores: Tensor, dim: int, form: Form) -> Tensor:
-    """Many classes' scores as logits, unless they are on another scale than the certified ones."""
+def describe_scale(form: Form) -> str:
+    if form.scale != "scores":
+        return form.scale
+    is_unit = form.survey is not None and form.survey.is_within_unit
+    return "scores between 0 and 1, such as probabilities" if is_unit else "scores of a wider range"
+
+
+def _margin_of_unit(form: Form, has_classes: bool) -> float:
+    """How far outside 0 to 1 a score of this scale can lie at all."""
     if form.scale == "probabilities":
-        if is_readable(scores) and not _may_be_probabilities(scores, dim):
-            raise ValueError(
-                "This certificate is for probabilities, got rows that hold a negative number or "
-                "add up to more than 1. For logits, pass their softmax."
-            )
-        return as_logarithms(scores)
-    if form.scale == "logits" and is_readable(scores) and are_probabilities(scores, dim):
-        raise ValueError(
-            "This certificate is for logits, got probabilities: none is negative, and each row "
-            "adds up to 1. Pass the logits, or the probabilities' logarithm."
-        )
-    return scores
+        return ROUNDED_PROBABILITY
+    are_like_sigmoids = has_classes and form.scale == "scores" and form.survey and not form.is_told
+    return FAR_FROM_UNIT if are_like_sigmoids else math.inf
+
+
+def _assumed_survey(form: Form, rows: int, has_classes: bool) -> Survey:
+    """For a certificate that has none: the widest range, and the lookalikes that its form tells."""
+    lookalikes = (rows, rows, rows)
+    if has_classes and form.scale == "logits":
+        lookalikes = (rows, rows // 100, 0)
+    elif form.unit_share is not None:
+        lookalikes = (int(form.unit_share * rows), 0, 0)
+    return Survey(rows, -math.inf, math.inf, 1.0, lookalikes, "00")
 
 
 def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:
@@ -224,13 +273,3 @@ def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Value
             f"{frame_columns(scores)[:12]}. Rename them, or pass .to_numpy() to go by position."
         )
     return selected if columns > 1 else as_names(selected)[:, 0]
-
-
-def _is_within_unit(scores: Tensor) -> Tensor:
-    return (scores >= -ROUNDED_PROBABILITY) & (scores <= 1 + ROUNDED_PROBABILITY)
-
-
-def _may_be_probabilities(rows: Tensor, dim: int) -> bool:
-    """Rows of NaN are no evidence either way."""
-    sums = rows.sum(dim, dtype=torch.float32)
-    return not ((rows < 0).any() or (sums > 1 + ROUNDED_SUM).any())

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form
+from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._rules.band import Band
@@ -35,6 +35,9 @@ def sentences(record: Record, contents: Contents | None) -> list[str]:
         return [*_promise(record, Form()), *_evidence(record, Form())]
     rule, form, function = contents
     how = _band_rule(rule, form) if isinstance(rule, Band) else _class_rule(rule, form, function)
+    if form.survey is not None:
+        source = "as was stated" if form.is_told else "as the calibration rows suggested"
+        how += f" It takes {describe_scale(form)}, {source}."
     return [*_promise(record, form), how, *_evidence(record, form)]
 
 
@@ -130,7 +133,7 @@ def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) ->
         confidence = "a model of whether that class is right, fitted on calibration rows"
     else:
         confidence = "that class's log-odds"
-    given = "probabilities" if form.scale == "probabilities" else "logits"
+    given = form.scale if form.survey or form.scale == "probabilities" else "logits"
     return (
         f"The rule: from the {given} of {len(edges):,} classes, answer with the top class if the "
         f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}."

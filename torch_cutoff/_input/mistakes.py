@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.columns import Names, name_of
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.notices import warn
@@ -15,6 +16,7 @@ from torch_cutoff._runtime.tracing import at_least_float32, is_on_host
 # one row of honest logits passes it now and then.
 ROUNDED_SUM, ROUNDED_ROWS = 0.02, 8
 SAMPLED_ROWS = 16384
+CLEAR_AREA = 0.6
 
 
 def warn_if_probabilities(logits: Tensor, dim: int, may_wait: bool = False) -> None:
@@ -68,16 +70,29 @@ def warn_if_reversed(
         scores = at_least_float32(rows.scores[task]).numpy(force=True)
         labels = rows.labels[task].numpy(force=True)
         weight = None if rows.weight is None else rows.weight[task].numpy(force=True)
-        high, low = (_thinned(scores, labels, weight, positive) for positive in (True, False))
-        if not (len(high) and len(low)):
-            continue
-        area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
-        if area < 0.5 - deviations * math.sqrt((1 / len(high) + 1 / len(low)) / 12):
+        area, deviation = _roc_area(scores, labels, weight)
+        if area < 0.5 - deviations * deviation:
             place = f" in task {name_of(task[0], names)}" if task else ""
             warn(
                 f"scores run the wrong way{place}: positives tend to score lower (ROC AUC "
                 f"{area:.2f}). Higher must mean positive: negate the scores, or {remedy}."
             )
+
+
+def warn_if_scorers(logits: Tensor, labels: Tensor, weight: Tensor | None) -> None:
+    """Warn if there are two classes, and every column clearly rises with the second."""
+    if not len(labels) or labels.max() != 1:
+        return
+    is_second, counts = labels.numpy(force=True) == 1, None if weight is None else as_names(weight)
+    for column in logits.unbind(1):
+        area, deviation = _roc_area(as_names(column), is_second, counts)
+        if area <= max(0.5 + 4 * deviation, CLEAR_AREA):
+            return
+    warn(
+        "Every column of scores rises with the label 1, as several models' scores of one class do, "
+        "but each is read as a class of its own. Pass one model's column at a time. If they are "
+        "the classes' scores, certify with scale=."
+    )
 
 
 def warn_if_below_chance(accuracy: float, rows: int, classes: int, least: float = 0.0) -> None:
@@ -88,6 +103,17 @@ def warn_if_below_chance(accuracy: float, rows: int, classes: int, least: float 
             "The top class is right less often than by chance. Each label must be the index of "
             "its class's column in the logits: reorder the columns, or renumber the labels."
         )
+
+
+def _roc_area(
+    scores: np.ndarray, labels: np.ndarray, weight: np.ndarray | None
+) -> tuple[float, float]:
+    """The area, and its standard error if the scores tell nothing. One class gives one half."""
+    high, low = (_thinned(scores, labels, weight, positive) for positive in (True, False))
+    if not (len(high) and len(low)):
+        return 0.5, 0.0
+    area = (low.searchsorted(high) + low.searchsorted(high, "right")).mean() / 2 / len(low)
+    return area, math.sqrt((1 / len(high) + 1 / len(low)) / 12)
 
 
 def _thinned(

@@ -71,7 +71,7 @@ class Naming(NamedTuple):
 
         A row with a weight of 0 may have any label, or none.
         """
-        labels, numbers, unknown = self.lined_up(labels), self.numbers(), self._unknown()
+        labels, numbers, unknown = self.lined_up(labels), self.numbers(), self.unknown()
         if holds_numbers(labels) and (not numbers or self._says_positive(labels)):
             return labels, unknown
 
@@ -84,7 +84,8 @@ class Naming(NamedTuple):
         indices[counts] = np.fromiter(map(index.get, values), indices.dtype, len(values))
         return indices, unknown
 
-    def _unknown(self) -> Unknown | None:
+    def unknown(self) -> Unknown | None:
+        """The unknown label, and the number that ``read`` gives its rows."""
         unknown, names = read_unknown(self.unknown_label), self.classes or self.codes
         if unknown is None or names is None:
             return unknown
@@ -128,7 +129,8 @@ class Naming(NamedTuple):
         if not (has_names or self.classes or self.numbers()):
             return TypeError(
                 f"labels holds names such as {strangers[0]!r}, but the rule names no classes. Pass "
-                "classes= when you certify, in the columns' order, or pass each row's index."
+                "classes= when you certify, in the columns' order, or pass each row's index: of "
+                "two classes, numpy.asarray(labels) == positive_name."
             )
         known = self.codes if self.numbers() and self.codes else self.classes or self.codes
         return ValueError(

@@ -12,14 +12,14 @@ from torch.utils.data import Dataset, IterableDataset
 
 from torch_cutoff._certificate.fingerprint import Model
 from torch_cutoff._input.arrays import as_tensor
-from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Batch, read_class_dim
 from torch_cutoff._input.scorer import only_device, run_scorer, to_device
 from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
 from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._training.layer import count_columns, watching
-from torch_cutoff._training.stored_band import memory_of
+from torch_cutoff._training.stored_band import memory_of, without_memory
 
 DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
 
@@ -56,7 +56,7 @@ def score_batches(
     *,
     title: str,
     progress: bool,
-    unknown: Unknown | None = None,
+    naming: Naming | None = None,
     seeks_groups: bool = False,
 ) -> Iterator[Scored]:
     """Score each batch as the model will in use. With ``heads``, it also has its features.
@@ -71,12 +71,20 @@ def score_batches(
         if seeks_groups and is_first_dict and groups is None:
             _require_no_lost_groups(batches)
         args, keywords = to_device((args, keywords), device)
+        unknown = None
+        if naming is not None:
+            weight = naming.lined_up(weight)
+            labels, unknown = naming.read(labels, weight)
         known = labels
         if unknown is not None:  # the model may check the labels that it is given
             known = as_tensor(labels, "labels")
             known = known.masked_fill(unknown.find(known, columns), 0)
         try:
-            with tapped(heads) as calls, uncompiled() if heads else nullcontext():
+            with (
+                without_memory(model.cutoff),  # whose prototypes may no longer fit the scorer
+                tapped(heads) as calls,
+                uncompiled() if heads else nullcontext(),
+            ):
                 scores = _scores_of(model, args, keywords, known)
         except Exception as error:
             if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
 
 import torch
 from torch import nn
@@ -11,9 +11,9 @@ from torch_cutoff._certificate.certificate import Certificate, ModelCertificate
 from torch_cutoff._certificate.fingerprint import find_change
 from torch_cutoff._input.arrays import Values, as_floats
 from torch_cutoff._input.class_rows import read_classes
-from torch_cutoff._input.labels import read_unknown
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import Batch, as_rows, is_dense, read_rows
+from torch_cutoff._input.scales import Scale
 from torch_cutoff._input.scorer import (
     KEYWORD_REMEDY,
     evaluating,
@@ -23,10 +23,10 @@ from torch_cutoff._input.scorer import (
     takes_several_inputs,
     with_flat_keywords,
 )
-from torch_cutoff._input.targets import Targets, spell_out_targets
+from torch_cutoff._input.targets import SampleTargets, Targets, spell_out_targets
 from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
 from torch_cutoff._model.heads import read_hidden, tapped
-from torch_cutoff._model.passes import calibrate_model, remember
+from torch_cutoff._model.passes import Settings, calibrate_model, remember
 from torch_cutoff._rules.band import Band, Decision, decide
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes, decide_ranked
 from torch_cutoff._rules.confidence import RankBy, Ranked
@@ -36,7 +36,7 @@ from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.choice import default_layer
 from torch_cutoff._training.class_batch import share_batch, shared_batch
 from torch_cutoff._training.layer import CutoffLayer, Rule
-from torch_cutoff._training.stored_band import facts_of, read_record
+from torch_cutoff._training.stored_band import facts_of, read_record, uses_memory
 
 Output = TypeVar("Output", Decision, ClassDecision)
 
@@ -125,7 +125,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     @property
     def certificate(self) -> Certificate | None:
-        """What ``calibrate`` promised, and whether it still holds. None before calibration."""
+        """What was promised, and whether it still holds. None before calibration."""
         record = read_record(self.cutoff)
         return None if record is None else ModelCertificate(record, self)
 
@@ -177,13 +177,58 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         ) -> Output: ...
 
     @spell_out_targets
+    def certify(
+        self,
+        batches: Iterable[Any],
+        *,
+        confidence: float | None = 0.95,
+        classes: Any = None,
+        scale: Scale | None = None,
+        groups: Any = None,
+        rank_by: Literal["features", "fitted", "softmax"] | None = None,
+        unknown_label: Any = None,
+        seed: int | None = None,
+        progress: bool = True,
+        **target: Unpack[SampleTargets],
+    ) -> Certificate:
+        """Choose which rows to abstain on, from held-out batches, with a promise about new rows.
+
+        It is ``calibrate`` with a confidence level, and that describes its arguments in full.
+
+        Args:
+            batches: A ``DataLoader`` or another iterable of ``(inputs, labels)``.
+            confidence: The confidence level: the probability that the target holds on new rows.
+            classes: The names of the classes or tasks.
+            scale: What the scorer returns, such as ``"logits"``.
+            groups: An identifier for each item of the batches, where they belong together.
+            rank_by: With many classes, the confidence score.
+            unknown_label: The label of rows that belong to none of the classes.
+            seed: It draws any rows that are set aside.
+            progress: Whether a long run shows a progress bar.
+            **target: One target, such as ``risk=0.05``.
+
+        Returns:
+            The ``Certificate``, which the model has also stored.
+
+        Raises:
+            UncertifiableError: If the rows cannot certify the target at that ``confidence``.
+        """
+        keywords = {**target, "confidence": confidence}
+        settings = Settings(keywords, groups, rank_by, unknown_label, classes, scale, seed)
+        self._calibrate(batches, settings, progress)
+        return cast("Certificate", self.certificate)
+
+    @spell_out_targets
     def calibrate(
         self,
         batches: Iterable[Any],
         *,
+        classes: Any = None,
+        scale: Scale | None = None,
         groups: Any = None,
         rank_by: Literal["features", "fitted", "softmax"] | None = None,
-        unknown_label: int | None = None,
+        unknown_label: Any = None,
+        seed: int | None = None,
         progress: bool = True,
         **target: Unpack[Targets],
     ) -> Rule:
@@ -197,6 +242,11 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             batches: A ``DataLoader`` or another iterable. It yields ``(inputs, labels)``,
                 ``(inputs, labels, weight)``, or dicts with ``"labels"`` and perhaps ``"weight"``,
                 whose other keys go to the scorer.
+            classes: The names of the classes or tasks, in order, or as a dict like ``id2label``.
+                With one score, the negative class and then the positive one. Labels may then be
+                those names. Labels that are numbers are indices, as they are in training.
+            scale: What the scorer returns: ``"logits"``, ``"probabilities"`` of tasks, or
+                ``"scores"`` of any other kind. By default it is inferred from all the rows.
             groups: An identifier for each item of the batches, which must then keep their order.
                 Each dict batch may instead bring its own as ``"groups"``. By default each image or
                 sequence is a group, and False makes every row independent.
@@ -204,6 +254,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                 ``remember``, and otherwise the model's own function or ``"fitted"``.
             unknown_label: With many classes, the label of rows that belong to none of them, such as
                 -1. Any answer on such a row is wrong.
+            seed: With a ``confidence``, it draws any rows that are set aside, as for ``certify``.
             progress: Whether a long run shows a progress bar.
             **target: One target, such as ``risk=0.05``, and ``confidence=0.95`` to certify it. The
                 function ``calibrate`` lists them.
@@ -211,10 +262,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         Returns:
             The ``Band`` or ``ClassRule``, which the model has also stored.
         """
-        unknown = read_unknown(unknown_label)
-        with evaluating(self):
-            calibrate_model(self, batches, target, groups, rank_by, unknown, progress)
-        self._has_warned_of_mode = self._has_checked_modes = False
+        settings = Settings(target, groups, rank_by, unknown_label, classes, scale, seed)
+        self._calibrate(batches, settings, progress)
         return self.cutoff.band
 
     def remember(
@@ -248,6 +297,11 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         self._has_checked_modes = False
         return super().train(mode)
 
+    def _calibrate(self, batches: Iterable[Any], settings: Settings, progress: bool) -> None:
+        with evaluating(self):
+            calibrate_model(self, batches, settings, progress)
+        self._has_warned_of_mode = self._has_checked_modes = False
+
     def _find_change(self, record: dict[str, Any]) -> str | None:
         """Older certificates were pickled with this method, under either of its names."""
         return find_change(self, record)
@@ -257,7 +311,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
     def _read_batch(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
     ) -> Batch:
-        heads = {} if self.cutoff.training and labels is not None else remembered_head(self)
+        is_solved = self.cutoff.training and labels is not None
+        heads = remembered_head(self) if not is_solved and uses_memory(self.cutoff) else {}
         if not heads:
             return Batch(*score_inputs(self, args, inputs, labels), labels, weight)
         with tapped(heads) as calls:

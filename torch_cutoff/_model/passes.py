@@ -1,8 +1,10 @@
 """A model's passes over a loader: to calibrate on held-out rows, and to remember training rows."""
 
+import json
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import nn
@@ -15,7 +17,7 @@ from torch_cutoff._calibration.calibrators import (
     TaskCalibrator,
 )
 from torch_cutoff._calibration.prototypes import Recall, Reservoir
-from torch_cutoff._calibration.ranked_rows import Ranking
+from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._certificate.fingerprint import (
     Deployment,
     Model,
@@ -24,14 +26,16 @@ from torch_cutoff._certificate.fingerprint import (
     unsaved_buffers,
     weights_digest,
 )
-from torch_cutoff._certificate.form import scale_of
+from torch_cutoff._certificate.form import Form, survey_of, with_scale
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names, read_share
 from torch_cutoff._input.class_rows import read_hard_classes
+from torch_cutoff._input.columns import read_names
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
-from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import as_rows
-from torch_cutoff._input.targets import Target, read_target
+from torch_cutoff._input.scales import Scale, read_scale
+from torch_cutoff._input.targets import Target, read_target, with_seed
 from torch_cutoff._model.batches import (
     Scored,
     device_of,
@@ -50,24 +54,36 @@ from torch_cutoff._training.buffers import Memory, Source
 from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
 from torch_cutoff._training.stored_band import memory_of, replace_memory
 
+# A record has little room. It must also hold the names, so these are the most bytes for them.
+MOST_CELLS, NAME_BYTES, NAME_BYTES_EACH = 512, 100, {"classes": 56, "tasks": 24}
+
+
+class Settings(NamedTuple):
+    """The arguments of ``model.calibrate``, as the user gave them."""
+
+    target: Mapping[str, Any]
+    groups: Any
+    rank_by: Any
+    unknown_label: Any
+    classes: Any
+    scale: Any
+    seed: Any
+
 
 @each_warning_once()
 def calibrate_model(
-    model: Model,
-    batches: Iterable[Any],
-    keywords: Mapping[str, Any],
-    groups: Any,
-    rank_by: Any,
-    unknown: Unknown | None,
-    progress: bool,
+    model: Model, batches: Iterable[Any], settings: Settings, progress: bool
 ) -> None:
-    """Calibrate the model's layer for the target ``keywords``, and record the certificate."""
-    layer, scorer = model.cutoff, model.scorer
-    heads, buffers = remembered_head(model), unsaved_buffers(scorer)
+    """Calibrate the model's layer, and record the certificate."""
+    layer, scorer, groups = model.cutoff, model.scorer, settings.groups
+    buffers = unsaved_buffers(scorer)
     names = [as_names(groups).flatten()] if are_named(groups) else []
     with distributed.failing_together(device_of(model), layer.sync):
-        target = read_target(keywords)
-        calibrator = _calibrator_for(layer, target, rank_by, unknown)
+        target = with_seed(read_target(settings.target), settings.seed)
+        form = _named_form(layer, settings.classes)
+        naming = form.naming(layer.num_tasks > 1, settings.unknown_label)
+        calibrator = _calibrator_for(layer, target, settings, form, naming)
+        heads = remembered_head(model) if isinstance(calibrator.options.rank_by, Recall) else {}
         warn_if_groups_unused(groups, target)
         is_certifying = target.confidence is not None
         if are_named(groups):
@@ -80,7 +96,7 @@ def calibrate_model(
             heads,
             title="calibrating",
             progress=progress,
-            unknown=unknown,
+            naming=naming,
             seeks_groups=is_certifying and groups is None,
         ):
             if own_groups is not None and groups is None:
@@ -95,18 +111,61 @@ def calibrate_model(
 
     _warn_if_prototypes_are_stale(layer, scorer, found)
     record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
-    record["form"] = scale_of(found.rows)
+    record["form"] = _written(_with_scale(form, calibrator.options.scale, found))
     deployment = Deployment(scorer, layer, found.band, model.class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
     deploy(layer, found.band, record | marks)
 
 
+def _named_form(layer: CutoffLayer[Any], classes: Any) -> Form:
+    """A model's labels that are numbers are always indices, as they are in training."""
+    count = max(count_columns(layer), 2)
+    names = read_names(classes, count)
+    if names is None:
+        return Form()
+    size = len(zlib.compress(json.dumps(names, separators=(",", ":")).encode()))
+    room = NAME_BYTES + count * NAME_BYTES_EACH["classes" if layer.num_classes else "tasks"]
+    if size > room:
+        raise ValueError(
+            f"These classes take {size:,} bytes when compressed, and this model's certificate has "
+            f"room for {room:,}. Pass shorter names."
+        )
+    needs_codes = layer.num_tasks == 1 and Naming(names).numbers()
+    return Form(classes=names, codes=tuple(range(count)) if needs_codes else None)
+
+
+def _with_scale(form: Form, told: Scale | None, found: Found) -> Form:
+    if not isinstance(found.rows, RankedRows):
+        return with_scale(form, told, survey_of(found.rows), False, MOST_CELLS)
+    form = with_scale(form, told, found.rows.survey, True, MOST_CELLS)
+    # A model takes no logarithm, so the rule is on its scores as they are.
+    return form._replace(scale="scores") if form.scale == "probabilities" else form
+
+
+def _written(form: Form) -> dict[str, Any]:
+    """Without the fields that have their defaults, to save room."""
+    fields = zip(Form._fields, form, Form(), strict=True)
+    return {name: value for name, value, default in fields if value != default}
+
+
 def _calibrator_for(
-    layer: CutoffLayer[Any], target: Target, rank_by: Any, unknown: Unknown | None
+    layer: CutoffLayer[Any], target: Target, settings: Settings, form: Form, naming: Naming
 ) -> Calibrator[Any]:
     """It refuses a target or an option that cannot work, before any batch is scored."""
     solver = Solver(layer.solver, layer.constraints) if layer.constraints else None
-    options = Options(unknown=unknown, constrained=solver, has_loader=True)
+    rank_by, scale = settings.rank_by, read_scale(settings.scale)
+    options = Options(
+        unknown=naming.unknown(),
+        names=form.classes,
+        constrained=solver,
+        has_loader=True,
+        scale=scale,
+    )
+    if scale == "probabilities" and layer.num_classes is not None:
+        raise ValueError(
+            "A model with many classes decides from logits. End the scorer without its softmax, or "
+            'pass scale="scores" to rank its outputs as they are.'
+        )
     calibrator: Calibrator[Any]
     if layer.num_classes is not None:
         # A layer that trains an edge for each class shares one for a target that is not the LP's.

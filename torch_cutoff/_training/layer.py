@@ -188,7 +188,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
     @band.setter
     def band(self, band: Band | ClassRule) -> None:
         if hasattr(type(band), "rule"):
-            raise TypeError("A layer's band cannot be a Certificate: pass its .rule.")
+            raise TypeError(_advice_on_certificate(cast("Any", band).scale))
         deploy(self, band, record=None)
 
     @property
@@ -361,6 +361,13 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         if memory is None or meaning in ("margin", "fitted"):
             return self.rank_by
         return memory.confidence()
+
+
+def _advice_on_certificate(scale: str) -> str:
+    refusal = "A layer's band cannot be a Certificate. Call model.certify on held-out batches"
+    if scale == "logits":
+        return f"{refusal}, or if it was made from just what this scorer returns, pass its .rule."
+    return f"{refusal}. This one is for {scale}, and its rule would not hold for a scorer's logits."
 
 
 def has_learned_gamma(edge: Tensor) -> bool:

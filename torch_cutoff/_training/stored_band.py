@@ -5,7 +5,8 @@ layer is loaded, moved, given a band, or switched between training and eval mode
 pass that finds them unread. Other files reach its state through the functions at the end.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -236,6 +237,23 @@ def facts_of(layer: StoredBand) -> Facts:
 def memory_of(layer: StoredBand) -> Memory | None:
     """A child that exists only once a model has remembered its training rows."""
     return cast("Memory | None", layer._modules.get("memory"))
+
+
+def uses_memory(layer: StoredBand) -> bool:
+    """Whether the stored rule needs features, or may, for all that can be told without waiting."""
+    return memory_of(layer) is not None and layer._known_meaning() not in ("margin", "fitted")
+
+
+@contextlib.contextmanager
+def without_memory(layer: StoredBand) -> Iterator[None]:
+    """For a block in which the model only scores."""
+    memory = memory_of(layer)
+    try:
+        layer._modules.pop("memory", None)
+        yield
+    finally:
+        if memory is not None:
+            layer._modules["memory"] = memory
 
 
 def store(
