@@ -3,6 +3,7 @@
 import io
 import pickle
 import pickletools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -206,7 +207,9 @@ def results():
 def test_pickled_certificates_print_and_decide_as_they_did(results):
     for certificate, was_valid, text in results["printed"].values():
         assert isinstance(certificate, Certificate)
-        assert (certificate.valid, str(certificate)) == (was_valid, text)
+        words = " ".join(str(certificate).split())
+        words = re.sub(r" The chance that some of the .*? all at once\.", "", words)
+        assert (certificate.valid, words) == (was_valid, " ".join(text.split()))
     for certificate, scores, accepted in results["deciding"].values():
         assert certificate.valid
         assert torch.equal(certificate.decide(scores).accepted, accepted)

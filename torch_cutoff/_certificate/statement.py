@@ -7,6 +7,7 @@ from typing import Any
 from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.columns import list_of, name_of
+from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 
@@ -70,7 +71,7 @@ def _promise(record: Record, form: Form) -> list[str]:
     if "unknown_label" in record:
         remarks.append("Any answer on a row of an unknown class counts as wrong.")
     if tasks > 1 and "confidence" in target:
-        remarks.append("Each task has this promise on its own.")
+        remarks.append(_of_several(tasks - len(record.get("abstaining", ())), target["confidence"]))
     if abstaining := record.get("abstaining"):
         remarks.append(
             f"Task(s) {list_of(abstaining, form.classes)} could not be certified, and abstain on "
@@ -80,7 +81,7 @@ def _promise(record: Record, form: Form) -> list[str]:
         remarks.append("Nothing is promised for new rows.")
         return [" ".join([f"On the calibration rows, {claim}.", *remarks])]
     if unit == "groups":
-        remarks.append("That is averaged over groups: every group counts alike, whatever its size.")
+        remarks.append(f"That is {of_groups(target)}. A larger group weighs no more.")
     source = "from each class" if "prevalence" in target else "from one distribution"
     scorer = (
         "the model runs in eval mode, at the same precision"
@@ -94,6 +95,27 @@ def _promise(record: Record, form: Form) -> list[str]:
         f"that the calibration {unit} played no part in training or choosing the scorer or the "
         f"target, and that {scorer}.",
     ]
+
+
+def _of_several(tasks: int, confidence: float) -> str:
+    alone, failure = "Each task has this promise on its own.", 1 - confidence
+    if tasks < 2:
+        return alone
+    return (
+        f"{alone} The chance that some of the {tasks:,} promises fails may be up to "
+        f"{as_percent(min(tasks * failure, 1))}. A confidence of 1 - {failure:.10g} / {tasks} "
+        "would cover them all at once."
+    )
+
+
+def of_groups(names: Iterable[str]) -> str:
+    """Which rows these rates are about, where rows come in groups."""
+    of_rows = "for a random row of a random group"
+    of_a_class = "averaged over groups that have a row of its class"
+    given = set(names) & {*PROMISES, "unsure"}
+    if given.isdisjoint(RATES):
+        return of_rows
+    return of_a_class if given <= set(RATES) else f"{of_rows}, and a class's rate is {of_a_class}"
 
 
 def _band_rule(band: Band, form: Form) -> str:
