@@ -1,129 +1,52 @@
-"""The JSON files that the library writes, and then a certificate as one, in format version 1.
+"""A certificate as a JSON file, in format version 1. docs/formats.md describes it."""
 
-docs/formats.md describes it.
-"""
-
-import hashlib
-import json
 import math
 import os
-import shutil
-import uuid
-from pathlib import Path
-from typing import Any, NamedTuple, get_args
+import re
+from typing import Any, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.form import Contents, Form, Layout, read_form, with_features
+from torch_cutoff._certificate.documents import Document, Format
+from torch_cutoff._certificate.fields import (
+    either,
+    in_turn,
+    is_any,
+    is_bool,
+    is_name,
+    is_text,
+    is_unsure,
+    many,
+    names,
+    number,
+    one_of,
+    or_null,
+    require_fields,
+    whole,
+)
+from torch_cutoff._certificate.fingerprint import PROBE_SCALES
+from torch_cutoff._certificate.form import (
+    USES_FEATURES,
+    Contents,
+    Form,
+    Layout,
+    read_form,
+    with_features,
+)
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import sentences
-from torch_cutoff._input.scales import Scale
-from torch_cutoff._input.targets import read_target
+from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.scales import Scale, settle_scale
+from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
-
-Document = dict[str, Any]
 
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # which JSON lacks
 OF_A_MODEL = {"settings", "probe", "caches", "named_groups", "form"}  # no use without the model
-
-
-class Format(NamedTuple):
-    """Strict JSON files that name their format, carry a checksum and are replaced whole."""
-
-    name: str
-    version: int
-    file_name: str  # for a path that is a folder
-
-    def save(self, path: str | os.PathLike[str], parts: Document) -> None:
-        document = {"format": self.name, "version": self.version, **parts}
-        text = _as_text(document | {"checksum": _checksum(document)})
-        _swap_in(self._file(path).resolve(), f"{text}\n".encode())
-
-    def load(self, path: str | os.PathLike[str]) -> Document:
-        """The parts that were saved."""
-        file = self._file(path)
-        try:
-            document = _parse(file)
-        except (RecursionError, ValueError) as error:
-            raise ValueError(f"{file} is damaged, or is no {self.name}: {error}.") from None
-        version = document.get("version")
-        if document.get("format") != self.name or type(version) is not int or version < 1:
-            raise ValueError(f'{file} is no {self.name}: it lacks that "format", or a "version".')
-        if version > self.version:
-            raise ValueError(
-                f"{file} has format version {version}, and this torch_cutoff reads version "
-                f"{self.version}. Upgrade torch_cutoff."
-            )
-        if document.pop("checksum", None) != _checksum(document):
-            raise ValueError(
-                f"{file} was edited or damaged: its checksum does not match. Restore the original."
-            )
-        return {key: part for key, part in document.items() if key not in ("format", "version")}
-
-    def _file(self, path: str | os.PathLike[str]) -> Path:
-        return Path(path, self.file_name) if Path(path).is_dir() else Path(path)
-
-
-def _checksum(document: Document) -> str:
-    """Of the values, so that spacing, line endings and the order of keys play no part."""
-    canonical = json.dumps(document, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
-
-
-def _parse(file: Path) -> Document:
-    def refuse_constant(name: str) -> None:
-        raise ValueError(f"JSON has no {name}")
-
-    def unique(pairs: list[tuple[str, Any]]) -> Document:
-        if len(dict(pairs)) < len(pairs):
-            raise ValueError("a key occurs twice")
-        return dict(pairs)
-
-    with file.open("rb") as stream:
-        start = stream.read(256)
-        # Looking first spares reading gigabytes of weights that were passed by mistake.
-        if not start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
-            raise ValueError("it does not begin as a JSON object does")
-        content = start + stream.read()
-    return json.loads(content, parse_constant=refuse_constant, object_pairs_hook=unique)
-
-
-def _as_text(value: Any, indent: str = "") -> str:
-    """Indented JSON, in which a list of numbers stays on one line."""
-    inner = indent + "  "
-    if isinstance(value, dict) and value:
-        lines = [
-            f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in value.items()
-        ]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list | tuple) and any(map(_needs_own_line, value)):
-        return "[\n" + ",\n".join(inner + _as_text(item, inner) for item in value) + f"\n{indent}]"
-    return json.dumps(value, allow_nan=False, ensure_ascii=False)
-
-
-def _needs_own_line(item: Any) -> bool:
-    return isinstance(item, dict | list | tuple) or (isinstance(item, str) and " " in item)
-
-
-def _swap_in(file: Path, content: bytes) -> None:
-    if not file.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {file}: its folder does not exist. Create it first.")
-    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if file.exists():
-            shutil.copymode(file, draft)
-        os.replace(draft, file)
-    finally:
-        draft.unlink(missing_ok=True)
-
 
 CERTIFICATE_FILE = Format("torch_cutoff certificate", version=1, file_name="certificate.json")
 
@@ -140,14 +63,7 @@ def as_document(record: Record, contents: Contents) -> Document:
 
 
 def load_certificate(path: str | os.PathLike[str]) -> tuple[Record, Contents]:
-    document = CERTIFICATE_FILE.load(path)
-    try:
-        return _read(document)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{Path(path)} has a true checksum, but is no certificate that this library wrote "
-            f"({type(error).__name__}: {error}). Certify again."
-        ) from error
+    return CERTIFICATE_FILE.load(path, _read)
 
 
 def _write_rule(contents: Contents) -> dict[str, Any]:
@@ -170,28 +86,111 @@ def _write(edges: Tensor) -> Any:
     return str(edges.item()) if edges.isinf() else edges.item()
 
 
-def _read(document: dict[str, Any]) -> tuple[Record, Contents]:
+def _read(document: Document) -> tuple[Record, Contents]:
     if document.keys() != PARTS:
         raise ValueError(f"its parts must be {sorted(PARTS)}")
-    target, rule = document["target"], document["rule"]
-    if "gamma" not in target:  # which may be a list here, and promises nothing
-        read_target({name: value for name, value in target.items() if name != "groups"})
-    record = {**document["evidence"], "target": target}
-    contents = Contents(_read_rule(rule), _read_form(document["scores"]), rule.get("function"))
+    rule, function = _read_rule(document["rule"]), document["rule"].get("function")
+    columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
+    contents = Contents(rule, _read_form(document["scores"], columns, has_classes), function)
     if contents.uses_features:
-        contents = with_features(contents.rule[0], contents.form)
-    sentences(record, contents)  # which reads every other field
+        contents = with_features(rule[0], contents.form)
+    _check_evidence(document["evidence"], columns, has_classes)
+    record = {**document["evidence"], "target": document["target"]}
+    if unknown := contents.naming(record.get("unknown_label")).unknown():
+        unknown.find(torch.empty(0, device="cpu"), max(columns, 2))  # which checks it
+    _check_target(record["target"], contents, unknown)
+    sentences(record, contents)  # which reads the fields together
     return record, contents
 
 
-def _read_form(fields: dict[str, Any]) -> Form:
+def _check_target(fields: Any, contents: Contents, unknown: Unknown | None) -> None:
+    checks = dict.fromkeys(NAMES, either(number(), many(number())))
+    require_fields(fields, {}, checks | {"gamma": is_any, "costs": is_any, "groups": whole()})
+    given = {name: value for name, value in fields.items() if name != "groups"}
+    if "gamma" in given:  # which may be a list, and promises nothing
+        given["gamma"] = float(np.min(given["gamma"]))
+    target, columns = read_target(given), contents.rule[0].numel()
+    if isinstance(contents.rule, ClassRule):
+        target.for_classes(columns, None, unknown)
+    elif not (contents.form.answers and target.costs):
+        target.for_tasks(columns)
+
+
+def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
+    count = whole() if has_classes else many(whole(), columns)
+    by_class = many(whole() if has_classes else many(whole(), 2), columns)
+    optional = {
+        "groups": or_null(whole()),
+        "masked": whole(),
+        "weighted": is_bool,
+        "abstaining": many(whole(0, columns - 1)),
+        "decided": count,
+        "errors": count,
+        "unknown_label": is_name,
+        "seed": whole(0, math.inf),
+        "unsure": many(is_unsure, 1 if has_classes else columns),
+        "fingerprint": is_text,
+    }
+    require_fields(
+        fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional
+    )
+
+
+def _read_form(fields: Any, columns: int, has_classes: bool) -> Form:
+    required = {
+        "scale": one_of(*get_args(Scale)),
+        "unit_share": or_null(number(0, 1)),
+        "layout": one_of(*get_args(Layout)),
+        "class_dim": or_null(either(whole(-64, -1), whole(1, 64))),
+        "classes": names(max(columns, 2)),
+        "columns": names(columns),
+        "answers": is_bool if columns == 1 else one_of(False),
+    }
+    optional = {
+        "codes": names(columns if has_classes else 2, or_null(is_name)),
+        "label_columns": names(columns),
+        "is_told": is_bool,
+        "survey": or_null(_is_survey),
+    }
+    require_fields(fields, required, optional)
     form = read_form(fields)
-    if form.scale not in get_args(Scale) or form.layout not in get_args(Layout):
-        raise ValueError(f"it has the scale {form.scale!r} and the layout {form.layout!r}")
+    if form.survey is not None:
+        settle_scale(form.scale, form.survey, has_classes)  # which checks that they agree
     return form
 
 
+def _is_survey(value: Any) -> bool:
+    parts = whole(), number(most=0), number(0), number(0), many(whole(), 3), is_text
+    if not in_turn(*parts)(value):
+        return False
+    rows, *_, lookalikes, cells = value
+    return max(lookalikes) <= rows and re.fullmatch("([0-9a-f]{2})+", cells) is not None
+
+
+def _check_rule(fields: Any) -> None:
+    edge = either(number(), one_of(*INFINITIES))
+
+    def are_edges(values: Any) -> bool:
+        return many(edge)(values) and len(values) > 1
+
+    if "edge" not in fields:
+        edges = either(edge, are_edges)
+        return require_fields(fields, {"dtype": one_of(*DTYPES), "lower": edges, "upper": edges})
+    weights = or_null(many(many(number(-1e38, 1e38))))
+    require_fields(
+        fields,
+        {"dtype": one_of(*DTYPES), "edge": are_edges, "weights": weights, "function": is_any},
+    )
+    if fields["function"] not in (None, USES_FEATURES):
+        probe = or_null(many(number(), len(PROBE_SCALES)))
+        require_fields(fields["function"], {"name": is_text, "probe": probe})
+        if not fields["function"]["name"] or fields["weights"] is not None:
+            raise ValueError("a function needs a name, and no weights")
+
+
 def _read_rule(fields: dict[str, Any]) -> Band | ClassRule:
+    _check_rule(fields)
+
     def edges(name: str) -> Tensor:
         numbers = fields[name]
         if isinstance(numbers, list):

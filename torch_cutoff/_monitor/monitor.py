@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.file import Format
+from torch_cutoff._certificate.documents import Format
 from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
@@ -247,7 +247,7 @@ def _save_state(path: str | os.PathLike[str], state: State) -> None:
 
 
 def _load_state(path: str | os.PathLike[str]) -> State:
-    document = MONITOR_FILE.load(path)
+    document = MONITOR_FILE.load(path, dict)
     watches = list(map(_load_watch, document["watches"]))
     promise = _load_promise(document["promise"])
     return State(document["confidence"], promise, watches, document["recent_groups"])
