@@ -21,9 +21,11 @@ from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
 from torch_cutoff._evaluation.duals import Duals
 from torch_cutoff._evaluation.summary import ByClass, Summaries
 from torch_cutoff._input.rows import OneClassError
+from torch_cutoff._input.scales import Survey
 from torch_cutoff._input.targets import UnreachableError
-from torch_cutoff._monitor.monitor import State
-from torch_cutoff._monitor.watch import Columns, Point, Promise, Watch
+from torch_cutoff._monitor.rates import Columns, Promise
+from torch_cutoff._monitor.state import State
+from torch_cutoff._monitor.watch import Point, Watch, Watches
 from torch_cutoff._refit.adapters import EstimatorScorer
 from torch_cutoff._refit.refit import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
@@ -33,8 +35,8 @@ from torch_cutoff._training.targeted import Recent
 
 PRIVATE: list[Any] = [
     *(Facts, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
-    *(ModelCertificate, Contents, Form),  # in a certificate
-    *(State, Promise, Columns, Unsure, Watch, Point),  # in a monitor
+    *(ModelCertificate, Contents, Form, Survey),  # in a certificate
+    *(State, Promise, Columns, Unsure, Watch, Watches, Point),  # in a monitor
     *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements
     *(RefitResult, Round, EstimatorScorer, OneClassError, UnreachableError),
 ]

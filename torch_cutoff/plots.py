@@ -14,7 +14,7 @@ from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.naming import name_positive
 from torch_cutoff._input.rows import Rows, read_sample, require_one_task
 from torch_cutoff._monitor.monitor import Monitor, state_of
-from torch_cutoff._monitor.report import most_suspect, title_of
+from torch_cutoff._monitor.report import MOST_SHOWN, title_of
 from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
 from torch_cutoff._runtime.notices import needs_extra
@@ -195,7 +195,9 @@ def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax, state = _axes(ax), state_of(monitor)
-    for watch in most_suspect([watch for watch in state.watches if watch.now.units]):
+    for watch in state.watches.most_suspect(MOST_SHOWN):
+        if not watch.now.units:
+            continue
         points = sorted({*watch.history, watch.now, watch.alarm or watch.now})
         evidence = [min(point.evidence * watch.failure, MOST_EVIDENCE) for point in points]
         places = [point.place for point in points]

@@ -160,4 +160,5 @@ def test_a_large_group_does_not_decide_what_is_unsure():
     sureness = np.r_[norm.ppf(np.arange(1, 400) / 400), np.full(5000, -9)]
     groups = np.arange(len(sureness)).clip(max=399)
     certificate = certify(sureness, correct=sureness > -1, risk=0.1, groups=groups)
-    assert certificate._record["unsure"] == [[400, 40, None, norm.ppf(39 / 400)]]
+    midway = norm.ppf([38 / 400, 39 / 400]).mean()
+    assert certificate._record["unsure"] == [[400, 40, None, pytest.approx(midway)]]

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from torch_cutoff._rules.class_rule import ClassRule
 Record = dict[str, Any]
 
 UNSURE_SHARE = 0.1
+FOR_TIES = 0.1  # of the chance that its bound fails, for the other sizes that ties may give it
+SAME_SCORE = 1e-6  # a relative difference that rounding alone can make
 MOST_ROWS = 1 << 16  # more would add only time
 
 
@@ -77,7 +79,7 @@ def _seen_by_band(rows: Rows, band: Band) -> tuple[np.ndarray, Record]:
 
 
 class Unsure(NamedTuple):
-    """An open interval between two of ``rows`` independent scores that are ``ranks`` apart.
+    """An open interval that lies within two of ``rows`` independent scores, ``ranks`` apart.
 
     None stands for an infinite end, which JSON lacks.
     """
@@ -87,18 +89,26 @@ class Unsure(NamedTuple):
     lower: float | None
     upper: float | None
 
-    def holds(self, scores: np.ndarray) -> np.ndarray:
-        """True for NaN too."""
-        below = False if self.lower is None else scores <= self.lower
-        above = False if self.upper is None else scores >= self.upper
-        return np.isnan(scores) | np.logical_not(below | above)
-
     def greatest_share(self, failure: float) -> float:
-        """A bound on its true share of rows, wherever among the scores it was placed."""
+        """A bound on its true share of rows, wherever it was placed, and however ties sized it."""
         from scipy.special import betainccinv  # slow to import
 
+        if self.ranks > self.rows:
+            return 1.0
+        is_usual = self.ranks == _usual_ranks(self.rows)
+        failure *= 1 - FOR_TIES if is_usual else FOR_TIES / self.rows
         places = self.rows + 2 - self.ranks
         return float(betainccinv(self.ranks, self.rows + 1 - self.ranks, failure / places))
+
+
+def are_unsure(scores: np.ndarray, intervals: Sequence[Unsure]) -> np.ndarray:
+    """For ``(tasks, n)`` scores. True for NaN too."""
+    lower, upper = np.array(intervals, float).T[2:, :, None]  # None becomes NaN
+    return ~((scores <= lower) | (scores >= upper))
+
+
+def _usual_ranks(rows: int) -> int:
+    return max(math.ceil(UNSURE_SHARE * rows), 1)
 
 
 def _find_unsure(found: Found) -> list[Unsure] | None:
@@ -148,8 +158,28 @@ def _one_row_of_each(groups: np.ndarray) -> np.ndarray:
 
 
 def _around(center: float, scores: np.ndarray) -> Unsure:
-    ranks = max(math.ceil(UNSURE_SHARE * len(scores)), 1)
-    ends = np.r_[-np.inf, np.sort(scores), np.inf]
-    first = np.clip(ends.searchsorted(center) - (ranks + 1) // 2, 0, len(ends) - 1 - ranks)
-    lower, upper = (None if math.isinf(end) else float(end) for end in ends[[first, first + ranks]])
-    return Unsure(len(scores), ranks, lower, upper)
+    """It holds whole ties, and ends midway between scores, so that no rounding moves a tie out."""
+    rows, ordered = len(scores), np.sort(scores).astype(np.float64)
+    inside = _usual_ranks(rows) - 1
+    start = np.clip(ordered.searchsorted(center) - inside // 2, 0, rows - inside)
+    gaps = _gaps(ordered)
+    first, last = (gaps[np.abs(gaps - place).argmin()] for place in (start, start + inside))
+    if first == last and inside:  # one tie holds them all
+        after = gaps.searchsorted(start + inside // 2, "right")
+        first, last = gaps[after - 1], gaps[after]
+
+    def midway(gap: int) -> float:
+        return float(ordered[gap - 1] / 2 + ordered[gap] / 2)
+
+    if first == last and rows:
+        end = float(ordered[min(first, rows - 1)])
+        return Unsure(rows, 1, end, end)
+    lower, upper = midway(first) if first else None, midway(last) if last < rows else None
+    return Unsure(rows, int(last - first) + 1, lower, upper)
+
+
+def _gaps(ordered: np.ndarray) -> np.ndarray:
+    """How many scores lie below each gap that is wider than rounding, and 0 and all of them."""
+    halves = ordered / 2  # whose differences cannot overflow
+    size = np.minimum(np.abs(halves[1:]), np.ptp(halves) if len(halves) else 0)
+    return np.r_[0, np.flatnonzero(np.diff(halves) > SAME_SCORE * size) + 1, len(ordered)]

@@ -1,41 +1,40 @@
-"""The monitor, the reading of its updates, and its JSON file in format version 1."""
+"""The monitor, and the reading of its updates."""
 
 import hashlib
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_cutoff._calibration.sample import CHUNK, chunks
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.documents import Format
-from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
 from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth
 from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
+from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.groups import are_named, groups_of_rows
 from torch_cutoff._input.labels import read_unknown
-from torch_cutoff._input.naming import Naming
-from torch_cutoff._monitor.report import sentences
-from torch_cutoff._monitor.watch import (
+from torch_cutoff._input.naming import Naming, holds_numbers
+from torch_cutoff._monitor.rates import (
+    OF_ANSWERS,
     WITHOUT_LABELS,
     Columns,
-    Point,
     Promise,
-    Watch,
+    Seen,
     make_watches,
     on_host,
     read_promise,
     stakes_and_errors,
 )
+from torch_cutoff._monitor.report import sentences
+from torch_cutoff._monitor.state import State, load_state, save_state
+from torch_cutoff._monitor.watch import Watches
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision, is_dense, noted_naming
-from torch_cutoff._runtime.notices import warn_of_unused
-
-MONITOR_FILE = Format("torch_cutoff monitor", version=1, file_name="monitor.json")
+from torch_cutoff._runtime.notices import warn, warn_of_unused
 
 NEEDS_LABELS = (
     "This monitor needs labels. To watch without them, build it from a new certificate that has "
@@ -43,25 +42,22 @@ NEEDS_LABELS = (
 )
 NEEDS_NO_LABELS = "Coverage is watched on all rows, and needs no labels: call update(decision)."
 
+NO_ABSTENTIONS = (
+    "No audited row so far was an abstention. A group's abstentions count in its size, and leaving "
+    "them out raises false alarms. Pass all the rows of each group, with any class as the label of "
+    "those that were not answered."
+)
+
 REMEMBERED_GROUPS = 1000
-
-
-@dataclass
-class State:
-    """All that a monitor holds."""
-
-    confidence: float
-    promise: Promise
-    watches: list[Watch] = field(default_factory=list)
-    # The latest groups that came "with labels", and "without labels".
-    recent_groups: dict[str, list[str]] = field(default_factory=dict)
+UNLIKELY = 1e-6
 
 
 class Monitor:
     """Raise an alarm when new rows show that a promise no longer holds. Print it for a report.
 
-    You may read ``alarm`` as often as you like. As long as nothing has changed, the chance that it
-    is ever True is at most ``1 - confidence``. Silence does not show that the promise holds.
+    You may read ``alarm`` as often as you like. As long as the promise holds, and rows without
+    labels are like the certified ones, the chance that it is ever True is at most
+    ``1 - confidence``. Silence does not show that the promise holds.
 
     Args:
         certificate: A ``Certificate``, or a target such as ``{"risk": 0.02}``.
@@ -90,14 +86,13 @@ class Monitor:
         in_target = certificate.get("confidence") if isinstance(certificate, Mapping) else None
         if in_target not in (None, confidence):
             warn_of_unused("The target's confidence", "the monitor's is an argument of its own")
-        self._state = State(confidence, promise)
-        if promise.columns is not None:
-            self._state.watches = make_watches(promise, promise.columns, 1 - confidence)
+        watches = make_watches(promise, promise.columns, 1 - confidence) if promise.columns else []
+        self._state = State(confidence, promise, Watches(watches), {})
 
     @property
     def alarm(self) -> bool:
         """Whether the rows have shown a change. Once True, it stays True."""
-        return any(watch.alarm for watch in self._state.watches)
+        return bool(self._state.watches.have_rung.any())
 
     def update(
         self,
@@ -115,12 +110,13 @@ class Monitor:
 
         Args:
             decision: What the certified rule made of the rows.
-            labels: Their true classes, as indices or as the certificate's names. A label of -100
-                leaves a row out. Choose the rows to audit at random, not because they look wrong.
+            labels: Their true classes, as the certificate took them, or -100 for a row that was not
+                audited. Choose the rows to audit at random, not because they look wrong.
             weight: 0 or False for a row to leave out, such as padding, and 1 or True for the rest.
             correct: In place of ``labels``, whether each generated answer was right.
-            groups: An identifier for each row. All the rows of a group must come in one call. Each
-                image or sequence of a dense decision is a group, unless this is False.
+            groups: An identifier for each row. All the rows of a group must come in one call, its
+                abstentions too. Each image or sequence of a dense decision is a group, unless this
+                is False.
         """
         state, decision = self._state, as_decision(decision)
         require_same_order(labels=labels, correct=correct, weight=weight, groups=groups)
@@ -131,18 +127,29 @@ class Monitor:
             outcomes, isinstance(decision, ClassDecision), state.promise.columns
         )
         promise = state.promise._replace(columns=columns)
-        watches = state.watches or make_watches(promise, columns, 1 - state.confidence)
-        concerned = [watch for watch in watches if (watch.name not in WITHOUT_LABELS) == has_labels]
-        if not concerned:
+        watches = state.watches.copy()
+        if not watches:
+            watches = Watches(make_watches(promise, columns, 1 - state.confidence))
+        names = [name for name in promise.watched() if (name not in WITHOUT_LABELS) == has_labels]
+        if not names:
             raise ValueError(NEEDS_NO_LABELS if has_labels else NEEDS_LABELS)
         seen, stream = on_host(outcomes), "with labels" if has_labels else "without labels"
         codes = _number_groups(groups, decision, seen.score.shape[1], promise)
         recent = _with_new_groups(state.recent_groups.get(stream, []), groups)
+        if codes is not None and has_labels and not (is_dense(decision) or promise.had_masked_rows):
+            unlabelled = read_outcomes(decision, _no_labels(decision), weight, None)
+            seen = seen._replace(members=on_host(unlabelled).counted)
 
-        for watch in concerned:
-            watch.observe(*stakes_and_errors(watch, seen, codes, promise))
-        state.promise = promise._replace(has_groups=promise.has_groups or codes is not None)
-        state.watches, state.recent_groups[stream] = watches, recent
+        for name in names:
+            _observe(watches, name, seen, codes, promise)
+        if codes is not None:
+            promise = promise._replace(has_groups=True)
+            if set(names) & set(OF_ANSWERS):
+                promise = _after_audit_of_groups(promise, seen, int(watches.passed[0]))
+        # In one step, so that an interruption leaves the monitor as it was.
+        self._state = State(
+            state.confidence, promise, watches, state.recent_groups | {stream: recent}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that it has seen as JSON. If that fails, any older file stays whole.
@@ -150,7 +157,7 @@ class Monitor:
         Args:
             path: The file. In an existing folder, it is ``monitor.json``.
         """
-        _save_state(path, self._state)
+        save_state(path, self._state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Monitor":
@@ -166,7 +173,7 @@ class Monitor:
             ValueError: If the file is damaged, was edited, or has a newer format.
         """
         monitor = cls.__new__(cls)
-        monitor._state = _load_state(path)
+        monitor._state = load_state(path)
         return monitor
 
     def __repr__(self) -> str:
@@ -185,18 +192,41 @@ def state_of(monitor: Monitor) -> State:
 def _read_truth(
     decision: AnyDecision, labels: Any, correct: Any, weight: Any, promise: Promise
 ) -> Truth:
-    naming = promise.naming()
+    naming = promise.naming() or noted_naming(decision)
     if labels is None and correct is None:
-        weight = (naming or noted_naming(decision)).lined_up(weight)
-        return Truth(torch.zeros_like(decision.accepted, dtype=torch.long), weight, None)
-    if labels is None:
-        if promise.answers is False:
-            raise ValueError(NOT_ANSWERS)
-        return read_truth(decision, None, weight, naming, correct=correct)
-    naming = naming or (None if noted_naming(decision) != Naming() else Naming())
-    return read_truth(
-        decision, labels, weight, naming, correct=correct, unknown_label=promise.unknown_label
-    )
+        return Truth(_no_labels(decision), naming.lined_up(weight), None)
+    if labels is None and promise.answers is False:
+        raise ValueError(NOT_ANSWERS)
+    unknown_label = promise.unknown_label
+    if labels is None or (isinstance(unknown_label, str) and holds_numbers(labels)):
+        unknown_label = None  # no row can have it
+    is_told = promise.naming() is not None or naming == Naming()
+    told = naming._replace(unknown_label=None) if is_told else None
+    return read_truth(decision, labels, weight, told, correct=correct, unknown_label=unknown_label)
+
+
+def _no_labels(decision: AnyDecision) -> torch.Tensor:
+    return torch.zeros_like(decision.accepted, dtype=torch.long)
+
+
+def _observe(
+    watches: Watches, name: str, seen: Seen, groups: np.ndarray | None, promise: Promise
+) -> None:
+    """As many of a rate's tasks or classes at a time as fit in the cache."""
+    rows = np.flatnonzero(watches.name == name)
+    for block in chunks(len(rows), max(CHUNK // max(seen.score.shape[1], 1), 1)):
+        columns = watches.column[rows[block]].clip(min=0)
+        watches.observe(rows[block], *stakes_and_errors(name, columns, seen, groups, promise))
+
+
+def _after_audit_of_groups(promise: Promise, seen: Seen, groups_so_far: int) -> Promise:
+    """Warn once if far too many groups have come without any abstention."""
+    if promise.coverage is None or (seen.members & ~seen.accepted).any():
+        return promise._replace(coverage=None)
+    if promise.coverage**groups_so_far >= UNLIKELY:
+        return promise
+    warn(NO_ABSTENTIONS)
+    return promise._replace(coverage=None)
 
 
 def _read_columns(outcomes: Outcomes, has_classes: bool, expected: Columns | None) -> Columns:
@@ -231,42 +261,26 @@ def _with_new_groups(recent: list[str], groups: Any) -> list[str]:
     if not are_named(groups):
         return recent
     names, known = dict.fromkeys(as_names(groups).ravel().tolist()), set(recent)
-    digests = [hashlib.sha256(str(name).encode()).hexdigest()[:16] for name in names]
-    for name, digest in zip(names, digests, strict=True):
-        if digest in known:
+    digests = []
+    for name in names:
+        spellings = list(map(_digest, _spellings(name)))
+        if known.intersection(spellings):
             raise ValueError(
                 f"The group {name!r} was in an earlier update too. Pass all the rows of a group "
                 "in one call, and give every group an identifier of its own."
             )
+        digests.append(spellings[0])
     return (recent + digests)[-REMEMBERED_GROUPS:]
 
 
-def _save_state(path: str | os.PathLike[str], state: State) -> None:
-    parts = {"promise": state.promise._asdict(), "watches": list(map(vars, state.watches))}
-    MONITOR_FILE.save(path, vars(state) | parts)
+def _spellings(name: Any) -> list[str]:
+    """1, 1.0 and True name one group. The first is kept, but older files may hold the others."""
+    name = plain_name(name)
+    if isinstance(name, str) or name % 1:
+        return [str(name)]
+    as_float = [f"{int(name)}.0"] if abs(name) < 1e16 else []
+    return list(dict.fromkeys([str(int(name)), *as_float, str(name)]))
 
 
-def _load_state(path: str | os.PathLike[str]) -> State:
-    document = MONITOR_FILE.load(path, dict)
-    watches = list(map(_load_watch, document["watches"]))
-    promise = _load_promise(document["promise"])
-    return State(document["confidence"], promise, watches, document["recent_groups"])
-
-
-def _load_promise(fields: dict[str, Any]) -> Promise:
-    given = Promise(**fields)
-    return given._replace(
-        shares={name: tuple(s) if isinstance(s, list) else s for name, s in given.shares.items()},
-        columns=given.columns and Columns(*given.columns),
-        names=given.names and tuple(given.names),
-        codes=given.codes and tuple(given.codes),
-        task_names=tuple(map(tuple, given.task_names)),
-        unsure=given.unsure and list(map(Unsure._make, given.unsure)),
-    )
-
-
-def _load_watch(fields: dict[str, Any]) -> Watch:
-    watch = Watch(**fields)
-    watch.now, watch.history = Point(*watch.now), list(map(Point._make, watch.history))
-    watch.alarm = watch.alarm and Point(*watch.alarm)
-    return watch
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]

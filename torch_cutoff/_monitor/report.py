@@ -1,9 +1,10 @@
 """What a monitor has seen, in sentences."""
 
-from torch_cutoff._certificate.statement import as_percent
+from torch_cutoff._certificate.statement import as_percent, of_groups
 from torch_cutoff._input.columns import name_of
 from torch_cutoff._input.targets import AT_LEAST
-from torch_cutoff._monitor.watch import UNSURE, Point, Promise, Watch
+from torch_cutoff._monitor.rates import UNSURE, Promise
+from torch_cutoff._monitor.watch import Point, Watch, Watches
 
 MOST_SHOWN = 8
 LEAST_LATEST, LATEST_SHARE = 100, 0.02  # how many units count as the latest
@@ -20,8 +21,8 @@ WORDS = {
 }
 
 
-def sentences(watches: list[Watch], promise: Promise, failure: float) -> list[str]:
-    alarms = {watch.name for watch in watches if watch.alarm}
+def sentences(watches: Watches, promise: Promise, failure: float) -> list[str]:
+    alarms = set(watches.name[watches.have_rung].tolist())
     if alarms - {UNSURE}:
         verdict = "ALARM: the rows show that the promise is broken."
     elif alarms:
@@ -34,22 +35,19 @@ def sentences(watches: list[Watch], promise: Promise, failure: float) -> list[st
             "No alarm so far. That does not show that the promise holds: a change may be too "
             "small or too recent to notice, and without labels it may never be noticed."
         )
-    lines = [_describe(watch, promise) for watch in most_suspect(watches)]
+    lines = [_describe(watch, promise) for watch in watches.most_suspect(MOST_SHOWN)]
     if len(watches) > len(lines):
         lines.append(f"{len(watches) - len(lines):,} more rates are watched, with less evidence.")
     if promise.has_groups:
-        lines.append("The shares are averaged over groups: every group counts alike.")
-    chance = as_percent(failure)
-    limit = f"If nothing has changed, the chance of ever raising an alarm is at most {chance}."
+        lines.append(f"Each share is {of_groups(promise.watched())}.")
+    alike = ", and rows without labels are like the certified ones" if promise.unsure else ""
+    limit = (
+        f"As long as the promise holds{alike}, the chance of ever raising an alarm is at most "
+        f"{as_percent(failure)}."
+    )
+    if promise.is_uncertified:
+        limit += " This target had no confidence level, so it may fail though nothing has changed."
     return [verdict, *(lines or ["No rows have been seen."]), limit]
-
-
-def most_suspect(watches: list[Watch]) -> list[Watch]:
-    """As many as can be shown."""
-    if len(watches) <= MOST_SHOWN:
-        return watches
-    ranked = sorted(watches, key=lambda w: (w.alarm is None, -w.now.evidence * w.failure))
-    return ranked[:MOST_SHOWN]
 
 
 def title_of(watch: Watch, promise: Promise) -> str:

@@ -1,37 +1,22 @@
-"""What a monitor watches: the rates of a promise, and the evidence that one has risen.
+"""The evidence that a rate has risen: an e-process which restarts at every row.
 
-That evidence is an e-process which restarts at every row. Each update turns what became of its rows
-into stakes and errors for every watch.
+A monitor may watch thousands of rates, so it keeps them as the rows of a few arrays.
 """
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torch_cutoff._calibration.sample import chunks
-from torch_cutoff._certificate.certificate import Certificate, parts_of
-from torch_cutoff._certificate.record import Unsure
-from torch_cutoff._evaluation.counts import Outcomes
-from torch_cutoff._input.arrays import read_share
-from torch_cutoff._input.columns import Names, is_several, read_several
-from torch_cutoff._input.naming import Naming
-from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
-from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._calibration.sample import CHUNK, chunks
 
 ODDS = np.array([[1.25], [1.75], [3.0], [8.0]])  # by how much a change may raise an error's odds
 HORIZON = 1000  # half of the purse is staked on a change within this many rows
 MOST_LOG_WEALTH = 700.0  # any more would overflow
-MOST_POINTS = 256
-
-SHARES = AT_MOST + AT_LEAST
-UNSURE = "unsure"
-WITHOUT_LABELS = (UNSURE, "coverage")
-UNSURE_FAILURE = 0.2  # of the chance of a false alarm; the promises get the rest
+ALL_POINTS, LEAST_POINTS, MOST_POINTS = 1 << 16, 4, 256  # in all the histories, and in each
 
 
 class Point(NamedTuple):
@@ -49,7 +34,7 @@ class Point(NamedTuple):
 
 @dataclass
 class Watch:
-    """One rate, such as the risk in one task.
+    """One rate, such as the risk in one task, as a report shows it and a file holds it.
 
     Attributes:
         column: Its task or class, if there are several.
@@ -69,33 +54,130 @@ class Watch:
     spacing: int = 1
     passed: int = 0  # units, whether the rate is about them or not
 
-    def observe(self, at_stake: np.ndarray, errors: np.ndarray) -> None:
-        """For each unit in turn: the share of it that the rate is about, and that is wrong."""
-        counted = np.flatnonzero(at_stake > 0)
-        for chunk in chunks(len(counted)):
-            own = counted[chunk]
-            self._advance(at_stake[own], errors[own], self.passed + own + 1)
-        self.passed += len(at_stake)
 
-    def _advance(self, at_stake: np.ndarray, errors: np.ndarray, places: np.ndarray) -> None:
-        before = self.now
-        units = before.units + np.arange(1, len(errors) + 1)
-        wealth = _wealth(np.array(self.wealth), units, errors - self.rate * at_stake, self.rate)
-        evidence = wealth.mean(0) + _reserve(units)
-        totals = before.at_stake + at_stake.cumsum(), before.errors + errors.cumsum()
-        if self.rate == 0:  # which a single error refutes
-            evidence[totals[1] > 0] = math.exp(MOST_LOG_WEALTH)
+class Watches:
+    """Many a ``Watch``, with a row of each array for each. A point has the fields of ``Point``.
 
-        def point(index: int) -> Point:
-            columns = units, *totals, evidence, places
-            return Point._make(column[index].item() for column in columns)
+    A watch that has raised no alarm has one at 0 units, and its history ends in rows of zeros.
+    """
 
-        if self.alarm is None and (rings := evidence >= 1 / self.failure).any():
-            self.alarm = point(int(rings.argmax()))
-        while units[-1] >= MOST_POINTS * self.spacing:
-            self.history, self.spacing = self.history[::2], 2 * self.spacing
-        self.history += map(point, np.flatnonzero(units % self.spacing == 0).tolist())
-        self.wealth, self.now = wealth[:, -1].tolist(), point(-1)
+    def __init__(self, watches: Sequence[Watch] = ()) -> None:
+        self.name = np.array([watch.name for watch in watches], str)
+        self.column = np.array([-1 if w.column is None else w.column for w in watches], int)
+        self.rate = np.array([watch.rate for watch in watches], float)
+        self.failure = np.array([watch.failure for watch in watches], float)
+        self.passed = np.array([watch.passed for watch in watches], int)
+        self.wealth = np.array([watch.wealth for watch in watches], float).reshape(-1, len(ODDS))
+        self.now = _as_array([watch.now for watch in watches])
+        self.alarm = _as_array([watch.alarm or Point() for watch in watches])
+        points = np.clip(ALL_POINTS // max(len(watches), 1), LEAST_POINTS, MOST_POINTS)
+        self.history = np.zeros((len(watches), points, len(Point._fields)))
+        spacings = self._spacing(self.now[:, 0]).tolist()
+        for own, watch, spacing in zip(self.history, watches, spacings, strict=True):
+            if spacing < watch.spacing:
+                raise ValueError(f"its spacing of {watch.spacing} is too wide")
+            kept = watch.history[:: spacing // watch.spacing]
+            own[: len(kept)] = kept
+
+    @property
+    def have_rung(self) -> np.ndarray:
+        return self.alarm[:, 0] > 0
+
+    def most_suspect(self, count: int) -> list[Watch]:
+        """Those with an alarm, and then those nearest to one. If all fit, they keep their order."""
+        if len(self) <= count:
+            return list(self)
+        nearness = self.now[:, Point._fields.index("evidence")] * self.failure
+        return [self[row] for row in np.lexsort((-nearness, ~self.have_rung))[:count]]
+
+    def copy(self) -> "Watches":
+        return copy.deepcopy(self)
+
+    def observe(self, rows: np.ndarray, at_stake: np.ndarray, errors: np.ndarray) -> None:
+        """For each of these watches, each unit in turn: its share at stake, and that in error."""
+        for chunk in chunks(at_stake.shape[1], max(CHUNK // len(rows), 1)):
+            counts = at_stake[:, chunk] > 0
+            taken = counts.sum(1)
+            if (active := np.flatnonzero(taken)).size:
+                # Each watch's own units come first. Those after them are padding.
+                order = (~counts[active]).argsort(1, kind="stable")[:, : taken.max()]
+                own = active[:, None], chunk.start + order
+                places = self.passed[rows[active], None] + chunk.start + order + 1
+                self._advance(rows[active], at_stake[own], errors[own], places, taken[active])
+        self.passed[rows] += at_stake.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def __getitem__(self, row: int) -> Watch:
+        now, column = _as_point(self.now[row]), int(self.column[row])
+        alarm, spacing = _as_point(self.alarm[row]), int(self._spacing(self.now[row, 0]))
+        return Watch(
+            str(self.name[row]),
+            None if column < 0 else column,
+            float(self.rate[row]),
+            float(self.failure[row]),
+            self.wealth[row].tolist(),
+            now,
+            alarm if alarm.units else None,
+            list(map(_as_point, self.history[row, : now.units // spacing + 1])),
+            spacing,
+            int(self.passed[row]),
+        )
+
+    def __iter__(self) -> Iterator[Watch]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Watches) and list(self) == list(other)
+
+    def _spacing(self, units: np.ndarray) -> np.ndarray:
+        """The least power of two at which a history has room for so many units."""
+        return np.int64(1) << np.frexp(units // self.history.shape[1])[1]
+
+    def _advance(
+        self,
+        rows: np.ndarray,
+        at_stake: np.ndarray,
+        errors: np.ndarray,
+        places: np.ndarray,
+        taken: np.ndarray,
+    ) -> None:
+        before, rate = Point._make(self.now[rows].T[:, :, None]), self.rate[rows, None]
+        steps = np.arange(1, errors.shape[1] + 1)
+        units, is_unit = before.units + steps, steps <= taken[:, None]
+        wealth = _wealth(self.wealth[rows], units, errors - rate * at_stake, rate)
+        evidence = wealth.mean(1) + _reserve(units)
+        totals = before.at_stake + at_stake.cumsum(1), before.errors + errors.cumsum(1)
+        evidence[(rate == 0) & (totals[1] > 0)] = math.exp(MOST_LOG_WEALTH)  # one error refutes it
+        points = np.stack([units, *totals, evidence, places], -1)
+
+        rings = is_unit & (evidence >= 1 / self.failure[rows, None])
+        new = np.flatnonzero(rings.any(1) & ~self.have_rung[rows])
+        self.alarm[rows[new]] = points[new, rings[new].argmax(1)]
+
+        each, last = np.arange(len(rows)), taken - 1
+        spacing = self._spacing(units[each, last])
+        self._thin(rows, spacing // self._spacing(self.now[rows, 0]))
+        own, step = np.nonzero(is_unit & (units % spacing[:, None] == 0))
+        self.history[rows[own], units[own, step].astype(int) // spacing[own]] = points[own, step]
+        self.wealth[rows], self.now[rows] = wealth[each, :, last], points[each, last]
+
+    def _thin(self, rows: np.ndarray, factors: np.ndarray) -> None:
+        for factor in np.unique(factors[factors > 1]):
+            own = rows[factors == factor]
+            kept = self.history[own, ::factor]
+            self.history[own] = 0
+            self.history[own, : kept.shape[1]] = kept
+
+
+def _as_array(points: Sequence[Point]) -> np.ndarray:
+    return np.array(points, float).reshape(-1, len(Point._fields))
+
+
+def _as_point(values: np.ndarray) -> Point:
+    units, at_stake, errors, evidence, place = values.tolist()
+    return Point(int(units), at_stake, errors, evidence, int(place))
 
 
 def _reserve(units: np.ndarray) -> np.ndarray:
@@ -103,172 +185,18 @@ def _reserve(units: np.ndarray) -> np.ndarray:
     return HORIZON / (units + HORIZON)
 
 
-def _wealth(start: np.ndarray, units: np.ndarray, excess: np.ndarray, rate: float) -> np.ndarray:
-    """Each bettor's wealth after each unit, by ``wealth = (wealth + deposit) * factor``.
+def _wealth(
+    start: np.ndarray, units: np.ndarray, excess: np.ndarray, rate: np.ndarray
+) -> np.ndarray:
+    """``(watches, bettors, units)``, by ``wealth = (wealth + deposit) * factor``.
 
     Unrolled, that is a sum of the deposits, each times the factors since it was made.
     """
+    units, excess, rate = units[:, None], excess[:, None], rate[:, None]  # alike for all bettors
     deposits = _reserve(units - 1) / (units + HORIZON)
     log_factors = np.log1p(excess * (ODDS - 1) / (1 - rate + rate * ODDS))
-    growth = log_factors.cumsum(1)
+    growth = log_factors.cumsum(-1)
     discounted = np.log(deposits) - (growth - log_factors)
-    discounted[:, 0] = np.log(start + deposits[0])
-    log_wealth = growth + np.logaddexp.accumulate(discounted, 1)
+    discounted[..., 0] = np.log(start + deposits[..., 0])
+    log_wealth = growth + np.logaddexp.accumulate(discounted, -1)
     return np.exp(log_wealth.clip(max=MOST_LOG_WEALTH))
-
-
-class Columns(NamedTuple):
-    """A decision's classes or tasks."""
-
-    size: int
-    are_classes: bool
-
-    @property
-    def are_several_tasks(self) -> bool:
-        return self.size > 1 and not self.are_classes
-
-    def __str__(self) -> str:
-        return f"{self.size} {'classes' if self.are_classes else 'task(s) of two classes'}"
-
-
-class Promise(NamedTuple):
-    shares: dict[str, Any]  # each a number, or a list with one for each task
-    has_groups: bool = False
-    columns: Columns | None = None  # a bare target learns them from the first decision
-    names: Names = None
-    answers: bool | None = None  # whether scores say how sure answers are, if that is known
-    unknown_label: Any = None
-    unsure: list[Unsure] | None = None
-    codes: Names = None
-    task_names: tuple[tuple[Any, ...], ...] = ()
-
-    def naming(self) -> Naming | None:
-        """What the certificate's labels meant. None for a bare target."""
-        if self.answers is None:
-            return None
-        if self.columns is not None and self.columns.are_several_tasks:
-            tasks = self.task_names or tuple(filter(None, [self.names]))
-            return Naming(None, self.codes, tasks, self.unknown_label)
-        return Naming(self.names, self.codes, (), self.unknown_label)
-
-
-def read_promise(given: Any) -> Promise:
-    if isinstance(given, Mapping):
-        return Promise(_read_shares(given), has_groups=given.get("groups") not in (None, False))
-    if not isinstance(given, Certificate):
-        raise TypeError(
-            'Pass a Certificate, or a target such as {"risk": 0.02}, got '
-            f"{type(given).__name__}. A model has a certificate once it is calibrated."
-        )
-    record, (rule, form, _) = parts_of(given)
-    if record.get("weighted"):
-        raise ValueError(
-            "This certificate's shares are of weighted rows, but a monitor counts each row once. "
-            "Pass the target that you want to watch as a dict."
-        )
-    return Promise(
-        _read_shares(given.target),
-        given.groups is not None,
-        Columns(rule[0].numel(), isinstance(rule, ClassRule)),
-        form.classes,
-        form.answers,
-        record.get("unknown_label"),
-        list(map(Unsure._make, record.get("unsure", ()))) or None,
-        form.codes,
-        form.task_names,
-    )
-
-
-def make_watches(promise: Promise, columns: Columns, failure: float) -> list[Watch]:
-    """They share the chance of a false alarm."""
-    target = Target(**promise.shares)
-    target = (
-        target.for_classes(columns.size) if columns.are_classes else target.for_tasks(columns.size)
-    )
-    tasks: list[Any] = list(range(columns.size)) if columns.are_several_tasks else [None]
-    rates = []
-    for task in tasks:
-        for name, share in target.of_task(task or 0).keywords.items():
-            own = range(columns.size) if name == "ppv" and columns.are_classes else [task]
-            rates += [(name, column, share if name in AT_MOST else 1 - share) for column in own]
-    if promise.unsure is None:
-        return [Watch(*rate, failure / len(rates)) for rate in rates]
-
-    watches = [Watch(*rate, failure * (1 - UNSURE_FAILURE) / len(rates)) for rate in rates]
-    half = failure * UNSURE_FAILURE / len(tasks) / 2  # one for the bound, and one for the bets
-    for task, unsure in zip(tasks, promise.unsure, strict=True):
-        watches.append(Watch(UNSURE, task, unsure.greatest_share(half), half))
-    return watches
-
-
-def _read_shares(target: Mapping[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in target.items() if value is not None}
-    if given.keys() - {*SHARES, *MODIFIERS, "groups"} or not given.keys() & set(SHARES):
-        raise ValueError(
-            f"A monitor watches a promised share of rows, got {given}. Choose from "
-            f"{', '.join(SHARES)}. Costs and gamma promise none."
-        )
-    return {name: _read_share(name, given[name]) for name in SHARES if name in given}
-
-
-def _read_share(name: str, value: Any) -> float | tuple[float, ...]:
-    read_one = partial(read_share, name=name, zero=name in AT_MOST, one=name in AT_LEAST)
-    shares = read_several(value, read_one) if is_several(value) else read_one(value)
-    if isinstance(shares, dict):
-        raise ValueError(
-            f"A monitor cannot tell which task each key of {name} names. Pass a list in the "
-            "tasks' order, or the certificate."
-        )
-    return shares
-
-
-class Seen(NamedTuple):
-    """Each is ``(tasks, n)``, on the CPU."""
-
-    score: np.ndarray
-    truth: np.ndarray
-    guess: np.ndarray
-    accepted: np.ndarray
-    counted: np.ndarray
-
-
-def on_host(outcomes: Outcomes) -> Seen:
-    weight = torch.ones_like(outcomes.truth) if outcomes.weight is None else outcomes.weight
-    if ((weight != 0) & (weight != 1)).any():
-        raise ValueError("A monitor needs rows that count once each: weight must be 0 or 1.")
-    score = outcomes.score.detach().cpu().double()
-    parts = score, outcomes.truth, outcomes.guess, outcomes.accepted, weight > 0
-    return Seen._make(np.atleast_2d(part.numpy(force=True)) for part in parts)
-
-
-def stakes_and_errors(
-    watch: Watch, seen: Seen, groups: np.ndarray | None, promise: Promise
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, or as shares of each group."""
-    task = (watch.column or 0) if len(seen.score) > 1 else 0
-    rows = Seen._make(part[task] for part in seen)
-    pool, at_stake, wrong = _masks(watch, rows, promise)
-    if groups is None:
-        return at_stake.astype(float), (at_stake & wrong).astype(float)
-    size = np.bincount(groups, pool).clip(min=1)
-    return np.bincount(groups, at_stake) / size, np.bincount(groups, at_stake & wrong) / size
-
-
-def _masks(watch: Watch, rows: Seen, promise: Promise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows that share a group's weight, those that the rate is about, and its errors."""
-    score, truth, guess, accepted, counted = rows
-    decided = counted & accepted
-    errors = decided & (guess != truth)
-    if watch.name in ("miss_rate", "false_alarm_rate"):
-        own_class = counted & (truth == (watch.name == "miss_rate"))
-        return own_class, own_class, errors
-    if watch.name in ("ppv", "npv"):
-        assert promise.columns is not None
-        answer = watch.column if promise.columns.are_classes else watch.name == "ppv"
-        return counted, decided & (guess == answer), errors
-    if watch.name == UNSURE:
-        assert promise.unsure is not None
-        return counted, counted, promise.unsure[watch.column or 0].holds(score)
-    if watch.name == "coverage":
-        return counted, counted, ~accepted
-    return counted, decided if watch.name == "risk" else counted, errors
