@@ -102,6 +102,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     _columns: np.ndarray | None = None
     band_: Band | ClassRule
+    certificate_: Certificate
+    classes_: np.ndarray
+    estimator_: Any
 
     def __init__(
         self,
@@ -164,14 +167,15 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             warn_of_unused("rank_by", "two classes have one score")
 
         labels = self._encoded(y[rows], classes)
-        self.certificate_ = self._certify(scores, labels, rows, classes, target, weight, groups)
-        self.band_ = self.certificate_.rule
-        self.estimator_, self._columns, self.classes_ = final.estimator, final.columns, classes
+        certificate = self._certify(scores, labels, rows, classes, target, weight, groups)
+        fitted: dict[str, Any] = {"certificate_": certificate, "band_": certificate.rule}
+        fitted |= {"classes_": classes, "estimator_": final.estimator, "_columns": final.columns}
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(final.estimator, name):
-                setattr(self, name, getattr(final.estimator, name))
+                fitted[name] = getattr(final.estimator, name)
         if final.columns is not None:
-            self.n_features_in_ = len(y)
+            fitted["n_features_in_"] = len(y)
+        self.__dict__.update(fitted)  # in one step, so that an interruption mixes no two fits
         return self
 
     def decide(self, X: Any) -> Decision | ClassDecision:

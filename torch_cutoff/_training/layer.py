@@ -29,7 +29,7 @@ from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
-from torch_cutoff._training.stored_band import StoredBand, memory_of, store
+from torch_cutoff._training.stored_band import StoredBand, all_or_nothing, memory_of, store
 
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
@@ -390,6 +390,11 @@ def count_columns(layer: CutoffLayer[Any]) -> int:
 
 def deploy(layer: CutoffLayer[Any], band: Band | ClassRule, record: dict[str, Any] | None) -> None:
     """Store a band that only training may move, with the record of its calibration."""
+    with all_or_nothing(layer):
+        _deploy(layer, band, record)
+
+
+def _deploy(layer: CutoffLayer[Any], band: Band | ClassRule, record: dict[str, Any] | None) -> None:
     if layer.num_classes is None:
         if isinstance(band, ClassRule):
             raise TypeError("A layer without num_classes takes a Band, got a ClassRule.")

@@ -245,6 +245,30 @@ def uses_memory(layer: StoredBand) -> bool:
 
 
 @contextlib.contextmanager
+def all_or_nothing(layer: StoredBand) -> Iterator[None]:
+    """If the block is interrupted, the layer is put back as it was.
+
+    New buffers cannot simply be swapped in, since a framework may hold the old ones.
+    """
+    layer._repair()
+    memory, facts = memory_of(layer), layer._facts
+    own = [(buffer, buffer.clone()) for buffer in layer._own_buffers().values()]
+    remembered = {} if memory is None else dict(memory.named_buffers())
+    try:
+        yield
+    except BaseException:
+        for buffer, before in own:
+            buffer.copy_(before)
+        if memory is not None:
+            for name, buffer in remembered.items():
+                memory.register_buffer(name, buffer)
+        layer._set_memory(memory)
+        layer._facts = facts
+        layer._repair()
+        raise
+
+
+@contextlib.contextmanager
 def without_memory(layer: StoredBand) -> Iterator[None]:
     """For a block in which the model only scores."""
     memory = memory_of(layer)
@@ -282,12 +306,12 @@ def store(
 
 
 def replace_memory(layer: StoredBand, memory: Memory) -> None:
-    layer._repair()
-    old = memory_of(layer)
-    if old is not None and layer._known_meaning() == "function":
-        warn("The calibrated rule was for the old prototypes. Calibrate the model again.")
-        memory.adopt(old.confidence())
-    layer._set_memory(memory)
+    with all_or_nothing(layer):
+        old = memory_of(layer)
+        if old is not None and layer._known_meaning() == "function":
+            warn("The calibrated rule was for the old prototypes. Calibrate the model again.")
+            memory.adopt(old.confidence())
+        layer._set_memory(memory)
 
 
 def read_record(layer: StoredBand) -> dict[str, Any] | None:
