@@ -108,10 +108,16 @@ class StoredBand(nn.Module):
         edges = edges.to(dtype).nan_to_num(0, 0, 0)
         if self._facts.is_float64:
             stored = precise_edges(self.lower, self.upper, self.precise)
-            self._write(stored.lerp(edges, rate), is_float64=True)
         else:
-            for buffer, edge in zip((self.lower, self.upper), edges.unbind(), strict=True):
-                buffer.lerp_(edge, rate)
+            stored = torch.stack([self.lower, self.upper])
+        moved = stored.lerp(edges, rate)
+        # No step leads away from an infinite edge, as in copied buffers. That band starts anew.
+        moved = torch.where(stored.isinf().any(0), edges.where(usable, stored), moved)
+        if self._facts.is_float64:
+            self._write(moved, is_float64=True)
+        else:
+            for buffer, edge in zip((self.lower, self.upper), moved.unbind(), strict=True):
+                buffer.copy_(edge)
         self.filled.lerp_(torch.ones_like(self.filled), rate.float())
 
     def _write(self, edges: Tensor, is_float64: bool) -> None:
