@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
 from torch_cutoff._input.arrays import as_floats
+from torch_cutoff._input.scales import NOISE
 from torch_cutoff._input.scorer import (
     as_scores,
     bind_inputs,
@@ -89,8 +90,15 @@ class EstimatorScorer:
     def _logits(self, inputs: Any) -> np.ndarray:
         """A column for each of the estimator's own classes."""
         if hasattr(self.estimator, "predict_proba"):
+            chances = np.asarray(self.estimator.predict_proba(inputs))
+            if (chances < -NOISE).any():
+                raise ValueError(
+                    f"The estimator's predict_proba gives {np.nanmin(chances):.3g}, as if it gave "
+                    "logits or log-probabilities. Make it give probabilities: for a skorch "
+                    "net, pass predict_nonlinearity=torch.nn.Softmax(-1)."
+                )
             # A forest's chance of 0 is an estimate, and must not swamp the other logits.
-            return np.log(np.maximum(self.estimator.predict_proba(inputs), LEAST_CHANCE))
+            return np.log(np.maximum(chances, LEAST_CHANCE))
         found = self.estimator.decision_function(inputs)
         if found.ndim == 1:
             return np.c_[np.zeros(len(found)), found]
