@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate.certificate import Certificate, parts_of
+from torch_cutoff._certificate.form import Form
 from torch_cutoff._input.labels import IGNORE
+from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._input.scorer import as_logits, input_names
 from torch_cutoff._input.targets import NAMES
 from torch_cutoff._model.classifier import SelectiveClassifier
@@ -126,9 +128,7 @@ class SelectivePipeline:
         rule, (_, contents) = certificate.rule, parts_of(certificate)
         form = contents.form
         self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
-        self._activation = "none"
-        if form.scale == "probabilities":
-            self._activation = "sigmoid" if self._tasks else "softmax"
+        self._activation = _activation_for(form, self._tasks, pipeline.model.config)
 
         id2label = pipeline.model.config.id2label
         self._columns = [id2label[index] for index in range(len(id2label))]
@@ -194,6 +194,28 @@ class SelectivePipeline:
         rows = [{entry["label"]: entry["score"] for entry in result} for result in results]
         scores = [[row[name] for name in self._columns] for row in rows]
         return torch.tensor(scores, dtype=torch.float32, device="cpu").squeeze(1)
+
+
+def _activation_for(form: Form, tasks: int, config: Any) -> str:
+    """The ``function_to_apply`` that makes scores on the certified scale from a model's logits."""
+    survey = form.survey
+    if tasks:
+        return "sigmoid" if form.scale == "probabilities" else "none"
+    if survey is None:
+        return "softmax" if form.scale == "probabilities" else "none"
+    if form.scale == "logits" or not survey.is_within_unit:
+        return "none"
+    if survey.adds_up_to_one:
+        return "softmax"
+    if getattr(config, "problem_type", None) == "multi_label_classification":
+        return "sigmoid"
+    if form.scale == "probabilities" and survey.greatest_sum <= 1 + ROUNDED_SUM:
+        return "softmax"
+    raise ValueError(
+        "The certificate is for scores between 0 and 1 that do not add up to 1, and it is not "
+        "clear how to make those. Certify the model's logits, or if these were their sigmoids, "
+        'set config.problem_type = "multi_label_classification".'
+    )
 
 
 class _WithScorersSignature:
