@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cutoff._certificate.certificate import Certificate, detached, naming_of
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
+from torch_cutoff._evaluation.truth import read_truth
 from torch_cutoff._input.arrays import Values, as_tensor, read_count
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
-from torch_cutoff._rules.decisions import AnyDecision
+from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime.notices import needs_extra
 from torch_cutoff._runtime.tracing import widest_float
 
@@ -27,10 +29,11 @@ class SelectiveMetrics(Metric):
     """The shares of ``summarize`` as a dict, over batches and ranks, in constant memory.
 
     Args:
-        band: With one, ``update`` takes scores, as the other metrics of a ``MetricCollection`` do.
-            Without, it takes a ``Decision``, in their place or beside them as ``decision=``.
-        num_tasks: The number of columns of scores.
-        num_classes: For many classes; a ``ClassRule`` brings its own.
+        band: A certificate or a bare rule. With one, ``update`` takes scores, as the other metrics
+            of a ``MetricCollection`` do. Without, it takes a ``Decision``, in their place or beside
+            them as ``decision=``. A certificate reads scores and labels as it read its own.
+        num_tasks: The number of columns of scores; a certificate brings its own.
+        num_classes: For many classes; a certificate or a ``ClassRule`` brings its own.
         measure: The name of one share, or ``"risk"``, to compute that alone, as ``self.log`` needs.
         **kwargs: Options of ``torchmetrics.Metric``.
 
@@ -46,10 +49,11 @@ class SelectiveMetrics(Metric):
     counts: Tensor
     fractions: Tensor
     measure: str | None = None
+    certificate: Certificate | None = None
 
     def __init__(
         self,
-        band: Band | ClassRule | None = None,
+        band: Certificate | Band | ClassRule | None = None,
         *,
         num_tasks: int = 1,
         num_classes: int | None = None,
@@ -57,6 +61,14 @@ class SelectiveMetrics(Metric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        has_unknown = False
+        if isinstance(band, Certificate):
+            self.certificate = detached(band)
+            band, has_unknown = self.certificate.rule, naming_of(band).unknown_label is not None
+            own = band.lower.numel() if isinstance(band, Band) else 1
+            if num_tasks not in (1, own):
+                raise ValueError(f"The certificate has {own} task(s). Leave num_tasks out.")
+            num_tasks = own
         tasks = () if read_count(num_tasks, "num_tasks") == 1 else (num_tasks,)
         classes = 2 if num_classes is None else read_count(num_classes, "num_classes", least=2)
         if isinstance(band, ClassRule):
@@ -67,7 +79,8 @@ class SelectiveMetrics(Metric):
                     "Leave num_classes out."
                 )
             classes = len(band.edge)
-        self.add_state("counts", torch.zeros(classes, classes, 2, *tasks, dtype=torch.int64), "sum")
+        shape = (classes + has_unknown, classes, 2, *tasks)
+        self.add_state("counts", torch.zeros(shape, dtype=torch.int64), "sum")
         # What fractional weights add, in fixed point: ranks must agree on each state's dtype.
         self.add_state("fractions", torch.zeros_like(self.counts), "sum")
         names = [*fractions(self.counts), "risk"]
@@ -101,13 +114,20 @@ class SelectiveMetrics(Metric):
                 there.
         """
         preds = preds if decision is None else decision
-        if self.band is not None:
+        naming = None
+        if self.certificate is not None:
+            naming = naming_of(self.certificate)
+            preds = preds if isinstance(preds, AnyDecision) else self.certificate.decide(preds)
+        elif self.band is not None:
             preds = self.band.decide(preds.score if isinstance(preds, AnyDecision) else preds)
-        counts, _ = count_outcomes(preds, target, weight)
+        truth = read_truth(as_decision(preds), target, weight, naming)
+        counts, _ = count_outcomes(preds, truth.labels, truth.weight, truth.unknown)
+        if len(counts) > len(self.counts) == counts.shape[1]:
+            raise ValueError("Some rows are of no known class. Give the metric the certificate.")
         if counts.shape != self.counts.shape:
             raise ValueError(
-                f"preds has {len(counts)} classes and {counts[0, 0, 0].numel()} task(s), but the "
-                f"metric has num_classes={len(self.counts)} and "
+                f"preds has {counts.shape[1]} classes and {counts[0, 0, 0].numel()} task(s), but "
+                f"the metric has num_classes={self.counts.shape[1]} and "
                 f"num_tasks={self.counts[0, 0, 0].numel()}. Build it with those."
             )
         self.counts = self.counts + counts.long()
@@ -150,6 +170,8 @@ class SelectiveMetrics(Metric):
         States that are named after the band keep two bands apart, even if their first counts agree.
         """
         parts = [as_tensor(p, "band").tolist() for p in band if not (p is None or callable(p))]
+        if self.certificate is not None:  # one rule may read its labels in two ways
+            parts.append([repr(naming_of(self.certificate)), self.certificate.scale])
         digest = hashlib.sha256(repr(parts).encode()).hexdigest()
         self.add_state(f"band_{digest}", torch.tensor(0), "sum")
         if isinstance(band, ClassRule) and band.rank_by is not None:

@@ -7,16 +7,18 @@ import numpy as np
 from torch import Tensor
 
 from torch_cutoff._calibration.sample import samples
+from torch_cutoff._certificate.certificate import Certificate, naming_of, parts_of
+from torch_cutoff._evaluation.counts import read_outcomes
 from torch_cutoff._evaluation.curves import ClassCurve, RiskCoverageCurve
-from torch_cutoff._evaluation.summary import Summary
+from torch_cutoff._evaluation.summary import Summary, class_names
+from torch_cutoff._evaluation.truth import read_truth
 from torch_cutoff._input.arrays import Values, require_same_order
-from torch_cutoff._input.class_rows import read_hard_classes
-from torch_cutoff._input.naming import name_positive
-from torch_cutoff._input.rows import Rows, read_sample, require_one_task
+from torch_cutoff._input.columns import printable
+from torch_cutoff._input.rows import Rows, check_sample, require_one_task
 from torch_cutoff._monitor.monitor import Monitor, state_of
 from torch_cutoff._monitor.report import MOST_SHOWN, title_of
-from torch_cutoff._rules.band import Band, read_band
-from torch_cutoff._rules.class_rule import ClassRule, read_rule
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._runtime.notices import needs_extra
 
 with needs_extra("plot", "matplotlib"):
@@ -31,7 +33,7 @@ MOST_EVIDENCE = 1000  # that is drawn, in times the alarm's level
 def plot_band(
     scores: Values,
     labels: Values,
-    band: Band | ClassRule,
+    band: Certificate | Band | ClassRule,
     *,
     pos_label: Any = None,
     ax: Axes | None = None,
@@ -44,7 +46,7 @@ def plot_band(
     Args:
         scores: One score for each row, or ``(n, classes)`` logits.
         labels: The rows' labels.
-        band: The rule to show.
+        band: The rule to show. A certificate reads scores and labels as it read its own.
         pos_label: The positive one of two named classes.
         ax: Where to draw. By default it makes a new figure.
 
@@ -52,31 +54,36 @@ def plot_band(
         The axes.
     """
     require_same_order(scores=scores, labels=labels)
-    labels = name_positive(labels, pos_label)
-    names, title = ("negative", "positive"), "score"
-    if isinstance(band, ClassRule):
-        logits, truth, weight = read_hard_classes(scores, labels, None, len(read_rule(band).edge))
-        decision = band.decide(logits)
-        edge = decision.edge[decision.label]
-        lead = decision.confidence - edge.where(edge.isfinite(), 0)
-        rows, accepted = Rows(lead, decision.label == truth, weight), decision.accepted
+    naming = naming_of(band) if isinstance(band, Certificate) else None
+    decision = band.decide(scores)
+    labels, _, unknown, classes, _ = read_truth(decision, labels, None, naming, pos_label=pos_label)
+    outcomes = read_outcomes(decision, labels, None, unknown)
+    accepted, weight = outcomes.accepted, outcomes.weight
+    if isinstance(decision, ClassDecision):
+        edge = decision.edge.flatten()[outcomes.guess]
+        lead = outcomes.score - edge.where(edge.isfinite(), 0)
+        rows = Rows(lead, outcomes.guess == outcomes.truth, weight)
         names, title = ("wrong", "right"), "confidence score above the edge"
         lower, upper = -np.inf, 0.0
     else:
-        rows = read_sample(scores, labels)
+        rows = Rows(outcomes.score, outcomes.truth == 1, weight)
         require_one_task(rows.scores, "plot_band")
-        accepted = band.decide(rows.scores).accepted
-        lower, upper = (float(edge.detach()) for edge in read_band(band, rows.scores))
+        check_sample(rows)
+        are_answers = isinstance(band, Certificate) and parts_of(band)[1].form.answers
+        names = classes or (("wrong", "right") if are_answers else ("negative", "positive"))
+        lower, upper, title = *(float(edge.detach()) for edge in decision.band), "score"
     (sample,) = samples(rows)
     score, positive = sample.scores.astype(float), sample.labels
     accepted = accepted if rows.weight is None else accepted[rows.weight > 0]
     ax = _axes(ax)
     bins = _readable_bins(score, positive, ax)
-    ax.hist(score[~positive], bins.tolist(), alpha=0.6, color="C0", label=names[0])
-    ax.hist(score[positive], bins.tolist(), alpha=0.6, color="C1", label=names[1])
+    bars: list[Any] = [
+        ax.hist(score[own], bins.tolist(), alpha=0.6, color=color, label=printable(name))[2]
+        for own, color, name in zip((~positive, positive), ("C0", "C1"), names, strict=True)
+    ]
     limits = ax.get_xlim()
     where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
-    ax.axvspan(
+    span = ax.axvspan(
         max(lower, min(limits[0], upper)),
         min(upper, max(limits[1], lower)),
         facecolor=(0.5, 0.5, 0.5, 0.2),
@@ -86,12 +93,12 @@ def plot_band(
     )
     ax.set(xlabel=title, ylabel="rows")
     ax.set_ylim(top=1.45 * ax.get_ylim()[1])  # room for the legend
-    ax.legend(loc="upper center")
+    _legend(ax, [bars[0][0], bars[1][0], span], loc="upper center")
     return ax
 
 
 def plot_confusion(
-    summary: Summary, *, names: Sequence[str] | None = None, ax: Axes | None = None
+    summary: Summary, *, names: Certificate | Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the confusion matrix, with a last column for abstention.
 
@@ -99,7 +106,8 @@ def plot_confusion(
 
     Args:
         summary: From ``summarize``.
-        names: The classes' names, in order.
+        names: The classes' names in order, or a certificate that has them. By default they are
+            those of the certificate that decided.
         ax: Where to draw. By default it makes a new figure.
 
     Returns:
@@ -107,7 +115,9 @@ def plot_confusion(
     """
     ax, counts = _axes(ax), _array(summary.confusion)
     classes = counts.shape[1] - 1
-    names = [str(index) for index in range(classes)] if names is None else list(names)
+    given: Any = naming_of(names).classes if isinstance(names, Certificate) else names
+    given = class_names(summary) or range(classes) if given is None else given
+    names = list(map(printable, given))
     if len(names) != classes:
         raise ValueError(f"names must name each of {classes} classes, got {len(names)}.")
     shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
@@ -121,8 +131,10 @@ def plot_confusion(
             )
     ticks = range(0, len(names), 1 + len(names) // 30)
     true_ticks = [*ticks, *range(classes, len(counts))]
-    ax.set_yticks(true_ticks, [[*names, "unknown"][tick] for tick in true_ticks])
-    ax.set_xticks([*ticks, len(names)], [*(names[tick] for tick in ticks), "abstain"])
+    ax.set_yticks(true_ticks, [[*names, "unknown"][tick] for tick in true_ticks], parse_math=False)
+    ax.set_xticks(
+        [*ticks, len(names)], [*(names[tick] for tick in ticks), "abstain"], parse_math=False
+    )
     ax.get_xticklabels()[-1].set_rotation(90)
     ax.set(xlabel="decision", ylabel="true class")
     return ax
@@ -140,12 +152,12 @@ def plot_risk_coverage(
     Returns:
         The axes.
     """
-    ax = _axes(ax)
+    ax, lines = _axes(ax), []
     for name, curve in (curves if isinstance(curves, Mapping) else {"": curves}).items():
-        label = f"{name}: AURC {curve.aurc:.3f}".removeprefix(": ")
-        ax.plot(_array(curve.coverage), _array(curve.risk), label=label)
+        label = f"{printable(name)}: AURC {curve.aurc:.3f}".removeprefix(": ")
+        lines += ax.plot(_array(curve.coverage), _array(curve.risk), label=label)
     ax.set(xlabel="coverage", ylabel="selective risk", xlim=(0, 1))
-    ax.legend(loc="upper left")
+    _legend(ax, lines, loc="upper left")
     return ax
 
 
@@ -207,7 +219,7 @@ def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
     ax.axhline(1, color="0.2", linestyle="--", label="alarm")
     unit = "groups" if state.promise.has_groups else "rows"
     ax.set(xlabel=f"{unit} seen", ylabel="evidence of a change", yscale="log")
-    ax.legend(loc="upper left")
+    _legend(ax, [], loc="upper left")
     return ax
 
 
@@ -232,6 +244,18 @@ def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.nda
     scale = ax.xaxis.get_transform()
     bins = scale.inverted().transform(np.histogram_bin_edges(scale.transform(scores), 40))
     return np.r_[min(bins[0], scores.min()), bins[1:-1], max(bins[-1], scores.max())]
+
+
+def _legend(ax: Axes, own: list[Any], **options: Any) -> None:
+    """Of ``own`` and whatever else has a label. Their labels stay text, whatever they hold.
+
+    matplotlib would drop one that begins with an underscore, and read "$" as mathematics.
+    """
+    others = [each for each in ax.get_legend_handles_labels()[0] if each not in own]
+    handles = [*others, *own]
+    legend = ax.legend(handles, [" "] * len(handles), **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)
 
 
 def _axes(ax: Axes | None) -> Axes:

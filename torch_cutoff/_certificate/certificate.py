@@ -236,6 +236,11 @@ def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     return certificate._record, certificate._contents
 
 
+def detached(certificate: Certificate) -> Certificate:
+    """A copy that holds no model, as if it had been saved now and loaded again."""
+    return Certificate(*parts_of(certificate))
+
+
 def naming_of(certificate: Any) -> Naming:
     """What its labels meant."""
     if not isinstance(certificate, Certificate):

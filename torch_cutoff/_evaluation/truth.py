@@ -77,6 +77,9 @@ def _untold(
     """
     if noted._replace(tasks=()) == Naming():
         return None
+    needs_a_look = noted.numbers() or noted.unknown_label is not None or pos_label is not None
+    if not needs_a_look:
+        return noted
     present = labels_present(labels, weight)
     if noted.unknown_label not in present:
         noted = noted._replace(unknown_label=None)
