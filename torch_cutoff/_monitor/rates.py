@@ -79,16 +79,17 @@ def read_promise(given: Any) -> Promise:
             "This certificate's shares are of weighted rows, but a monitor counts each row once. "
             "Pass the target that you want to watch as a dict."
         )
+    columns = Columns(rule[0].numel(), isinstance(rule, ClassRule))
     return Promise(
         read_shares(given.target),
         given.groups is not None,
-        Columns(rule[0].numel(), isinstance(rule, ClassRule)),
+        columns,
         form.classes,
         form.answers,
         record.get("unknown_label"),
         list(map(Unsure._make, record.get("unsure", ()))) or None,
         form.codes,
-        form.task_names,
+        form.naming(columns.are_several_tasks, None).tasks,
         "confidence" not in record["target"],
         bool(record.get("masked")),
         _coverage(record),
