@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -80,12 +81,8 @@ def score_batches(
             known = as_tensor(labels, "labels")
             known = known.masked_fill(unknown.find(known, columns), 0)
         try:
-            with (
-                without_memory(model.cutoff),  # whose prototypes may no longer fit the scorer
-                tapped(heads) as calls,
-                uncompiled() if heads else nullcontext(),
-            ):
-                scores = _scores_of(model, args, keywords, known)
+            with tapped(heads) as calls, uncompiled() if heads else nullcontext():
+                scores = without_memory(partial(_scores_of, model, args, keywords, known))
         except Exception as error:
             if isinstance(batches, Dataset):  # it may hold whole batches, so it had to be tried
                 error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)

@@ -29,7 +29,13 @@ from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
-from torch_cutoff._training.stored_band import StoredBand, all_or_nothing, memory_of, store
+from torch_cutoff._training.stored_band import (
+    StoredBand,
+    all_or_nothing,
+    memory_in_use,
+    memory_of,
+    store,
+)
 
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
@@ -357,10 +363,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
 
     def _function(self, meaning: Meaning | None) -> RankBy | None:
         """The confidence that a ``ranking`` of all 0 stands for."""
-        memory = memory_of(self)
-        if memory is None or meaning in ("margin", "fitted"):
-            return self.rank_by
-        return memory.confidence()
+        memory = memory_in_use(self, meaning)
+        return self.rank_by if memory is None else memory.confidence()
 
 
 def _advice_on_certificate(scale: str) -> str:

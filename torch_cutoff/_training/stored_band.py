@@ -6,6 +6,7 @@ pass that finds them unread. Other files reach its state through the functions a
 """
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self, cast
@@ -36,6 +37,8 @@ from torch_cutoff._training.buffers import (
 )
 
 OLD_FLAGS = ("has_band", "is_bounded", "is_float64", "is_pinned", "is_certified")
+
+_only_scores = contextvars.ContextVar("only_scores", default=False)
 
 
 class StoredBand(nn.Module):
@@ -245,9 +248,15 @@ def memory_of(layer: StoredBand) -> Memory | None:
     return cast("Memory | None", layer._modules.get("memory"))
 
 
+def memory_in_use(layer: StoredBand, meaning: Meaning | None) -> Memory | None:
+    """The memory, if a ``ranking`` of this meaning needs it, or may."""
+    only_scores = not torch.compiler.is_compiling() and _only_scores.get()
+    return None if only_scores or meaning in ("margin", "fitted") else memory_of(layer)
+
+
 def uses_memory(layer: StoredBand) -> bool:
-    """Whether the stored rule needs features, or may, for all that can be told without waiting."""
-    return memory_of(layer) is not None and layer._known_meaning() not in ("margin", "fitted")
+    has_one = memory_of(layer) is not None
+    return has_one and memory_in_use(layer, layer._known_meaning()) is not None
 
 
 @contextlib.contextmanager
@@ -274,16 +283,11 @@ def all_or_nothing(layer: StoredBand) -> Iterator[None]:
         raise
 
 
-@contextlib.contextmanager
-def without_memory(layer: StoredBand) -> Iterator[None]:
-    """For a block in which the model only scores."""
-    memory = memory_of(layer)
-    try:
-        layer._modules.pop("memory", None)
-        yield
-    finally:
-        if memory is not None:
-            layer._modules["memory"] = memory
+def without_memory(score: Callable[[], Tensor]) -> Tensor:
+    """Run a model for its scores alone, as if it had no prototypes. They may no longer fit it."""
+    context = contextvars.copy_context()  # which leaves nothing to undo
+    context.run(_only_scores.set, True)
+    return context.run(score)
 
 
 def store(
