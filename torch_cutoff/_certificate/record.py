@@ -163,10 +163,11 @@ def _around(center: float, scores: np.ndarray) -> Unsure:
     inside = _usual_ranks(rows) - 1
     start = np.clip(ordered.searchsorted(center) - inside // 2, 0, rows - inside)
     gaps = _gaps(ordered)
-    first, last = (gaps[np.abs(gaps - place).argmin()] for place in (start, start + inside))
-    if first == last and inside:  # one tie holds them all
-        after = gaps.searchsorted(start + inside // 2, "right")
-        first, last = gaps[after - 1], gaps[after]
+    ends = start, start + inside
+    first, last = gaps[gaps.searchsorted(ends[0], "right") - 1], gaps[gaps.searchsorted(ends[1])]
+    within = gaps[(gaps >= ends[0]) & (gaps <= ends[1])]
+    if last - first > rows / 2 and len(within) > 1:  # so large a tie could hardly grow
+        first, last = within[0], within[-1]
 
     def midway(gap: int) -> float:
         return float(ordered[gap - 1] / 2 + ordered[gap] / 2)
