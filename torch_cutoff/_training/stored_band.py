@@ -113,14 +113,14 @@ class StoredBand(nn.Module):
             stored = precise_edges(self.lower, self.upper, self.precise)
         else:
             stored = torch.stack([self.lower, self.upper])
-        moved = stored.lerp(edges, rate)
         # No step leads away from an infinite edge, as in copied buffers. That band starts anew.
-        moved = torch.where(stored.isinf().any(0), edges.where(usable, stored), moved)
+        is_open = stored.isinf().any(0)
+        anew, moved = edges.where(usable, stored), stored.lerp(edges, rate)
         if self._facts.is_float64:
-            self._write(moved, is_float64=True)
+            self._write(anew.where(is_open, moved), is_float64=True)
         else:
-            for buffer, edge in zip((self.lower, self.upper), moved.unbind(), strict=True):
-                buffer.copy_(edge)
+            for side, buffer in enumerate((self.lower, self.upper)):
+                torch.where(is_open, anew.select(0, side), moved.select(0, side), out=buffer)
         self.filled.lerp_(torch.ones_like(self.filled), rate.float())
 
     def _write(self, edges: Tensor, is_float64: bool) -> None:
