@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_cutoff._certificate.certificate import Certificate, detached, naming_of
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
-from torch_cutoff._evaluation.truth import read_truth
+from torch_cutoff._evaluation.truth import read_truth, told_or_plain
 from torch_cutoff._input.arrays import Values, as_tensor, read_count
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
@@ -120,7 +120,8 @@ class SelectiveMetrics(Metric):
             preds = preds if isinstance(preds, AnyDecision) else self.certificate.decide(preds)
         elif self.band is not None:
             preds = self.band.decide(preds.score if isinstance(preds, AnyDecision) else preds)
-        truth = read_truth(as_decision(preds), target, weight, naming)
+        preds = as_decision(preds)
+        truth = read_truth(preds, target, weight, told_or_plain(naming, preds))
         counts, _ = count_outcomes(preds, truth.labels, truth.weight, truth.unknown)
         if len(counts) > len(self.counts) == counts.shape[1]:
             raise ValueError("Some rows are of no known class. Give the metric the certificate.")

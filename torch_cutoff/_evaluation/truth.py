@@ -67,6 +67,11 @@ def read_truth(
     return Truth(numbers, weight, unknown, known.classes, tasks)
 
 
+def told_or_plain(naming: Naming | None, decision: AnyDecision) -> Naming | None:
+    """For a caller that takes no ``pos_label``, and so must not be advised to pass one."""
+    return Naming() if naming is None and noted_naming(decision) == Naming() else naming
+
+
 def _untold(
     noted: Naming, labels: Any, weight: Any, pos_label: Any, unknown_label: Any
 ) -> Naming | None:

@@ -12,12 +12,12 @@ from torch_cutoff._calibration.sample import CHUNK, chunks
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
-from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth
+from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth, told_or_plain
 from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.groups import are_named, groups_of_rows
 from torch_cutoff._input.labels import read_unknown
-from torch_cutoff._input.naming import Naming, holds_numbers
+from torch_cutoff._input.naming import holds_numbers
 from torch_cutoff._monitor.rates import (
     OF_ANSWERS,
     WITHOUT_LABELS,
@@ -192,17 +192,17 @@ def state_of(monitor: Monitor) -> State:
 def _read_truth(
     decision: AnyDecision, labels: Any, correct: Any, weight: Any, promise: Promise
 ) -> Truth:
-    naming = promise.naming() or noted_naming(decision)
+    naming = promise._replace(unknown_label=None).naming()
     if labels is None and correct is None:
-        return Truth(_no_labels(decision), naming.lined_up(weight), None)
+        lined_up = (naming or noted_naming(decision)).lined_up(weight)
+        return Truth(_no_labels(decision), lined_up, None)
     if labels is None and promise.answers is False:
         raise ValueError(NOT_ANSWERS)
-    unknown_label = promise.unknown_label
-    if labels is None or (isinstance(unknown_label, str) and holds_numbers(labels)):
-        unknown_label = None  # no row can have it
-    is_told = promise.naming() is not None or naming == Naming()
-    told = naming._replace(unknown_label=None) if is_told else None
-    return read_truth(decision, labels, weight, told, correct=correct, unknown_label=unknown_label)
+    unknown = promise.unknown_label
+    if labels is None or (isinstance(unknown, str) and holds_numbers(labels)):
+        unknown = None  # no row can have it
+    naming = told_or_plain(naming, decision)
+    return read_truth(decision, labels, weight, naming, correct=correct, unknown_label=unknown)
 
 
 def _no_labels(decision: AnyDecision) -> torch.Tensor:
