@@ -61,11 +61,12 @@ class Given(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What the arguments turned out to be: scores and labels as numbers, and their form."""
+    """What the arguments turned out to be: numbers in the columns' order, and their form."""
 
     calibrator: Calibrator[Any]
     scores: Tensor
     labels: Values
+    weight: Values | None
     form: Form
 
 
@@ -156,7 +157,7 @@ def certify(
         reading = _read_tasks(given)
     else:
         reading = _read_one_task(given)
-    calibrator, values, numbers, form = reading
+    calibrator, values, numbers, weight, form = reading
     found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim)
     if isinstance(found.band, Band):  # the scale of classes had to be known beforehand
         assert isinstance(found.rows, Rows)
@@ -175,7 +176,7 @@ def _read_answers(given: Given, correct: Values) -> Reading:
     if options.unknown is not None:
         raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
     form = Form(columns=_score_columns(scores), answers=True)
-    return Reading(AnswerCalibrator(options), values, read_marks(correct, weight), form)
+    return Reading(AnswerCalibrator(options), values, read_marks(correct, weight), weight, form)
 
 
 def _read_classes(given: Given, class_dim: int | None) -> Reading:
@@ -204,7 +205,7 @@ def _read_classes(given: Given, class_dim: int | None) -> Reading:
         _require_some_chance(flat, counts)
         logits = as_logarithms(values)
     calibrator = ClassCalibrator(options._replace(unknown=unknown, names=form.classes))
-    return Reading(calibrator, logits, labels, form)
+    return Reading(calibrator, logits, labels, weight, form)
 
 
 def _read_tasks(given: Given) -> Reading:
@@ -212,14 +213,12 @@ def _read_tasks(given: Given) -> Reading:
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
     form = Form(classes=names, columns=_score_columns(scores))
     known = Naming(tasks=form.task_names)
-    if known.lined_up(weight) is not weight and column_names(weight) not in form.task_names:
-        raise ValueError("weight must have the tasks' columns in their order, or no names.")
-    labels = known.lined_up(labels)
+    labels, weight = known.lined_up(labels), known.lined_up(weight)
     naming = name_positive_class(labels, weight, pos_label)
     label_columns = None if column_names(labels) in form.task_names else column_names(labels)
     form = form._replace(codes=naming.codes, label_columns=label_columns)
     calibrator = TaskCalibrator(options._replace(names=names))
-    return Reading(calibrator, values, naming.read(labels, weight)[0], form)
+    return Reading(calibrator, values, naming.read(labels, weight)[0], weight, form)
 
 
 def _read_one_task(given: Given) -> Reading:
@@ -229,7 +228,7 @@ def _read_one_task(given: Given) -> Reading:
     )
     layout: Layout = "dense" if values.ndim > 2 else "rows"
     form = _named(Form(layout=layout, columns=_score_columns(scores)), naming)
-    return Reading(TaskCalibrator(options), values, naming.read(labels, weight)[0], form)
+    return Reading(TaskCalibrator(options), values, naming.read(labels, weight)[0], weight, form)
 
 
 def _named(form: Form, naming: Naming) -> Form:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import mmap
 import os
 import shutil
 import uuid
@@ -82,7 +81,7 @@ class Format(NamedTuple):
                 raise ValueError("it does not begin as a JSON object does")
             if size > LIMIT:
                 raise ValueError(f"it is larger than the limit of {LIMIT >> 30} GB")
-            if size > FOREIGN_LIMIT and not self._is_named_in(stream.fileno(), start):
+            if size > FOREIGN_LIMIT and not self._is_named_in(file, json.detect_encoding(start)):
                 raise ValueError(
                     f"it is larger than {FOREIGN_LIMIT >> 20} MB, the limit for a file that does "
                     "not name that format"
@@ -90,12 +89,12 @@ class Format(NamedTuple):
             content = start + stream.read()
         return json.loads(content, parse_constant=_refuse_constant, object_pairs_hook=_unique)
 
-    def _is_named_in(self, descriptor: int, start: bytes) -> bool:
-        encoding = json.detect_encoding(start)
-        # Without the mark of the byte order that some encodings begin with.
-        name = f'"{self.name}"'.encode(encoding)[len("".encode(encoding)) :]
-        with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as content:
-            return content.find(name) >= 0
+    def _is_named_in(self, file: Path, encoding: str) -> bool:
+        name, text = f'"{self.name}"', ""
+        with file.open(encoding=encoding, errors="replace") as stream:
+            while name not in text and (piece := stream.read(1 << 20)):
+                text = text[-len(name) :] + piece
+        return name in text
 
 
 def _ends_as_folder(path: str | os.PathLike[str]) -> bool:

@@ -103,8 +103,9 @@ class Unsure(NamedTuple):
 
 def are_unsure(scores: np.ndarray, intervals: Sequence[Unsure]) -> np.ndarray:
     """For ``(tasks, n)`` scores. True for NaN too."""
-    lower, upper = np.array(intervals, float).T[2:, :, None]  # None becomes NaN
-    return ~((scores <= lower) | (scores >= upper))
+    lower = np.array([each.lower for each in intervals], float)  # None becomes NaN
+    upper = np.array([each.upper for each in intervals], float)
+    return ~((scores <= lower[:, None]) | (scores >= upper[:, None]))
 
 
 def _usual_ranks(rows: int) -> int:

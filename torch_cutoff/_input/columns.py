@@ -18,7 +18,8 @@ def frame_columns(values: Any) -> list[Any]:
     if isinstance(values, Tensor):
         return []
     # A pyarrow table's ``columns`` are its values.
-    return list(getattr(values, "column_names", None) or getattr(values, "columns", ()))
+    columns: Any = getattr(values, "column_names", None) or getattr(values, "columns", ())
+    return columns.tolist() if hasattr(columns, "tolist") else list(columns)
 
 
 def column_names(*frames: Any) -> Names:
@@ -33,6 +34,8 @@ def column_names(*frames: Any) -> Names:
 def select_columns(frame: Any, wanted: Sequence[Any]) -> Any:
     """A frame of just these columns, in this order. None unless it has each of them once."""
     given = list(map(plain_name, frame_columns(frame)))
+    if given == list(wanted):
+        return frame
     times, place = Counter(given), {name: index for index, name in enumerate(given)}
     if any(times[name] != 1 for name in wanted):
         return None
@@ -50,6 +53,8 @@ def series_name(values: Any) -> Any:
 
 def plain_name(name: Any) -> Any:
     """A name that JSON can hold: text, or a finite number."""
+    if type(name) is str:
+        return name
     name = name.item() if isinstance(name, np.generic) else name
     is_number = isinstance(name, int | float) and math.isfinite(name)
     return name if is_number else str(name)

@@ -12,7 +12,13 @@ import numpy as np
 from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_names, as_tensor
-from torch_cutoff._input.columns import Names, column_names, plain_name, select_columns
+from torch_cutoff._input.columns import (
+    Names,
+    column_names,
+    frame_columns,
+    plain_name,
+    select_columns,
+)
 from torch_cutoff._input.labels import IGNORE, Unknown, read_unknown
 from torch_cutoff._runtime.notices import warn
 
@@ -53,6 +59,8 @@ class Naming(NamedTuple):
 
     def lined_up(self, frame: Any) -> Any:
         """A frame's columns in the tasks' order. Others than the tasks' own go by position."""
+        if not (self.tasks and frame_columns(frame)):
+            return frame
         for names in self.tasks:
             if (selected := select_columns(frame, names)) is not None:
                 return selected
