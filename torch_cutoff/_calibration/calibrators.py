@@ -211,7 +211,7 @@ class ClassCalibrator(Calibrator[RankedRows]):
             scores, labels, weight, class_dim=dim, unknown=self.options.unknown
         )
         self.parts = self.parts or [RankedRows(logits.shape[1])]
-        if self.options.scale is None:
+        if self.options.scale != "scores":
             warn_if_probabilities(logits, 1, may_wait=True)
         if self.options.has_loader:  # whose logits are not kept
             self.parts[0].survey = self.parts[0].survey.joined(take_survey(logits, True))

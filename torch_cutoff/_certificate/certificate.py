@@ -241,10 +241,8 @@ def detached(certificate: Certificate) -> Certificate:
     return Certificate(*parts_of(certificate))
 
 
-def naming_of(certificate: Any) -> Naming:
+def naming_of(certificate: Certificate) -> Naming:
     """What its labels meant."""
-    if not isinstance(certificate, Certificate):
-        raise TypeError(f"certificate must be a Certificate, got {type(certificate).__name__}.")
     record, contents = parts_of(certificate)
     return contents.naming(record.get("unknown_label"))
 

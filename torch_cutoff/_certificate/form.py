@@ -55,7 +55,7 @@ REMEDIES = {
     "probabilities": "For logits, pass their sigmoid or softmax, as when certifying.",
     "scores": "Make them as you did when certifying.",
 }
-ESCAPE = "If they are on the same scale after all, use certificate.rule.decide."
+ESCAPE = "If they are on the same scale after all, use certificate.rule.decide"
 
 USES_FEATURES = {"name": "features", "probe": None, "in_model": True}  # in a function's place
 
@@ -222,7 +222,8 @@ def check_scale(contents: Contents, rows: int, scored: Scored) -> str | None:
         return None
     finding = f"This certificate is for {describe_scale(form)}, got rows that {doubt.reason}."
     if doubt.is_overwhelming:
-        raise ValueError(f"{finding} {REMEDIES[form.scale]} {ESCAPE}")
+        on = " on their logarithm" if has_classes and form.scale == "probabilities" else ""
+        raise ValueError(f"{finding} {REMEDIES[form.scale]} {ESCAPE}{on}.")
     return f"{finding} That may be chance, but on another scale the promise is void."
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate, naming_of
+from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
-from torch_cutoff._evaluation.truth import read_truth
+from torch_cutoff._evaluation.truth import naming_for, read_truth
 from torch_cutoff._input.arrays import Values, as_tensor, read_share
 from torch_cutoff._input.columns import Names, is_several, printable, read_several
 from torch_cutoff._input.labels import IGNORE, Unknown
@@ -249,11 +249,12 @@ def summarize(
         (0.8, 0.25)
     """
     decision = as_decision(decision)
+    naming = None if certificate is None else naming_for(certificate, decision, correct is not None)
     labels, weight, unknown, classes, names = read_truth(
         decision,
         labels,
         weight,
-        None if certificate is None else naming_of(certificate),
+        naming,
         correct=correct,
         pos_label=pos_label,
         unknown_label=unknown_label,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from torch_cutoff._certificate.certificate import Certificate, parts_of
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.columns import Names, column_names, plain_name
 from torch_cutoff._input.labels import Unknown
@@ -11,7 +12,7 @@ from torch_cutoff._input.naming import (
     number_labels,
     read_marks,
 )
-from torch_cutoff._rules.class_rule import ClassDecision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.decisions import AnyDecision, noted_naming
 from torch_cutoff._runtime.notices import warn
 
@@ -65,6 +66,24 @@ def read_truth(
         naming = naming if unknown_label is None else naming._replace(unknown_label=unknown_label)
         numbers, unknown = naming.read(labels, weight)
     return Truth(numbers, weight, unknown, known.classes, tasks)
+
+
+def naming_for(certificate: Certificate, decision: AnyDecision, has_marks: bool) -> Naming:
+    """That of a certificate which could have made this decision."""
+    if not isinstance(certificate, Certificate):
+        raise TypeError(f"certificate must be a Certificate, got {type(certificate).__name__}.")
+    record, contents = parts_of(certificate)
+    has_classes = isinstance(decision, ClassDecision)
+    edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
+    # A decision that was gathered from replicas has the edges of each.
+    if (
+        has_classes != isinstance(contents.rule, ClassRule)
+        or edge.numel() % contents.rule[0].numel()
+    ):
+        raise ValueError("The certificate is for other classes or tasks than this decision's.")
+    if has_marks and not contents.form.answers:
+        raise ValueError(NOT_ANSWERS)
+    return contents.naming(record.get("unknown_label"))
 
 
 def told_or_plain(naming: Naming | None, decision: AnyDecision) -> Naming | None:
