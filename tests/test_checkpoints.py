@@ -179,6 +179,37 @@ def test_version_1_monitors():
         assert monitor.alarm
 
 
+def test_a_version_1_monitor_of_tasks_and_groups_goes_on_as_it_would_have():
+    def findings(text):
+        return str(text).split("\nThe shares are")[0].split("\nEach share is")[0]
+
+    old = torch.load(FOLDER / "monitor1" / "tasks.pt", weights_only=False)
+    out, labels, groups = old["update"]
+    for monitor in (Monitor.load(FOLDER / "monitor1" / "tasks.json"), pickle.loads(old["pickled"])):
+        assert findings(monitor) == findings(old["text"])
+        with pytest.raises(ValueError, match="earlier update"):  # where it was written as 7.0
+            monitor.update(out, labels, groups=[7] * len(groups))
+        monitor.update(out, labels, groups=groups)
+        assert findings(monitor) == findings(old["later"])
+
+
+def test_a_certificate_with_codes_and_a_survey_and_its_version_2_monitor():
+    folder = FOLDER / "names1"
+    old = torch.load(folder / "rest.pt", weights_only=False)
+    scores, labels = old["rows"]
+    loaded = Certificate.load(folder), Monitor.load(folder)
+    for certificate, monitor in (loaded, pickle.loads(old["pickled"])):
+        out = certificate.decide(scores)
+        monitor.update(out, labels)
+        assert out.accepted.equal(old["accepted"]) and not monitor.alarm
+        assert monitor._state.watches[0].passed == 630
+        with pytest.raises(ValueError, match="is for logits"):
+            certificate.decide(scores[:50].sigmoid())
+    model = SelectiveClassifier(nn.Identity())
+    model.load_state_dict(old["state"])
+    assert model.certificate.valid and model.certificate.classes == ("well", "ill")
+
+
 def test_a_certificate_from_before_the_monitor_can_be_watched_with_labels():
     certificate = Certificate.load(FOLDER / "certificate1" / "answers.json")
     monitor, out = Monitor(certificate), certificate.decide(torch.ones(30))
