@@ -284,6 +284,18 @@ def test_the_pipeline_lines_up_probabilities_and_names():
         SelectivePipeline(served.pipe, certificate)
 
 
+def test_the_pipeline_serves_sigmoids_where_those_were_certified():
+    served = Served()
+    sigmoids = served.logits.sigmoid()
+    certificate = certify(sigmoids, served.noisy.argmax(1), **LOOSE)
+    with pytest.raises(ValueError, match="problem_type"):
+        served.answers(certificate)
+    served.model.config.problem_type = "multi_label_classification"
+    out = certificate.decide(sigmoids).numpy()
+    expected = [NAMES[k] if sure else None for k, sure in zip(*out[1:3], strict=True)]
+    assert served.answers(certificate) == expected
+
+
 def test_the_pipeline_serves_several_labels_and_a_two_class_model():
     served = Served()
     certificate = certify(

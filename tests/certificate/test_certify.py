@@ -285,3 +285,23 @@ def test_a_certificate_in_the_place_of_its_rule_gets_the_remedy():
             model.cutoff.band = certificate
         model.cutoff.band = certificate.rule
         assert torch.equal(model.eval()(scores).accepted, certificate.decide(scores).accepted)
+
+
+def test_it_says_what_groups_and_many_tasks_leave_unpromised():
+    grouped = certify(SCORES, IS_DOG, risk=0.15, groups=torch.arange(3000) // 3)
+    assert "for a random row of a random group" in text_of(grouped)
+    assert "counts alike" not in text_of(grouped)
+    assert "some of the 4 promises fails may be up to 20%" in text_of(
+        certify(LOGITS, TAGS, risk=0.1)
+    )
+    with pytest.raises(UncertifiableError, match=r"Each try.* spends the failure probability"):
+        certify(SCORES[:50], IS_DOG[:50], risk=0.01)
+
+
+def test_an_estimator_whose_probabilities_are_logarithms_is_refused():
+    class Logarithms(LogisticRegression):
+        def predict_proba(self, X):
+            return np.log(super().predict_proba(X))
+
+    with pytest.raises(ValueError, match=r"log-probabilities.*predict_nonlinearity"):
+        CutoffClassifier(Logarithms(), risk=0.2, confidence=0.9).fit(FRAME, NAMED)

@@ -176,7 +176,12 @@ def test_a_changed_model_cannot_pass_its_certificate_on(saved):
     used.decide(LOGITS)
     with torch.no_grad():
         model.scorer.bias += 1
-    for use in (lambda: used.save(saved), lambda: model.certificate.decide(LOGITS)):
+    for use in (
+        lambda: used.save(saved),
+        lambda: used.decide(LOGITS),
+        lambda: used.rule,
+        lambda: model.certificate.decide(LOGITS),
+    ):
         with pytest.raises(ValueError, match="not valid: the scorer or the band has changed"):
             use()
     assert saved.read_bytes() == before
@@ -201,3 +206,46 @@ def test_a_models_certificate_is_that_models_alone(tmp_path):
     assert first == second != pickle.loads(pickle.dumps(first))
     first.save(tmp_path)
     assert type(first.load(tmp_path)) is Certificate
+
+
+def test_a_path_that_ends_as_a_folder_does_is_one(tmp_path):
+    certificate = certify(LOGITS, LABELS, risk=0.2)
+    certificate.save(f"{tmp_path}/new/")
+    assert Certificate.load(tmp_path / "new" / "certificate.json") == certificate
+    with pytest.raises(FileNotFoundError, match=r"a/b/certificate\.json: its folder"):
+        certificate.save(f"{tmp_path}/a/b/")
+
+
+def test_a_read_only_file_is_refused_by_the_name_that_was_given(saved):
+    link, before = saved.with_name("link.json"), saved.read_bytes()
+    link.symlink_to(saved)
+    saved.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"link\.json: it is read-only"):
+        certify(LOGITS, LABELS, risk=0.3).save(link)
+    assert saved.read_bytes() == before
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root gives files away")
+@pytest.mark.parametrize("may_give", [True, False])
+def test_another_owners_file_stays_theirs(may_give, saved, monkeypatch):
+    def refuse_to_give(*_):
+        raise PermissionError
+
+    os.chown(saved, 1234, 5678)
+    if not may_give:
+        monkeypatch.setattr(os, "chown", refuse_to_give)
+    certify(LOGITS, LABELS, risk=0.3, rank_by="softmax").save(saved)
+    assert (saved.stat().st_uid, saved.stat().st_gid) == (1234, 5678)
+    assert Certificate.load(saved).target["risk"] == 0.3
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_large_file_is_parsed_only_if_it_names_the_format(encoding, saved, monkeypatch):
+    expected, padding = Certificate.load(saved), " " * (5 << 20)
+    saved.write_text("{" + padding + saved.read_text()[1:], encoding)
+    assert Certificate.load(saved) == expected
+    saved.write_text('{"weights": [1]}' + padding, encoding)
+    monkeypatch.setattr(json, "loads", lambda *_, **__: pytest.fail("It was parsed."))
+    with pytest.raises(ValueError, match="larger than 4 MB, the limit"):
+        Certificate.load(saved)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.stats import norm
 
+from tests.catalogue import one_warning
 from torch_cutoff import Band, ClassRule, Monitor, certify, summarize
 from torch_cutoff._certificate.record import Unsure
 
@@ -162,3 +163,57 @@ def test_a_large_group_does_not_decide_what_is_unsure():
     certificate = certify(sureness, correct=sureness > -1, risk=0.1, groups=groups)
     midway = norm.ppf([38 / 400, 39 / 400]).mean()
     assert certificate._record["unsure"] == [[400, 40, None, pytest.approx(midway)]]
+
+
+def uneven_groups(count):
+    """Half of the groups are answered whole and rightly. In the rest one row is, often wrongly."""
+    is_easy = (torch.rand(count, 1) < 0.5).expand(count, 10)
+    is_answered = is_easy | (torch.arange(10) == 0)
+    correct = is_easy | (is_answered & (torch.rand(count, 10) < 0.5))
+    return is_answered.flatten() * 2.0, correct.flatten(), torch.arange(count).repeat_interleave(10)
+
+
+def test_abstentions_count_in_a_groups_size_without_their_labels():
+    sureness, correct, groups = uneven_groups(600)
+    certificate = certify(sureness, correct=correct, groups=groups, risk=0.1)
+    out = certificate.decide(sureness)
+    whole, audited, cut, weighed = (Monitor(certificate) for _ in range(4))
+    whole.update(out, correct=correct, groups=groups)
+    audited.update(out, correct=correct.long().masked_fill(~out.accepted, -100), groups=groups)
+    assert audited._state == whole._state and not audited.alarm
+
+    answers = certificate.decide(sureness[out.accepted])
+    with one_warning("No audited row so far was an abstention"):
+        for rows in (groups[out.accepted] < 300, groups[out.accepted] >= 300):
+            part = certificate.decide(answers.score[rows])
+            cut.update(part, correct=correct[out.accepted][rows], groups=groups[out.accepted][rows])
+    with one_warning("No audited row so far was an abstention"):
+        weighed.update(out, correct=correct, weight=out.accepted, groups=groups)
+    assert cut.alarm  # which is why it warns
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("least", [0.03, 0.25])
+def test_the_watch_without_labels_sees_whole_ties_in_any_dtype(least, dtype):
+    def sureness(share):
+        chances = torch.tensor([share, 0.12, 0.3, 0.4])
+        levels = torch.tensor([0.1, 0.3, 0.7, 0.9], dtype=torch.float64)
+        return levels[chances.multinomial(3000, True)]
+
+    known = sureness(least)
+    certificate = certify(known, correct=known > 0.2, risk=0.05)
+    monitor = Monitor(certificate)
+    monitor.update(certificate.decide(sureness(least).to(dtype)))
+    now = monitor._state.watches[-1].now
+    assert not monitor.alarm and 0.1 < now.errors / now.units < 0.3
+    monitor.update(certificate.decide(sureness(0.8).to(dtype)))
+    assert monitor.alarm
+
+
+@pytest.mark.parametrize("scores", [[1.0] * 99, [1.0, 2.0] * 4, [-1e308, 1e308] * 20])
+def test_an_unsure_interval_of_degenerate_scores_raises_no_alarm(scores, tmp_path):
+    certificate = certify(scores, correct=[True] * len(scores), risk=0.5)
+    monitor = Monitor(certificate)
+    monitor.update(certificate.decide(scores * 20))
+    monitor.save(tmp_path)
+    assert not Monitor.load(tmp_path).alarm

@@ -1,6 +1,9 @@
 """What a monitor takes, refuses, says and saves."""
 
+import copy
+import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.model.test_certifying import interrupted
 from torch_cutoff import Band, ClassRule, Monitor, SelectiveClassifier, certify
 from torch_cutoff.plots import plot_monitor
 
@@ -176,3 +180,51 @@ def test_what_cannot_be_watched_is_refused(rows):
         Monitor(named).update(CLASSES, [0, 1])
     with pytest.warns(UserWarning, match="argument of its own"):
         Monitor({"risk": 0.1, "confidence": 0.99})
+
+
+def test_an_interrupted_update_leaves_the_old_state_or_the_new(rows):
+    logits, labels = rows
+    certificate = certify(logits, labels, ppv=0.7)
+    old, out = Monitor(certificate), certificate.decide(logits[:40])
+    old.update(out, labels[:40], groups=range(40))
+
+    def update(monitor):
+        monitor.update(out, labels[:40], groups=range(40, 80))
+
+    update(new := copy.deepcopy(old))
+    for step in itertools.count(0, 3):
+        monitor = copy.deepcopy(old)
+        if not interrupted(partial(update, monitor), ("monitor.py", "watch.py"), step):
+            break
+        assert monitor._state in (old._state, new._state)
+    assert step > 100 and old._state != new._state
+
+
+@pytest.mark.parametrize(("first", "later"), [(1, 1.0), (1.0, 1), (True, 1), (np.float32(7), 7)])
+def test_a_number_names_one_group_however_it_is_written(first, later):
+    monitor = Monitor({"risk": 0.1})
+    monitor.update(ONE, [1, 1], groups=[first] * 2)
+    with pytest.raises(ValueError, match="was in an earlier update"):
+        monitor.update(ONE, [1, 1], groups=[later] * 2)
+
+
+def test_it_says_on_what_its_false_alarms_depend(rows):
+    text = " ".join(str(Monitor(certify(*rows, risk=0.1, confidence=None))).split())
+    assert "As long as the promise holds, the chance" in text
+    assert "may fail though nothing has changed" in text
+    assert "nothing has changed" not in " ".join(str(Monitor(certify(*rows, risk=0.1))).split())
+
+
+def test_many_tasks_are_each_watched_as_one_alone_is_and_share_a_history(tmp_path):
+    scores, labels = torch.randn(70, 2500), torch.rand(70, 2500) < 0.5
+    monitor, band = Monitor({"miss_rate": 0.1}), Band(torch.zeros(2500), torch.zeros(2500))
+    for rows in torch.arange(70).split(30):
+        monitor.update(band.decide(scores[rows]), labels[rows])
+    for task in (0, 1234, 2499):
+        alone = Monitor({"miss_rate": 0.1}, confidence=1 - 0.05 / 2500)
+        alone.update(Band(0, 0).decide(scores[:, task]), labels[:, task])
+        found, expected = monitor._state.watches[task], alone._state.watches[0]
+        assert found.now == pytest.approx(expected.now) and found.spacing == 2
+        assert np.allclose(found.history, expected.history[::2])
+    monitor.save(tmp_path)
+    assert (tmp_path / "monitor.json").stat().st_size < 2500 * 2000
