@@ -35,6 +35,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.logits
 	$(BIN)/python -m benchmarks.certification
+	$(BIN)/python -m benchmarks.sizes
 
 benchmark-logits: $(READY)
 	$(BIN)/python -m benchmarks.many_classes $(FOLDER)

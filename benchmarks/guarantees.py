@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 from scipy.stats import binom, multinomial
 
-from benchmarks import lopsided
+from benchmarks import lopsided, recipes
 from benchmarks.populations import JUST_OVER, POPULATIONS, Population
 from benchmarks.timing import print_header, print_row
 from torch_cutoff import calibrate
@@ -113,7 +113,17 @@ def errors_at_one_end(trials: int) -> None:
         print_row(title, case.risk, sizes, f"{np.mean(shares):.1%}", f"{max(shares):.1%}")
 
 
-PARTS = {"boundary": at_the_boundary, "lopsided": errors_at_one_end}
+def in_recipes(trials: int) -> None:
+    trials = max(trials // 5, 1)
+    print_header(f"Failures in {trials:,} samples", "case", "size", "the recipe", "its shortcut")
+    for title, (recipe, sizes) in recipes.RECIPES.items():
+        rng = np.random.default_rng(0)
+        shares = [np.mean([recipe(rng, size) for _ in range(trials)], 0) for size in sizes]
+        cells = ("; ".join(f"{share:.1%}" for share in column) for column in np.transpose(shares))
+        print_row(title, "; ".join(f"{size:,}" for size in sizes), *cells)
+
+
+PARTS = {"boundary": at_the_boundary, "lopsided": errors_at_one_end, "recipes": in_recipes}
 
 
 def main() -> None:
