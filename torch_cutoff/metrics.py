@@ -64,7 +64,8 @@ class SelectiveMetrics(Metric):
         has_unknown = False
         if isinstance(band, Certificate):
             self.certificate = detached(band)
-            band, has_unknown = self.certificate.rule, naming_of(band).unknown_label is not None
+            has_unknown = naming_of(self.certificate).unknown_label is not None
+            band = self.certificate.rule
             own = band.lower.numel() if isinstance(band, Band) else 1
             if num_tasks not in (1, own):
                 raise ValueError(f"The certificate has {own} task(s). Leave num_tasks out.")
