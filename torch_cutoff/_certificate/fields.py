@@ -75,8 +75,7 @@ def in_turn(*checks: Check) -> Check:
 
 
 def names(count: int, check: Check = is_name) -> Check:
-    """So many distinct ones, or null."""
-    return or_null(lambda values: many(check, count)(values) and len(set(values)) == count)
+    return or_null(many(check, count))
 
 
 def is_unsure(value: Any) -> bool:
