@@ -56,7 +56,7 @@ results = {}
 
 def certify_on(rows: Tensor, rank_by: str) -> None:
     batches = [(inputs[rows], labels[rows])]
-    model.calibrate(batches, risk=0.02, confidence=0.95, rank_by=rank_by, unknown_label=UNKNOWN)
+    model.certify(batches, risk=0.02, rank_by=rank_by, unknown_label=UNKNOWN)
 
 
 def measure(name: str, rows: Tensor) -> None:
