@@ -83,6 +83,8 @@ def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = 
     result = blank_buffers(like, "ranking" in buffers)
     if like.is_meta or buffers["lower"].is_meta:
         return result
+    # Either device may lack float64, so the dtypes change on the CPU.
+    buffers = {name: buffer.cpu() for name, buffer in buffers.items()}
     edges = precise_edges(buffers["lower"], buffers["upper"], buffers["precise"])
     is_float64 = buffers["lower"].dtype == torch.float64 or bool(buffers["is_float64"] > 0.5)
     if is_float64 and not (keep_float64 and result["precise"].dtype == torch.float64):
