@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_floats
-from torch_cutoff._runtime.tracing import is_readable, register_result, widest_float
+from torch_cutoff._runtime.tracing import is_readable, register_result, sent, widest_float
 
 # The library's edges are tensors. Any lets a user type plain numbers too, as in ``Band(0, 1)``.
 Edge: TypeAlias = Tensor | Any
@@ -133,7 +133,7 @@ def round_outwards(edges: Tensor) -> Tensor:
 
 def moved_edges(edges: Tensor, device: torch.device) -> Tensor:
     too_wide = edges.dtype == torch.float64 and widest_float(device) != torch.float64
-    return (round_outwards(edges) if too_wide else edges).to(device)
+    return sent(round_outwards(edges) if too_wide else edges, device)
 
 
 def read_band(band: Band, like: Tensor) -> Band:

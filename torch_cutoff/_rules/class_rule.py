@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim
-from torch_cutoff._rules.band import Edge, as_arrays, register_tuple
+from torch_cutoff._rules.band import Edge, as_arrays, moved_edges, register_tuple
 from torch_cutoff._rules.confidence import (
     FEATURES,
     Confidence,
@@ -171,7 +171,9 @@ def decide_classes(
 
 def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
     """The same for rows that have been ranked, flat or not."""
-    (confidence, label, is_gated), edge = ranked, edge.to(logits.device)
+    confidence, label, is_gated = ranked
+    if edge.device != logits.device:  # it is the upper edge of a band, and rounds up
+        edge = moved_edges(edge.expand(2, *edge.shape), logits.device).select(0, 1)
     positions = [size for place, size in enumerate(logits.shape) if place != dim]
     confidence, label = confidence.view(positions), label.view(positions)
     accepted = confidence > edge.index_select(0, label.flatten()).view_as(label)

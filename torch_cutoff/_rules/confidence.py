@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, sent, sent_like
 
 FARTHEST = 1e4  # a logit of minus infinity counts as this far below the top
 # A term this far below the greatest is lost to rounding. Stopping there spares ``exp`` its slow
@@ -64,7 +64,7 @@ class Fitted:
 
     def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
         values, top = features(logits)
-        return Ranked(weighed(values, top, self.weights.to(logits.device)), top)
+        return Ranked(weighed(values, top, sent_like(self.weights, values)), top)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +120,10 @@ class FeatureConfidence:
 
     def of(self, values: Tensor, top: Tensor) -> Tensor:
         """The confidence of the rows that ``describe`` gave."""
-        return weighed(values, top, self.weights.to(values.device))
+        return weighed(values, top, sent_like(self.weights, values))
 
     def gates(self, own: Tensor) -> Tensor:
-        return own > self.gate.to(own.device)
+        return own > sent(self.gate, own.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Unread:
     otherwise: Custom | FeatureConfidence
 
     def rank(self, logits: Tensor, hidden: Tensor | None) -> Ranked:
-        weights = self.weights.to(logits.device)
+        weights = sent(self.weights, logits.device)
         (fitted, top, _), is_fitted = Fitted(weights).rank(logits, hidden), weights.any()
         if isinstance(self.otherwise, Custom):
             own = self.otherwise.of(logits, like=fitted)

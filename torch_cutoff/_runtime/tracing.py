@@ -1,5 +1,6 @@
 """What the present device and tracing mode allow, and the private torch APIs that tell."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -63,6 +64,29 @@ def register_result(result: type) -> None:
 def widest_float(device: torch.device) -> torch.dtype:
     """The dtype for counts and budgets: float64, but on devices that may lack it."""
     return torch.float64 if device.type in FLOAT64_DEVICES else torch.float32
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """A rule's few numbers on a device. The same ones are copied once, since a copy waits."""
+    if values.device == device:
+        return values
+    if not is_on_host(values) or values.requires_grad or not values.numel():
+        return values.to(device)
+    content = values.contiguous().flatten().view(torch.uint8).numpy().tobytes()
+    return _copy_on(device, content, values.dtype, values.shape).clone()
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)  # autograd could not use an inference tensor
+def _copy_on(device: torch.device, content: bytes, dtype: torch.dtype, shape: torch.Size) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=dtype).view(shape).to(device)
+
+
+def sent_like(values: Tensor, like: Tensor) -> Tensor:
+    """The same, in another tensor's dtype. It casts on the CPU, which has every dtype."""
+    if like.is_cpu:
+        return values.cpu().to(like.dtype)
+    return sent(values.to(like.dtype), like.device)
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

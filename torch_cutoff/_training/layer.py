@@ -24,7 +24,7 @@ from torch_cutoff._rules.class_rule import ClassRule, read_rule, stored_weights
 from torch_cutoff._rules.confidence import FeatureConfidence, Meaning, RankBy, is_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed, widest_float
+from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed, sent, widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges
@@ -359,7 +359,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         else:
             return ClassRule(edge, self.ranking.clone(), function)
         # Compiled code cannot notice a write to the buffer. It then abstains, and never misranks.
-        return ClassRule(torch.where(still_holds.to(edge.device), edge, torch.nan), None, function)
+        return ClassRule(
+            torch.where(sent(still_holds, edge.device), edge, torch.nan), None, function
+        )
 
     def _function(self, meaning: Meaning | None) -> RankBy | None:
         """The confidence that a ``ranking`` of all 0 stands for."""

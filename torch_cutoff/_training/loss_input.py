@@ -19,7 +19,7 @@ from torch_cutoff._input.rows import Rows, flatten, gather_rows, read_rows
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, flat_band_rows, flat_class_rows
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable, sent_like
 from torch_cutoff._training.class_batch import ClassBatch, read_class_batch, shared_batch
 
 REMEDY = (
@@ -194,11 +194,12 @@ def read_weights(
             name = "class_weight" if weight is None else "weight"
             raise ValueError(f"{name} must have {classes} weights, got {class_weight.numel()}.")
         return Weights(
-            class_weight.to(like), divides_by_rows=weight is not None and reading.has_shares
+            sent_like(class_weight, like), divides_by_rows=weight is not None and reading.has_shares
         )
     named = ("pos_weight", pos_weight), ("weight", weight)
     by_score = [
-        None if w is None else _like_scores(w.to(like), name, given, labels) for name, w in named
+        None if w is None else _like_scores(sent_like(w, like), name, given, labels)
+        for name, w in named
     ]
     return Weights(None, False, *by_score)
 
