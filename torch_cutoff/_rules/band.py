@@ -118,7 +118,9 @@ def decide(score: Tensor, band: Band, is_bounded: bool) -> Decision:
     center = lower.lerp(upper, 0.5)
     if not is_bounded:
         # An infinite or missing edge has no middle, so guess by the band's point nearest to 0.
-        nearest_zero = midpoint(lower, upper).nan_to_num(0, 0, 0).fmax(lower).fmin(upper)
+        nearest_zero = midpoint(lower, upper).nan_to_num(0, 0, 0)
+        nearest_zero = lower.where(lower > nearest_zero, nearest_zero)  # ONNX has no fmax
+        nearest_zero = upper.where(upper < nearest_zero, nearest_zero)
         center = center.where((upper - lower).isfinite(), nearest_zero)
     return Decision(score, compared > center, accepted, band)
 
