@@ -12,6 +12,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
+SOLVER = "DIFFCP"  # which these options are for, whatever cvxpylayers makes its default
 # At Clarabel's default of 1e-8, the gradient can land on the wrong row.
 SOLVER_ARGS: dict[str, Any] = {
     "solve_method": "Clarabel",
@@ -186,7 +187,11 @@ def _compile(
     present = {parameter.id for parameter in problem.parameters()}
     used = [index for index, parameter in enumerate(parameters) if parameter.id in present]
     layer = CvxpyLayer(
-        problem, [parameters[index] for index in used], [move, slack], solver_args=SOLVER_ARGS
+        problem,
+        [parameters[index] for index in used],
+        [move, slack],
+        solver=SOLVER,
+        solver_args=SOLVER_ARGS,
     )
     return layer, used
 
@@ -226,7 +231,11 @@ def _compile_classes(edges: int, size: int, smooth: bool, limits: Constraints | 
         parameters += [origin, scale]
     objective = cp.Minimize(cost * cp.sum(move) + cp.sum(cp.multiply(penalty, slack)))
     return CvxpyLayer(
-        cp.Problem(objective, constraints), parameters, [move, slack], solver_args=SOLVER_ARGS
+        cp.Problem(objective, constraints),
+        parameters,
+        [move, slack],
+        solver=SOLVER,
+        solver_args=SOLVER_ARGS,
     )
 
 
