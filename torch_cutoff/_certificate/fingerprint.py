@@ -5,6 +5,7 @@ output depends on, and ``probe`` for the user's own confidence. One that an earl
 has only the first, and is judged by that.
 """
 
+import contextlib
 import hashlib
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cutoff._input.arrays import as_tensor
 from torch_cutoff._input.scorer import evaluating, only_device
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
@@ -212,10 +214,8 @@ def _probe(deployment: Deployment) -> list[float] | None:
 
 
 def describe_function(rank_by: RankBy, edge: Tensor) -> dict[str, Any]:
-    """Its name, and its probe on the CPU or on its own device."""
-    device = only_device(rank_by) if isinstance(rank_by, nn.Module) else None
     name = getattr(rank_by, "__name__", type(rank_by).__name__)
-    return {"name": name, "probe": probe(rank_by, edge.to(device or "cpu"))}
+    return {"name": name, "probe": probe(rank_by, edge)}
 
 
 def probe(rank_by: RankBy, edge: Tensor) -> list[float] | None:
@@ -226,13 +226,22 @@ def probe(rank_by: RankBy, edge: Tensor) -> list[float] | None:
     """
     steps = torch.arange(PROBE_ROWS * len(edge), dtype=torch.float64, device="cpu")
     pattern = steps.square().sin().view(PROBE_ROWS, -1)
-    logits = torch.cat([scale * pattern for scale in PROBE_SCALES]).to(edge)
-    try:
-        with evaluating(rank_by):
-            means = rank_by(logits).cpu().double().view(len(PROBE_SCALES), PROBE_ROWS).mean(1)
-    except Exception:  # it is the user's code, on rows that it was not written for
-        return None
-    return [float(f"{mean:.7g}") for mean in means.nan_to_num(0.0, 0.0, 0.0).tolist()]
+    logits = torch.cat([scale * pattern for scale in PROBE_SCALES]).to(edge.dtype)
+    for device in _devices_to_try(rank_by, edge):
+        # It is the user's code, on rows that it was not written for, or on another device.
+        with contextlib.suppress(Exception), evaluating(rank_by):
+            answers = rank_by(as_tensor(logits, "logits", device)).cpu().double()
+            means = answers.view(len(PROBE_SCALES), PROBE_ROWS).mean(1)
+            return [float(f"{mean:.7g}") for mean in means.nan_to_num(0.0, 0.0, 0.0).tolist()]
+    return None
+
+
+def _devices_to_try(rank_by: RankBy, edge: Tensor) -> Iterator[torch.device]:
+    """A function may hold tensors, and does not say where. A loaded rule lies on the CPU."""
+    own = only_device(rank_by) if isinstance(rank_by, nn.Module) else None
+    yield from dict.fromkeys([own or edge.device, torch.device("cpu")])
+    if (accelerator := torch.accelerator.current_accelerator()) is not None:
+        yield accelerator
 
 
 def probes_differ(expected: Sequence[float] | None, found: Sequence[float] | None) -> bool:
