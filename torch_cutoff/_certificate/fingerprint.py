@@ -8,8 +8,8 @@ has only the first, and is judged by that.
 import contextlib
 import hashlib
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torch_cutoff._input.scorer import evaluating, only_device
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
 from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
+from torch_cutoff._runtime.offloading import fetched
 from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._training.layer import CutoffLayer
 from torch_cutoff._training.stored_band import memory_of
@@ -72,8 +73,31 @@ def find_change(model: Model, record: Mapping[str, Any]) -> str | None:
 
 def weights_digest(scorer: nn.Module) -> str:
     """Of its parameters alone, rounded so that most casts leave it as it is."""
-    parts = [_digest_of([weight.detach().bfloat16()]) for weight in scorer.parameters()]
+    parts = [
+        _digest_of([weight if _is_wrapper(weight) else weight.detach().bfloat16()])
+        for weight in _values_of(scorer, scorer.named_parameters())
+    ]
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:16]
+
+
+def require_weights_at_hand(scorer: nn.Module) -> None:
+    """A certificate would stay valid whatever became of weights that it cannot read."""
+    for name, weight in scorer.named_parameters():
+        if fetched(scorer, name, weight).is_meta:
+            raise ValueError(
+                f"The scorer's {name} is a meta tensor, whose values a certificate cannot hash. "
+                "Load the weights, or offload them with accelerate. Or certify the scorer's logits."
+            )
+
+
+def _values_of(module: nn.Module, named: Iterable[tuple[str, Any]]) -> Iterator[Any]:
+    """One at a time, since offloaded weights need not fit in memory together."""
+    return (fetched(module, name, v) if isinstance(v, Tensor) else v for name, v in named)
+
+
+def _is_wrapper(tensor: Tensor) -> bool:
+    """Whether it holds its values in other tensors, as one that torchao has quantised does."""
+    return hasattr(tensor, "__tensor_flatten__") and not hasattr(tensor, "full_tensor")
 
 
 def unsaved_buffers(scorer: nn.Module) -> dict[tuple[str, str], str]:
@@ -117,8 +141,8 @@ def _tensors_digest(deployment: Deployment, caches: Collection[str]) -> str:
     tensors: list[Any] = []
     for module in _modules_of(deployment):
         skipped = {id(buffer) for _, name, buffer in _unsaved(module) if name in caches}
-        buffers = [buffer for buffer in module.buffers() if id(buffer) not in skipped]
-        tensors += [module.state_dict(), *buffers]
+        buffers = [named for named in module.named_buffers() if id(named[1]) not in skipped]
+        tensors.append(_values_of(module, [*module.state_dict().items(), *buffers]))
     if isinstance(band, ClassRule):
         confidence = _confidence(band)
         has_no_weights = isinstance(confidence, Custom | FeatureConfidence)
@@ -136,12 +160,15 @@ def _digest_of(tensors: list[Any]) -> str:
     digest = hashlib.sha256()
 
     def absorb(value: Any) -> None:
-        if isinstance(value, dict | list | tuple):
+        if isinstance(value, dict | list | tuple | Iterator):
             for item in value.values() if isinstance(value, dict) else value:
                 absorb(item)
         elif isinstance(value, Tensor) and not (value.is_meta or nn.parameter.is_lazy(value)):
             digest.update(f"{value.dtype}{tuple(value.shape)}".encode())
             whole = value.full_tensor() if hasattr(value, "full_tensor") else value  # a DTensor
+            if _is_wrapper(whole):
+                parts = cast("Any", whole).__tensor_flatten__()[0]
+                return absorb([getattr(whole, name) for name in parts])
             plain = whole.dequantize() if whole.is_quantized else whole.detach().to_dense()
             digest.update(plain.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
 

@@ -19,6 +19,7 @@ from torch_cutoff._input.arrays import as_floats, as_tensor
 from torch_cutoff._input.class_rows import score_of_pair
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim, is_same_but_for_ones, read_class_dim
+from torch_cutoff._runtime.offloading import is_offloaded
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,8 +74,10 @@ def may_depend_on_mode(module: nn.Module) -> bool:
 
 
 def only_device(module: nn.Module) -> torch.device | None:
-    """The module's device, unless it has none or several."""
+    """The module's device, unless it has none or several, or is offloaded and moves its inputs."""
     devices = {tensor.device for tensor in itertools.chain(module.parameters(), module.buffers())}
+    if torch.device("meta") in devices and any(map(is_offloaded, module.modules())):
+        return None
     return devices.pop() if len(devices) == 1 else None
 
 

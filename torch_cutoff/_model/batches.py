@@ -35,7 +35,8 @@ def score_inputs(
 
 def device_of(model: Model) -> torch.device:
     """Where the scores will be, as far as one can tell before there are any."""
-    return next(model.scorer.parameters(), model.cutoff.lower).device
+    held = (weight for weight in model.scorer.parameters() if not weight.is_meta)
+    return next(held, model.cutoff.lower).device
 
 
 def remembered_head(model: Model) -> Heads:

@@ -22,6 +22,7 @@ from torch_cutoff._certificate.fingerprint import (
     Deployment,
     Model,
     find_caches,
+    require_weights_at_hand,
     take_marks,
     unsaved_buffers,
     weights_digest,
@@ -80,6 +81,7 @@ def calibrate_model(
     names = [as_names(groups).flatten()] if are_named(groups) else []
     with distributed.failing_together(device_of(model), layer.sync):
         target = with_seed(read_target(settings.target), settings.seed)
+        require_weights_at_hand(scorer)
         form = _named_form(layer, settings.classes)
         naming = form.naming(layer.num_tasks > 1, settings.unknown_label)
         calibrator = _calibrator_for(layer, target, settings, form, naming)
