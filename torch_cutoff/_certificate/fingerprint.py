@@ -20,8 +20,8 @@ from torch_cutoff._input.scorer import evaluating, only_device
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
 from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
+from torch_cutoff._runtime.internals import is_saved
 from torch_cutoff._runtime.offloading import fetched
-from torch_cutoff._runtime.tracing import is_saved
 from torch_cutoff._training.layer import CutoffLayer
 from torch_cutoff._training.stored_band import memory_of
 

@@ -18,6 +18,7 @@ from torch_cutoff._input.rows import Batch, read_class_dim
 from torch_cutoff._input.scorer import only_device, run_scorer, to_device
 from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
 from torch_cutoff._rules.decisions import AnyDecision
+from torch_cutoff._runtime.internals import loader_parts
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._training.layer import count_columns, watching
 from torch_cutoff._training.stored_band import memory_of, without_memory
@@ -168,7 +169,7 @@ def require_fixed_order(batches: Any) -> None:
 
 
 def require_no_repeats(batches: Any) -> None:
-    sampler = _index_sampler(_loader_of(batches))
+    _, sampler = loader_parts(_loader_of(batches))
     while hasattr(sampler, "sampler"):  # a sampler of batches holds one of rows
         sampler = sampler.sampler
     if getattr(sampler, "replacement", False):
@@ -197,19 +198,10 @@ def _loader_of(batches: Any) -> Any:
     return batches
 
 
-def _index_sampler(loader: Any) -> Any:
-    """What yields a loader's indices, or an iterator's over one. None for anything else."""
-    for name in ("batch_sampler", "sampler", "_index_sampler"):
-        if (sampler := getattr(loader, name, None)) is not None:
-            return sampler
-    return None
-
-
 def _may_reorder(loader: Any) -> bool:
-    workers = getattr(loader, "num_workers", 0)
-    if isinstance(getattr(loader, "dataset", getattr(loader, "_dataset", None)), IterableDataset):
+    workers, (dataset, sampler) = getattr(loader, "num_workers", 0), loader_parts(loader)
+    if isinstance(dataset, IterableDataset):
         return workers > 1  # their shards interleave
-    sampler = _index_sampler(loader)
     if sampler is None:
         return False
     if isinstance(sampler, Iterator) or (workers > 1 and not getattr(loader, "in_order", True)):

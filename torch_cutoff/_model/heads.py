@@ -1,9 +1,7 @@
 """A scorer's head is the layer that makes its logits. Its input is the scorer's features."""
 
 import contextlib
-import sys
 import threading
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -12,9 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_cutoff._input.rows import is_same_but_for_ones
+from torch_cutoff._runtime.internals import (
+    WRAPPERS,
+    may_have_compiled,
+    passing_hook,
+    restore_hooks,
+    swap_in_hook,
+)
 
-# They pass attributes through, so a name without them fits the scorer whether it is wrapped or not.
-WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 REMEDY = "Name the layer whose input is the features, as in model.remember(batches, layer='fc')."
 Heads = dict[str, nn.Module]
 
@@ -86,6 +89,7 @@ def _is_linear(module: nn.Module) -> bool:
 
 
 def _unwrapped(name: str) -> str:
+    """Wrappers pass attributes through, so this name fits the scorer with them or without."""
     return ".".join(part for part in name.split(".") if part not in WRAPPERS)
 
 
@@ -96,7 +100,7 @@ def tapped(modules: Mapping[str, nn.Module]) -> contextlib.AbstractContextManage
 
 def uncompiled() -> contextlib.AbstractContextManager[Any]:
     """For a block whose hooks must run: code that was compiled earlier would skip them."""
-    if "torch._dynamo" not in sys.modules:  # nothing is compiled, and it is slow to import
+    if not may_have_compiled():
         return contextlib.nullcontext()
     return torch.compiler.set_stance("force_eager")
 
@@ -111,26 +115,19 @@ def _adding_hooks(modules: Mapping[str, nn.Module]) -> Iterator[Calls]:
 
     with contextlib.ExitStack() as handles:
         for name, module in modules.items():
-            handles.enter_context(module.register_forward_pre_hook(partial(note, name)))
+            handles.enter_context(passing_hook(module, partial(note, name)))
         yield own_thread.calls
 
 
 @contextlib.contextmanager
 def _swapping_hooks(modules: Mapping[str, nn.Module]) -> Iterator[Calls]:
-    """The compiler cannot trace the registering of a hook, but it follows a swap of all of them."""
     calls: Calls = []
-    # Read as an attribute, an empty dict would be put back as a copy, and handles would break.
-    before = {name: module.__dict__["_forward_pre_hooks"] for name, module in modules.items()}
-    for name, module in modules.items():
-        if not isinstance(before[name], OrderedDict):  # torch 2.9 traces an empty one as a dict
-            before[name] = OrderedDict()
-        hooks: list[Any] = [*before[name].items(), (-1, partial(_note, calls, name))]
-        module._forward_pre_hooks = OrderedDict(hooks)
+    before = [swap_in_hook(module, partial(_note, calls, name)) for name, module in modules.items()]
     try:
         yield calls
     finally:
-        for name, module in modules.items():
-            module._forward_pre_hooks = before[name]
+        for place, module in enumerate(modules.values()):
+            restore_hooks(module, before[place])
 
 
 def _note(calls: Calls, name: str, _: nn.Module, args: tuple[Any, ...]) -> None:

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-from torch_cutoff._runtime.tracing import run_while_tracing
+from torch_cutoff._runtime.internals import run_while_tracing
 
 _LIBRARIES = ("contextlib", "torch", "torch_cutoff")
 _already_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar(

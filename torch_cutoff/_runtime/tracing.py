@@ -1,33 +1,33 @@
-"""What the present device and tracing mode allow, and the private torch APIs that tell."""
+"""What the present device and tracing mode allow."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
-from torch.utils import _pytree
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from torch_cutoff._runtime.internals import (
+    is_batched,
+    is_fake,
+    is_transformed,
+    may_be_recorded,
+    name_for_export,
+    run_while_tracing,
+    unbatched,
+)
+
 FLOAT64_DEVICES = ("cpu", "cuda", "meta")
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
-def is_transformed() -> bool:
-    """Whether a ``torch.func`` transform is running, which forbids updating buffers."""
-    return torch._C._are_functorch_transforms_active()
-
-
 def has_gradient(tensor: Tensor) -> bool:
     """``requires_grad``, which ``vmap`` hides."""
-    while is_transformed() and torch._C._functorch.is_batchedtensor(tensor):
+    while is_transformed() and is_batched(tensor):
         if torch.compiler.is_compiling():
             # It also hides it from the compiler, which would then skip the band's own derivative.
             raise RuntimeError(
                 "CutoffLoss cannot train inside a compiled vmap. Leave the vmap uncompiled."
             )
-        tensor = torch._C._functorch.get_unwrapped(tensor)
+        tensor = unbatched(tensor)
     return tensor.requires_grad
 
 
@@ -39,7 +39,7 @@ def is_readable(tensor: Tensor) -> bool:
 
 
 def _has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or type(tensor) is FakeTensor)
+    return not (tensor.is_meta or is_fake(tensor))
 
 
 def is_real(tensor: Tensor) -> bool:
@@ -51,13 +51,13 @@ def is_on_host(tensor: Tensor) -> bool:
     """Whether NumPy may stand in for torch: a plain CPU tensor, and nothing recording the ops."""
     if torch.compiler.is_compiling() or type(tensor) not in _PLAIN or not tensor.is_cpu:
         return False
-    return not (is_transformed() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack())
+    return not (is_transformed() or torch.jit.is_tracing() or may_be_recorded())
 
 
 def register_result(result: type) -> None:
     """Let a named tuple be saved in exported programs and checkpoints, under its public name."""
     result.__module__ = "torch_cutoff"  # the safe globals go by this name
-    _pytree._register_namedtuple(result, serialized_type_name=f"torch_cutoff.{result.__name__}")
+    name_for_export(result, f"torch_cutoff.{result.__name__}")
     torch.serialization.add_safe_globals([result])
 
 
@@ -93,22 +93,6 @@ def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
-def run_while_tracing(function: Function) -> Function:
-    """``torch.compiler.assume_constant_result``, without its seconds of importing the compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
-
-
 @run_while_tracing  # traced, torch 2.9 answers True for any compiled code
 def is_exporting() -> bool:
     return torch.compiler.is_exporting()
-
-
-def version_of(value: Any) -> int | None:
-    """A number that changes whenever a tensor is written to. None for anything that has none."""
-    return value._version if isinstance(value, Tensor) and not value.is_inference() else None
-
-
-def is_saved(module: torch.nn.Module, buffer_name: str) -> bool:
-    """Whether one of the module's own buffers goes into its ``state_dict``."""
-    return buffer_name not in getattr(module, "_non_persistent_buffers_set", ())

@@ -31,7 +31,8 @@ from torch_cutoff._rules.confidence import (
     margin_weights,
     read_meaning,
 )
-from torch_cutoff._runtime.tracing import at_least_float32, is_real, version_of, widest_float
+from torch_cutoff._runtime.internals import version_of
+from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 
 FORMAT_VERSION = 2
 GARBAGE = 1000  # a version or a flag this high is uninitialised memory

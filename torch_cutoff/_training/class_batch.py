@@ -26,7 +26,8 @@ from torch_cutoff._rules.confidence import (
     log_sum,
     top_margin,
 )
-from torch_cutoff._runtime.tracing import at_least_float32, is_readable, is_transformed, version_of
+from torch_cutoff._runtime.internals import is_transformed, version_of
+from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
 Sources = tuple[Any, Any, Any]  # the logits, labels and weight, as a caller passed them
 RULED_OUT = FARTHEST - NEGLIGIBLE  # a gap that a mask of -10,000 reaches, whatever the top logit

@@ -23,8 +23,9 @@ from torch_cutoff._rules.band import Band, moved_edges
 from torch_cutoff._rules.class_rule import ClassRule, read_rule, stored_weights
 from torch_cutoff._rules.confidence import FeatureConfidence, Meaning, RankBy, is_margin
 from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.internals import is_transformed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_exporting, is_real, is_transformed, sent, widest_float
+from torch_cutoff._runtime.tracing import is_exporting, is_real, sent, widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 from torch_cutoff._training.buffers import read_edges

@@ -9,15 +9,16 @@ import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_meaning
+from torch_cutoff._runtime.internals import require_overridden_methods, version_of
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_on_host, is_real, version_of
+from torch_cutoff._runtime.tracing import is_on_host, is_real
 from torch_cutoff._training.buffers import (
     Buffers,
     Facts,
@@ -56,6 +57,7 @@ class StoredBand(nn.Module):
     _facts: Facts
 
     def __init__(self, edges: int, ranked: bool) -> None:
+        require_overridden_methods()
         super().__init__()
         self._adopt(blank_buffers(torch.empty(() if edges == 1 else (edges,)), ranked))
 
@@ -147,10 +149,11 @@ class StoredBand(nn.Module):
         self._facts = replace(self._facts, is_pinned=False, is_certified=False, meaning=meaning)
 
     def _set_memory(self, memory: Memory | None) -> None:
-        self._modules.pop("memory", None)
         if memory is not None:
             self.memory = memory if self.lower.is_meta else memory.to(self.lower.device)
             memory.train(self.training)
+        elif memory_of(self) is not None:
+            del self.memory
 
     def _adopt(self, buffers: Buffers) -> None:
         for name, buffer in buffers.items():
@@ -245,7 +248,7 @@ def facts_of(layer: StoredBand) -> Facts:
 
 def memory_of(layer: StoredBand) -> Memory | None:
     """A child that exists only once a model has remembered its training rows."""
-    return cast("Memory | None", layer._modules.get("memory"))
+    return getattr(layer, "memory", None)
 
 
 def memory_in_use(layer: StoredBand, meaning: Meaning | None) -> Memory | None:

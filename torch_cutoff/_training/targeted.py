@@ -16,7 +16,8 @@ from torch import Tensor, nn, sigmoid
 from torch_cutoff._input.rows import Rows, gather_rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.distributed import over_ranks, total
-from torch_cutoff._runtime.tracing import is_transformed, widest_float
+from torch_cutoff._runtime.internals import is_transformed
+from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import (
     Rivals,
