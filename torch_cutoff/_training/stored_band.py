@@ -7,6 +7,7 @@ pass that finds them unread. Other files reach its state through the functions a
 
 import contextlib
 import contextvars
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -68,6 +69,23 @@ class StoredBand(nn.Module):
     def train(self, mode: bool = True) -> Self:
         self._repair()
         return super().train(mode)
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        return vars(self).get("_is_hf_initialized", False)
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, value: bool) -> None:
+        """transformers 5 sets this after loading, when it has marked each tensor that it filled.
+
+        It leaves the others uninitialised, and such memory can look like a band.
+        """
+        vars(self)["_is_hf_initialized"] = value
+        version = getattr(sys.modules.get("transformers"), "__version__", "0")
+        was_just_loaded = not self._facts.are_read and is_real(self.lower)
+        is_marked = getattr(self.lower, "_is_hf_initialized", False)
+        if was_just_loaded and not is_marked and int(version.split(".")[0]) >= 5:
+            self._adopt(blank_buffers(self.lower, hasattr(self, "ranking")))
 
     def _own_buffers(self) -> Buffers:
         return dict(self.named_buffers(recurse=False))
