@@ -120,6 +120,7 @@ class Facts:
     meaning: Meaning | None = None  # of ``ranking``
     ranking: Tensor | None = None  # the tensor that had that meaning, and its version at the time
     ranking_version: int | None = None
+    may_need_memory: bool = False  # its rule ranks by a function, and recorded no probe of one
 
 
 # So that a program which allows the layer for ``weights_only=True`` need not know of this class.
@@ -129,17 +130,22 @@ torch.serialization.add_safe_globals([Facts])
 def read_facts(buffers: Buffers) -> Facts:
     """Of buffers that are whole."""
     has_band, is_pinned = bool(buffers["filled"].all()), bool(buffers["pinned"])
-    ranking = buffers.get("ranking")
+    ranking, record = (
+        buffers.get("ranking"),
+        decode_record(buffers["record"]) if is_pinned else None,
+    )
+    meaning = None if ranking is None else read_meaning(ranking)
     return Facts(
         are_read=True,
         has_band=has_band,
         is_bounded=has_band and bool((buffers["upper"] - buffers["lower"]).isfinite().all()),
         is_float64=bool(buffers["is_float64"] > 0.5),
         is_pinned=is_pinned,
-        is_certified=is_pinned and decode_record(buffers["record"]) is not None,
-        meaning=None if ranking is None else read_meaning(ranking),
+        is_certified=record is not None,
+        meaning=meaning,
         ranking=ranking,
         ranking_version=version_of(ranking),
+        may_need_memory=meaning == "function" and record is not None and not record.get("probe"),
     )
 
 

@@ -44,6 +44,11 @@ Constraints = Callable[[Any], Sequence[Any]]
 LEARNED_GAMMA = "torch_cutoff.learned_gamma"
 STEPS_TO_DECISION = 8  # casts and views, at most, between a layer's edges and a decision's
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
+LOST_MEMORY = (
+    "The layer abstains on every row: its rule needs prototypes, or a rank_by function, that were "
+    "not loaded. from_pretrained drops the keys of prototypes. Call load_state_dict, or serve the "
+    "model with SelectivePipeline.from_pretrained."
+)
 
 
 class _Rate:
@@ -343,6 +348,10 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         if is_real(self.lower) and not (self.training or facts.has_band or self._has_warned):
             self._has_warned = True
             warn(f"The layer has no band yet, so it abstains on every row. {NO_BAND_REMEDY}")
+        has_lost_memory = facts.may_need_memory and facts.is_pinned and memory_of(self) is None
+        if has_lost_memory and self.rank_by is None and not self._has_warned:
+            self._has_warned = True
+            warn(LOST_MEMORY)
         like = scores if isinstance(scores, Tensor) else self.lower
         edges = self._edges_for(like.dtype)
         if like.device != edges.lower.device:
