@@ -90,7 +90,7 @@ def score_batches(
                 error.args = (f"{DATASET_REMEDY} As a batch, an item gave: {error}",)
             raise
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
-        hidden = read_hidden(calls, heads, scores, dim) if heads else None
+        hidden = read_hidden(calls, heads, scores, dim, may_wait=True) if heads else None
         head = calls[-1][0] if heads else None
         yield Scored(Batch(scores, dim, labels, weight, hidden), groups, head)
 

@@ -19,6 +19,7 @@ from torch_cutoff._runtime.internals import (
 )
 
 REMEDY = "Name the layer whose input is the features, as in model.remember(batches, layer='fc')."
+SAME_LOGITS = 0.01  # a relative difference that half precision can make
 Heads = dict[str, nn.Module]
 
 Calls = list[tuple[str, Any]]  # each module's name and first input, in the order of the calls
@@ -57,7 +58,9 @@ def stored_head(scorer: nn.Module, name: str) -> Heads:
         ) from None
 
 
-def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> Tensor:
+def read_hidden(
+    calls: Calls, heads: Heads, logits: Tensor, dim: int | None, may_wait: bool = False
+) -> Tensor:
     """The input of the last head that ran, as a row for each row of the logits."""
     if not calls:
         raise ValueError(
@@ -75,11 +78,25 @@ def read_hidden(calls: Calls, heads: Heads, logits: Tensor, dim: int | None) -> 
         rows = given if _is_linear(heads[name]) else given.movedim(dim, -1)
         if is_same_but_for_ones(rows.shape[:-1], positions):
             return rows.flatten(0, -2)
+        if _is_linear(heads[name]) and rows.ndim == 3 and positions == [len(rows)]:
+            return _pooled_token(rows, heads[name], logits, may_wait)
     got = f"{given.dtype} of shape {tuple(given.shape)}" if isinstance(given, Tensor) else given
     raise ValueError(
         f"The layer {name!r} must be given a vector of features for each row of the logits, whose "
         f"shape is {tuple(logits.shape)}, got {got}. {REMEDY}"
     )
+
+
+def _pooled_token(tokens: Tensor, head: nn.Module, logits: Tensor, may_wait: bool) -> Tensor:
+    """A decoder's head scores every token, and the model returns the logits of one. Find that."""
+    distances = (head.forward(tokens) - logits.unsqueeze(1)).abs().amax(-1)
+    distance, place = distances.nan_to_num(torch.inf).min(1)
+    if may_wait and (distance > SAME_LOGITS * logits.abs().amax(1)).any():
+        raise ValueError(
+            "The layer scores every token, and the scorer's logits are not those of any one token, "
+            f"so a row has no one vector of features. Pool the tokens before that layer. {REMEDY}"
+        )
+    return tokens.take_along_dim(place.view(-1, 1, 1), 1).squeeze(1)
 
 
 def _is_linear(module: nn.Module) -> bool:
