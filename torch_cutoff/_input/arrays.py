@@ -41,6 +41,8 @@ def _from_array(values: Any, name: str) -> Tensor:
         if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
             array = array.astype(np.float64)  # pandas' nullable and mixed columns
     except (TypeError, ValueError, RuntimeError) as error:
+        if isinstance(values, tuple) and getattr(values[0], "ndim", 0) > 1:
+            remedy = "If it holds a model's outputs, as some predictions do, pass the first: [0]."
         raise TypeError(f"{name} could not be read as numbers ({error}). {remedy}") from error
     if array.dtype.kind not in "biufc":
         if name == "labels":
