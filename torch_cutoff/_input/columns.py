@@ -66,6 +66,7 @@ def read_names(classes: Any, count: int) -> Names:
         return None
     if isinstance(classes, str | set | frozenset):
         raise TypeError(f"classes must list the names in order, got {classes!r}.")
+    may_repeat = isinstance(classes, Mapping)  # ImageNet has two classes called "crane"
     if isinstance(classes, Mapping):
         by_index = {str(index): name for index, name in classes.items()}
         if by_index.keys() != set(map(str, range(len(by_index)))):
@@ -74,7 +75,7 @@ def read_names(classes: Any, count: int) -> Names:
     names = tuple(map(plain_name, classes.tolist() if hasattr(classes, "tolist") else classes))
     if len(names) != count:
         raise ValueError(f"classes must hold {count} names for these scores, got {len(names)}.")
-    return require_distinct(names, "classes")
+    return names if may_repeat else require_distinct(names, "classes")
 
 
 def names_of_columns(classes: Any, count: int, columns: Names) -> Names:

@@ -5,6 +5,7 @@ What labels mean is learned once, from all the rows that are certified. The cert
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -128,6 +129,9 @@ class Naming(NamedTuple):
         strangers = {label for label in labels if label is None or plain_name(label) not in table}
         if any(map(_is_missing, strangers)):
             raise ValueError("labels has missing values. Drop those rows, or weigh them 0.")
+        repeated = {name for name, times in Counter(self.classes or ()).items() if times > 1}
+        if unclear := repeated & set(map(plain_name, labels - strangers)):
+            raise ValueError(f"Several classes are called {unclear.pop()!r}. Pass their indices.")
         are_indices = not self.numbers() and all(map(_is_number, strangers))
         if strangers and not are_indices:
             raise self._refusal(sorted(map(str, strangers)), has_names)

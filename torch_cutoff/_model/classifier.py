@@ -244,7 +244,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                 whose other keys go to the scorer.
             classes: The names of the classes or tasks, in order, or as a dict like ``id2label``.
                 With one score, the negative class and then the positive one. Labels may then be
-                those names. Labels that are numbers are indices, as they are in training.
+                those names. Labels that are numbers are indices, as they are in training. By
+                default they are those in a Hugging Face scorer's configuration.
             scale: What the scorer returns: ``"logits"``, ``"probabilities"`` of tasks, or
                 ``"scores"`` of any other kind. By default it is inferred from all the rows.
             groups: An identifier for each item of the batches, which must then keep their order.

@@ -31,7 +31,7 @@ from torch_cutoff._certificate.form import Form, survey_of, with_scale
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names, read_share
 from torch_cutoff._input.class_rows import read_hard_classes
-from torch_cutoff._input.columns import read_names
+from torch_cutoff._input.columns import Names, read_names
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import as_rows
@@ -82,7 +82,7 @@ def calibrate_model(
     with distributed.failing_together(device_of(model), layer.sync):
         target = with_seed(read_target(settings.target), settings.seed)
         require_weights_at_hand(scorer)
-        form = _named_form(layer, settings.classes)
+        form = _named_form(model, settings.classes)
         naming = form.naming(layer.num_tasks > 1, settings.unknown_label)
         calibrator = _calibrator_for(layer, target, settings, form, naming)
         heads = remembered_head(model) if isinstance(calibrator.options.rank_by, Recall) else {}
@@ -119,14 +119,16 @@ def calibrate_model(
     deploy(layer, found.band, record | marks)
 
 
-def _named_form(layer: CutoffLayer[Any], classes: Any) -> Form:
+def _named_form(model: Model, classes: Any) -> Form:
     """A model's labels that are numbers are always indices, as they are in training."""
-    count = max(count_columns(layer), 2)
-    names = read_names(classes, count)
+    layer, count = model.cutoff, max(count_columns(model.cutoff), 2)
+    names = read_names(classes, count) or _own_names(model.scorer, count)
     if names is None:
         return Form()
     size = len(zlib.compress(json.dumps(names, separators=(",", ":")).encode()))
     room = NAME_BYTES + count * NAME_BYTES_EACH["classes" if layer.num_classes else "tasks"]
+    if size > room and classes is None:
+        return Form()
     if size > room:
         raise ValueError(
             f"These classes take {size:,} bytes when compressed, and this model's certificate has "
@@ -134,6 +136,15 @@ def _named_form(layer: CutoffLayer[Any], classes: Any) -> Form:
         )
     needs_codes = layer.num_tasks == 1 and Naming(names).numbers()
     return Form(classes=names, codes=tuple(range(count)) if needs_codes else None)
+
+
+def _own_names(scorer: nn.Module, count: int) -> Names:
+    """Those in a Hugging Face model's ``id2label``, unless they are its placeholders."""
+    id2label = getattr(getattr(scorer, "config", None), "id2label", None)
+    if not isinstance(id2label, Mapping) or id2label.keys() != set(range(count)):
+        return None
+    names = read_names(id2label, count)
+    return None if names == tuple(f"LABEL_{index}" for index in range(count)) else names
 
 
 def _with_scale(form: Form, told: Scale | None, found: Found) -> Form:
