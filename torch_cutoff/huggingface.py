@@ -25,6 +25,11 @@ from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_readable
 from torch_cutoff._training.loss import CutoffLoss
 
+NEVER_SHIFT = ("TokenClassifier", "MaskedLM")  # the kinds of output that say so
+NEEDS_DECODER_INPUTS = (
+    "Trainer keeps the labels from the model, so an encoder-decoder needs decoder_input_ids in "
+    "each batch, as DataCollatorForSeq2Seq(tokenizer, model) adds them."
+)
 TASKS = ("text-classification", "sentiment-analysis", "image-classification")
 
 __all__ = ["SelectivePipeline", "WithLoss", "cutoff_loss"]
@@ -35,6 +40,7 @@ def cutoff_loss(
     labels: Tensor,
     num_items_in_batch: Tensor | int | None = None,
     *,
+    shift: bool | None = None,
     criterion: CutoffLoss | None = None,
     **options: Any,
 ) -> Tensor:
@@ -48,6 +54,9 @@ def cutoff_loss(
         labels: The batch's labels, with -100 for those to ignore.
         num_items_in_batch: How many labels count in all the batches of one optimizer step. This
             batch's loss is scaled by its share of them.
+        shift: For a language model, whether each position predicts the next one's label, as in
+            GPT-2 and Llama, or its own, as in BART and T5. Their outputs do not tell, so without
+            this the loss guesses, and warns.
         criterion: A ``CutoffLoss`` to use, bound with ``functools.partial``. A target needs one,
             since it keeps count of recent batches.
         **options: In its place, any other options of ``CutoffLoss``. ``Trainer`` ignores its own
@@ -58,9 +67,9 @@ def cutoff_loss(
     """
     if labels is None:
         raise ValueError('cutoff_loss needs a "labels" column, and the batch has none.')
-    logits = _logits_of(outputs)
+    logits = _logits_of(outputs, is_told=shift is not None)
     labels = labels.to(logits.device)
-    if "CausalLM" in type(outputs).__name__:  # each position predicts the next one's label
+    if _shifts(outputs, logits, labels, shift):
         logits, labels = logits[..., :-1, :], labels[..., 1:]
     criterion = _criterion(criterion, options, is_multilabel=labels.shape == logits.shape)
     count = ((labels != IGNORE) & (labels != criterion.ignore_index)).sum()
@@ -72,6 +81,40 @@ def cutoff_loss(
     # Under DataParallel it has an entry for each device, and their sum is the right divisor.
     total = torch.as_tensor(num_items_in_batch, device=loss.device).sum()
     return loss * (count / total.clamp(min=1))
+
+
+def _shifts(outputs: Any, logits: Tensor, labels: Tensor, told: bool | None) -> bool:
+    """Whether each position predicts the next one's label."""
+    kind = type(outputs).__name__
+    if not (told is None or isinstance(told, bool)):
+        raise TypeError(f"shift must be True or False, got {told!r}.")
+    if logits.ndim < 3 or labels.ndim != logits.ndim - 1:
+        if told:
+            raise ValueError(
+                f"shift needs a label for each token, got shape {tuple(labels.shape)}."
+            )
+        return False
+    is_language_model = told is not None or "LM" in kind
+    if is_language_model and labels.shape != logits.shape[:-1]:
+        raise ValueError(
+            f"The logits have {logits.shape[-2]} positions, and the labels {labels.shape[-1]}. "
+            "With prompt tuning, pad the labels on the left with -100 for each virtual token. "
+            f"{NEEDS_DECODER_INPUTS}"
+        )
+    if told is not None or labels.shape != logits.shape[:-1] or kind.startswith(NEVER_SHIFT):
+        return bool(told)
+    if kind.startswith("Seq2Seq"):
+        encoded = getattr(outputs, "encoder_last_hidden_state", None)
+        if encoded is None or encoded.shape[1] == logits.shape[1]:  # it may have read the input
+            warn(f"{NEEDS_DECODER_INPUTS} If these batches have them, pass shift=False.")
+        return False
+    guess = "CausalLM" in kind
+    warn(
+        f"A {kind} does not tell whether each position predicts its own label or the next one, so "
+        f"cutoff_loss guesses shift={guess}. Pass functools.partial(cutoff_loss, shift=...): True "
+        "for GPT-2 or Llama, and False for BART's decoder or for classifying tokens."
+    )
+    return guess
 
 
 def _criterion(
@@ -92,13 +135,13 @@ def _criterion(
     return criterion
 
 
-def _logits_of(outputs: Any) -> Tensor:
+def _logits_of(outputs: Any, is_told: bool) -> Tensor:
     if not isinstance(outputs, tuple) or hasattr(outputs, "logits"):
         return as_logits(outputs)
-    if outputs[0].ndim > 2:
+    if outputs[0].ndim > 2 and not is_told:
         raise TypeError(
             "A plain tuple does not tell whether its logits predict each token's label or the "
-            "next token. Set model.config.return_dict = True."
+            "next token. Pass shift=, or set model.config.return_dict = True."
         )
     return outputs[0]
 
