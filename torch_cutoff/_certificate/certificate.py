@@ -236,6 +236,10 @@ def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     return certificate._record, certificate._contents
 
 
+def model_of(certificate: Certificate) -> Model | None:
+    return certificate._model if isinstance(certificate, ModelCertificate) else None
+
+
 def detached(certificate: Certificate) -> Certificate:
     """A copy that holds no model, as if it had been saved now and loaded again."""
     return Certificate(*parts_of(certificate))

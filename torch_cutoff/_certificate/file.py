@@ -130,6 +130,7 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
         "seed": whole(0, math.inf),
         "unsure": many(is_unsure, 1 if has_classes else columns),
         "fingerprint": is_text,
+        "weights": is_text,
     }
     require_fields(
         fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional

@@ -50,7 +50,9 @@ class Deployment(NamedTuple):
 
 def take_marks(deployment: Deployment, caches: Collection[str]) -> dict[str, Any]:
     """``caches`` names unsaved buffers that the scorer rebuilds by itself, which are left out."""
+    is_servable = any(hasattr(module, "save_pretrained") for module in deployment.scorer.modules())
     return {
+        **({"weights": served_digest(deployment.scorer)} if is_servable else {}),
         "fingerprint": _tensors_digest(deployment, caches),
         "settings": _settings_digest(deployment),
         "probe": _probe(deployment),
@@ -78,6 +80,16 @@ def weights_digest(scorer: nn.Module) -> str:
         for weight in _values_of(scorer, scorer.named_parameters())
     ]
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:16]
+
+
+def served_digest(scorer: nn.Module) -> str:
+    """Of its saved tensors alone, in any order, so that it survives a wrapper or a reloading.
+
+    PEFT keeps the head that it has replaced, and that is drawn anew at every load.
+    """
+    named = [item for item in scorer.state_dict().items() if ".original_module." not in item[0]]
+    parts = {_digest_of([value]) for value in _values_of(scorer, named)}
+    return hashlib.sha256("".join(sorted(parts)).encode()).hexdigest()[:16]
 
 
 def require_weights_at_hand(scorer: nn.Module) -> None:
