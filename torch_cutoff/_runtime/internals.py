@@ -128,7 +128,7 @@ class _PassingHooks(OrderedDict[Any, Any]):
 
     def __init__(self, own: "OrderedDict[Any, Any]", passing: dict[object, Hook]) -> None:
         super().__init__([*own.items(), *passing.items()])
-        self.own, self.passing = own, passing
+        self.own, self.passing, self.first_keys = own, passing, set(self)
 
     def __reduce__(self) -> Any:
         return OrderedDict, (list(self.own.items()),)
@@ -155,11 +155,12 @@ def passing_hook(module: nn.Module, hook: Hook) -> Iterator[None]:
 def _swap_passing(module: nn.Module, change: Callable[[Any], dict[object, Hook]]) -> None:
     """The hooks are replaced whole, so that a copy in progress never sees them change."""
     with _swapping:
-        own, passing = vars(module)[PRE_HOOKS], {}
-        if isinstance(own, _PassingHooks):
+        now = vars(module)[PRE_HOOKS]
+        own, passing = now, {}
+        if isinstance(now, _PassingHooks):
+            own, passing = now.own, now.passing
             # Keep any that the module has gained meanwhile.
-            own.own.update((k, hook) for k, hook in own.items() if k not in own.passing)
-            own, passing = own.own, own.passing
+            own.update((key, hook) for key, hook in now.items() if key not in now.first_keys)
         passing = change(passing)
         vars(module)[PRE_HOOKS] = _PassingHooks(own, passing) if passing else own
 
