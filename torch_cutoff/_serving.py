@@ -1,7 +1,7 @@
 """Serve a Hugging Face model with its certificate, from one folder that holds both.
 
-The folder has what the model's ``save_pretrained`` writes, ``certificate.json``, and for a rule that
-uses features, the layer's ``state_dict``.
+The folder has what the model's ``save_pretrained`` writes, ``certificate.json``, and for a rule
+that uses features, the layer's ``state_dict``.
 """
 
 import copy
@@ -24,7 +24,7 @@ from torch_cutoff._certificate.fingerprint import served_digest
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier
-from torch_cutoff._model.heads import read_hidden, stored_head, tapped, uncompiled
+from torch_cutoff._model.heads import read_hidden, stored_head, tapped
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes
 from torch_cutoff._rules.confidence import FeatureConfidence, RankBy
@@ -264,7 +264,7 @@ class SelectivePipeline:
             heads = stored_head(pipeline.model, self._features[1])
 
             def forward(*args: Any, **keywords: Any) -> Any:
-                with tapped(heads) as calls, uncompiled():
+                with tapped(heads) as calls:
                     outputs = self.pipeline.forward(*args, **keywords)
                 with torch.inference_mode():
                     logits = outputs["logits"].to(calls[-1][1].device if calls else "cpu")
@@ -314,10 +314,10 @@ def _with_prototypes(saved: Certificate, scorer: nn.Module, file: Path) -> Certi
             f"The certificate's rule uses prototypes, and {file} is missing. Save the model with "
             "torch_cutoff.huggingface.save_pretrained."
         )
-    record = parts_of(saved)[0]
+    record, (rule, form, _) = parts_of(saved)
     if record.get("weights") not in (None, served_digest(scorer)):
         raise ValueError(OTHER_WEIGHTS)
-    model = SelectiveClassifier(scorer, num_classes=len(record["classes"])).eval()
+    model = SelectiveClassifier(scorer, num_classes=len(rule[0]), class_dim=form.class_dim).eval()
     try:
         model.cutoff.load_state_dict(load_file(file))
     except (RuntimeError, SafetensorError) as error:
