@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo demo-cascade demo-unknown test lint studies docs
+.PHONY: demo demo-cascade demo-unknown test test-device lint studies docs
 .PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
 .PHONY: benchmark-training benchmark-fine-tuning
 
@@ -19,6 +19,9 @@ demo-unknown: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+test-device: $(READY)
+	$(BIN)/pytest -q tests/devices/on_device.py $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

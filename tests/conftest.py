@@ -33,6 +33,7 @@ def pytest_collection_modifyitems(items):
         "test_examples.py",
         "test_distributed.py",
         "test_unwrapped.py",
+        "test_standin.py",
     )
     items.sort(key=lambda item: item.path.name not in long_ones)
 
