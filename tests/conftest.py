@@ -12,6 +12,9 @@ torch.set_num_threads(1)  # the tests run side by side
 os.environ["OMP_NUM_THREADS"] = "1"
 gc.set_threshold(50_000)  # a collection is slow, with so many large libraries loaded
 
+# Importing these registers a device for good, so test_standin.py gives them a process of their own.
+collect_ignore = ["devices/standin.py", "devices/on_device.py"]
+
 DEVICES = ["cpu"]
 DEVICES += ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 

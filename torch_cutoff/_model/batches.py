@@ -20,6 +20,7 @@ from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, u
 from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.internals import loader_parts
 from torch_cutoff._runtime.notices import warn, with_progress
+from torch_cutoff._runtime.offloading import is_offloaded
 from torch_cutoff._training.layer import count_columns, watching
 from torch_cutoff._training.stored_band import memory_of, without_memory
 
@@ -36,8 +37,9 @@ def score_inputs(
 
 def device_of(model: Model) -> torch.device:
     """Where the scores will be, as far as one can tell before there are any."""
-    held = (weight for weight in model.scorer.parameters() if not weight.is_meta)
-    return next(held, model.cutoff.lower).device
+    first = next(model.scorer.parameters(), model.cutoff.lower)
+    is_elsewhere = first.is_meta and any(map(is_offloaded, model.scorer.modules()))
+    return (model.cutoff.lower if is_elsewhere else first).device
 
 
 def remembered_head(model: Model) -> Heads:
