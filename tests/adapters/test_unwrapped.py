@@ -135,13 +135,13 @@ def llama():
 )
 def test_labels_mean_what_they_do_to_the_models_own_loss(build, draw):
     model, ids = build().eval(), torch.randint(len(WORDS), (6, 3))
-    labels = draw(ids)
+    labels, told = draw(ids), {"shift": True} if build is llama else {}
     with torch.no_grad():
         own, outputs = model(ids, labels=labels).loss, model(ids)
-        torch.testing.assert_close(cutoff_loss(outputs, labels), own)
+        torch.testing.assert_close(cutoff_loss(outputs, labels, **told), own)
         count = (labels[:, 1:] if build is llama else labels).ne(-100).sum()
         for items in (4 * count, int(4 * count), (2 * count).expand(2, 1)):
-            torch.testing.assert_close(cutoff_loss(outputs, labels, items), own / 4)
+            torch.testing.assert_close(cutoff_loss(outputs, labels, items, **told), own / 4)
 
 
 def test_tied_weights_train_and_save_and_options_reach_the_loss(tmp_path):
@@ -149,7 +149,7 @@ def test_tied_weights_train_and_save_and_options_reach_the_loss(tmp_path):
         llama(),
         [{"input_ids": ids, "labels": ids} for ids in torch.arange(8).repeat(64, 1)],
     )
-    given = {"compute_loss_func": functools.partial(cutoff_loss, label_smoothing=0.2)}
+    given = {"compute_loss_func": functools.partial(cutoff_loss, shift=True, label_smoothing=0.2)}
     trainer = trainer_of(model, tmp_path, rows, given, learning_rate=0.05, num_train_epochs=10)
     trainer.train()
     trainer.save_model()

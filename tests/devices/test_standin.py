@@ -3,6 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import torch
+
 from tests.test_reference import PUBLIC
 
 HERE = Path(__file__).parent
@@ -13,6 +16,7 @@ NOT_CALLED = {
 }
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot have a backend in Python")
 def test_every_call_passes_on_a_device():
     command = [
         sys.executable,

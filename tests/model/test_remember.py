@@ -190,7 +190,8 @@ def test_without_its_prototypes_it_abstains_and_bad_ones_change_nothing(model):
             fresh.load_state_dict(state | changes)
         assert fresh.certificate is None
     fresh.load_state_dict({key: value for key, value in state.items() if "memory" not in key})
-    assert not fresh(rows(50)[0]).accepted.any()
+    with pytest.warns(UserWarning, match="needs prototypes"):
+        assert not fresh(rows(50)[0]).accepted.any()
     assert not fresh.certificate.valid
 
 

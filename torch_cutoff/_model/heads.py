@@ -94,7 +94,8 @@ def _pooled_token(tokens: Tensor, head: nn.Module, logits: Tensor, may_wait: boo
     if may_wait and (distance > SAME_LOGITS * logits.abs().amax(1)).any():
         raise ValueError(
             "The layer scores every token, and the scorer's logits are not those of any one token, "
-            f"so a row has no one vector of features. Pool the tokens before that layer. {REMEDY}"
+            "so there is no vector of features for each row of the logits. Pool the tokens before "
+            f"that layer. {REMEDY}"
         )
     return tokens.take_along_dim(place.view(-1, 1, 1), 1).squeeze(1)
 

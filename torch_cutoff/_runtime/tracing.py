@@ -84,7 +84,7 @@ def _copy_on(device: torch.device, content: bytes, dtype: torch.dtype, shape: to
 
 def sent_like(values: Tensor, like: Tensor) -> Tensor:
     """The same, in another tensor's dtype. It casts on the CPU, which has every dtype."""
-    if like.is_cpu:
+    if like.is_cpu and not values.is_cpu:
         return values.cpu().to(like.dtype)
     return sent(values.to(like.dtype), like.device)
 
