@@ -76,7 +76,8 @@ def read_hidden(
             given = given.flatten(1)
         # A linear layer reads the last dimension, and a convolution that of the classes.
         rows = given if _is_linear(heads[name]) else given.movedim(dim, -1)
-        if is_same_but_for_ones(rows.shape[:-1], positions):
+        # Equal shapes come first, or torch 2.9 would export for no batch of one row.
+        if list(rows.shape[:-1]) == positions or is_same_but_for_ones(rows.shape[:-1], positions):
             return rows.flatten(0, -2)
         if _is_linear(heads[name]) and rows.ndim == 3 and positions == [len(rows)]:
             return _pooled_token(rows, heads[name], logits, may_wait)

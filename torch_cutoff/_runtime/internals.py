@@ -126,7 +126,7 @@ def loader_parts(loader: Any) -> tuple[Any, Any]:
 class _PassingHooks(OrderedDict[Any, Any]):
     """A module's own pre-hooks, and some passing ones, which no copy or pickle of it gets."""
 
-    def __init__(self, own: "OrderedDict[Any, Any]", passing: dict[object, Hook]) -> None:
+    def __init__(self, own: "OrderedDict[Any, Any]", passing: dict[int, Hook]) -> None:
         super().__init__([*own.items(), *passing.items()])
         self.own, self.passing, self.first_keys = own, passing, set(self)
 
@@ -144,15 +144,15 @@ def passing_hook(module: nn.Module, hook: Hook) -> Iterator[None]:
         with module.register_forward_pre_hook(hook):
             yield
         return
-    key = object()
     try:
-        _swap_passing(module, lambda hooks: hooks | {key: hook})
+        # torch's own keys count up from 0, and the compiler's is -1.
+        _swap_passing(module, lambda hooks: hooks | {min(hooks, default=-1) - 1: hook})
         yield
     finally:
-        _swap_passing(module, lambda hooks: {k: h for k, h in hooks.items() if k is not key})
+        _swap_passing(module, lambda hooks: {k: h for k, h in hooks.items() if h is not hook})
 
 
-def _swap_passing(module: nn.Module, change: Callable[[Any], dict[object, Hook]]) -> None:
+def _swap_passing(module: nn.Module, change: Callable[[Any], dict[int, Hook]]) -> None:
     """The hooks are replaced whole, so that a copy in progress never sees them change."""
     with _swapping:
         now = vars(module)[PRE_HOOKS]
