@@ -165,6 +165,11 @@ def test_a_frame_of_classes_or_of_one_score(library):
     assert one.decide(frame).score.tolist() == LOGITS[:, 1].tolist()
 
 
+def test_a_column_may_be_named_as_another_librarys_attribute():
+    frame = pd.DataFrame(LOGITS, columns=["schema", "column_names", "type"])
+    assert certify(frame, INDICES, **TARGET).classes == ("schema", "column_names", "type")
+
+
 def test_columns_that_spell_numbers_in_another_order():
     logits, labels = (part.numpy() for part in class_rows(600, 12))
     names = sorted(map(str, range(12)))

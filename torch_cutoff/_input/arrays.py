@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torch_cutoff._input.columns import frame_columns
+from torch_cutoff._input.columns import frame_columns, is_arrow_table
 from torch_cutoff._runtime.tracing import widest_float
 
 Values: TypeAlias = Tensor | ArrayLike
@@ -67,7 +67,7 @@ def as_names(values: Any) -> np.ndarray:
     """Identifiers, which need not be numbers."""
     if isinstance(values, Tensor):
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
-    if hasattr(values, "column_names") and hasattr(values, "schema") and values.num_columns:
+    if is_arrow_table(values) and values.num_columns:
         return np.stack([as_names(column) for column in values.columns], 1)
     is_arrow_column = hasattr(type(values), "to_pylist") and hasattr(values, "type")
     if is_arrow_column and hasattr(values.type, "index_type"):

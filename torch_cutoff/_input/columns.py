@@ -13,12 +13,16 @@ Several: TypeAlias = Sequence[float] | Mapping[Any, float] | np.ndarray | Tensor
 Names: TypeAlias = tuple[Any, ...] | None
 
 
+def is_arrow_table(values: Any) -> bool:
+    """Its ``columns`` are its values, not their names. A pandas frame answers to any column's."""
+    return hasattr(type(values), "column_names") and hasattr(type(values), "schema")
+
+
 def frame_columns(values: Any) -> list[Any]:
     """The names in a frame of pandas, polars or pyarrow. Anything else has none."""
     if isinstance(values, Tensor):
         return []
-    # A pyarrow table's ``columns`` are its values.
-    columns: Any = getattr(values, "column_names", None) or getattr(values, "columns", ())
+    columns: Any = values.column_names if is_arrow_table(values) else getattr(values, "columns", ())
     return columns.tolist() if hasattr(columns, "tolist") else list(columns)
 
 
@@ -40,7 +44,7 @@ def select_columns(frame: Any, wanted: Sequence[Any]) -> Any:
     if any(times[name] != 1 for name in wanted):
         return None
     places = [place[name] for name in wanted]
-    if hasattr(frame, "column_names"):
+    if is_arrow_table(frame):
         return frame.select(places)
     return frame.iloc[:, places] if hasattr(frame, "iloc") else frame[:, places]
 
