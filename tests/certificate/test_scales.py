@@ -102,6 +102,13 @@ def test_another_scale_is_refused(name, others):
                 certificate.decide(scores[:rows])
 
 
+def test_probabilities_whose_top_has_rounded_to_1_are_refused_too():
+    sure = (LOGITS[:64] + 45 * torch.eye(4)[LABELS[:64]]).softmax(1)
+    assert (sure.amax(1) == 1).all()
+    with pytest.raises(ValueError, match="is for logits"):
+        certified("logits").decide(sure)
+
+
 def test_weak_evidence_gets_one_warning():
     for name, other in (("answers", -TOP), ("logits", LOGITS.softmax(1))):
         certificate = certified(name)

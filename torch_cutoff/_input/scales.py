@@ -95,6 +95,11 @@ class Extremes(NamedTuple):
         gap = np.abs(self.total - 1)
         return [is_unit, is_unit & (gap <= ROUNDED_SUM + give), is_unit & (gap <= EXACT_SUM)]
 
+    def count_distinct(self, rows: np.ndarray) -> int:
+        """Of a mask's rows. One that is repeated is no more evidence."""
+        pairs = self.low[rows] + 1j * self.high[rows]  # which sort far faster than rows of two
+        return len(np.unique(pairs))
+
 
 def find_extremes(scores: Tensor, dim: int, has_classes: bool) -> Extremes:
     """On the CPU. ``dim`` holds the classes or tasks."""
@@ -185,8 +190,7 @@ def _doubts_of_range(
     size = len(batch.low)
     for reason, is_stray in _strays(batch, survey, scale, has_classes).items():
         if is_stray.any():
-            distinct = len(np.unique((batch.low / 2 + batch.high / 4)[is_stray]))
-            chance = _chance(distinct, size, 0, survey.rows)
+            chance = _chance(batch.count_distinct(is_stray), size, 0, survey.rows)
             is_common = is_stray.sum() >= LEAST_STRAYS * size
             yield Doubt(bool(is_common and chance < OVERWHELMING), reason)
 
@@ -224,12 +228,12 @@ def _doubts_of_lookalikes(
     ):
         if not (len(is_alike) and is_alike.all()):
             return
-        tops = np.unique(batch.high)
-        chance = _chance(len(tops), len(tops), seen, survey.rows)
+        tops, distinct = batch.high, batch.count_distinct(is_alike)
+        chance = _chance(distinct, distinct, seen, survey.rows)
         if seen and chance >= WEAK:
             continue
         is_taken = _as_bits(survey.cells)
-        may_be_own = len(tops) <= survey.lookalikes[0] and _are_in_cells(tops, is_taken)
+        may_be_own = distinct <= survey.lookalikes[0] and _are_in_cells(tops, is_taken)
         is_surely_own = may_be_own and is_taken.mean() <= 0.5 and not _is_half(tops).all()
         if not (seen and is_surely_own):
             yield Doubt(chance < OVERWHELMING and not may_be_own, reason)
