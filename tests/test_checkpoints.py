@@ -210,6 +210,11 @@ def test_a_certificate_with_codes_and_a_survey_and_its_version_2_monitor():
     assert model.certificate.valid and model.certificate.classes == ("well", "ill")
 
 
+def test_a_served_folder_with_prototypes():
+    served = huggingface.SelectivePipeline.from_pretrained(FOLDER / "served1", device="cpu")
+    assert served(["pay", "late", "back", "the"]) == ["billing", "delivery", "returns", None]
+
+
 def test_a_certificate_from_before_the_monitor_can_be_watched_with_labels():
     certificate = Certificate.load(FOLDER / "certificate1" / "answers.json")
     monitor, out = Monitor(certificate), certificate.decide(torch.ones(30))
