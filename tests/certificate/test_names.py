@@ -202,6 +202,13 @@ def test_missing_labels_are_left_out_under_a_weight_of_0_and_otherwise_refused(c
         monitor.update(out, labels)
 
 
+def test_a_masked_label_is_missing():
+    labels = np.ma.masked_array(1 - POSITIVE, np.arange(400) < 9)
+    assert certify(SCORE, labels, pos_label=0, weight=~labels.mask, **TARGET).rows == 391
+    with pytest.raises(ValueError, match="missing values"):
+        certify(SCORE, labels, pos_label=0, **TARGET)
+
+
 def test_a_new_name_in_an_audit_gets_advice_that_hides_no_error():
     certificate = certify(LOGITS, INDICES, classes=list("abc"), **TARGET)
     out, labels = certificate.decide(LOGITS), np.array(list("abz"))[INDICES]

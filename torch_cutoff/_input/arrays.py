@@ -67,6 +67,8 @@ def as_names(values: Any) -> np.ndarray:
     """Identifiers, which need not be numbers."""
     if isinstance(values, Tensor):
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+    if np.ma.is_masked(values):  # they are missing, whatever lies under the mask
+        return np.where(values.mask, np.array(None), values.data)
     if is_arrow_table(values) and values.num_columns:
         return np.stack([as_names(column) for column in values.columns], 1)
     is_arrow_column = hasattr(type(values), "to_pylist") and hasattr(values, "type")
