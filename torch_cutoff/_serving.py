@@ -325,8 +325,9 @@ def _with_prototypes(saved: Certificate, scorer: nn.Module, file: Path) -> Certi
     own = model.certificate
     if own is None or not own.valid or detached(own) != saved:
         raise ValueError(
-            f"{file} and the model beside it are not those that were certified. Save the model "
-            "again, with torch_cutoff.huggingface.save_pretrained."
+            f"{file} and the model beside it are not those that were certified. Save both with "
+            "save_pretrained. If you cast the model with .to(), that also rounded buffers which "
+            "are not saved: load it with dtype= instead, and certify again."
         )
     return own
 

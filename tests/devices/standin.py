@@ -97,7 +97,7 @@ def run(op, *args, **keywords):
 def copy(source, target, non_blocking=False):
     if is_ours(source) != is_ours(target):
         note_wait("copy to device" if is_ours(target) else "copy to host")
-    # MPS cannot widen on the way out either.
+    # Nor may we count on MPS to widen on the way out.
     if is_ours(source) and target.dtype == torch.float64 and not state.has_float64:
         raise TypeError(NO_FLOAT64)
     on_host(target).copy_(on_host(source))
