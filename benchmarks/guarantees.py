@@ -120,7 +120,8 @@ def in_recipes(trials: int) -> None:
         rng = np.random.default_rng(0)
         shares = [np.mean([recipe(rng, size) for _ in range(trials)], 0) for size in sizes]
         cells = ("; ".join(f"{share:.1%}" for share in column) for column in np.transpose(shares))
-        print_row(title, "; ".join(f"{size:,}" for size in sizes), *cells)
+        shown = ("" if "nan" in cell else cell for cell in cells)
+        print_row(title, "; ".join(f"{size:,}" for size in sizes), *shown)
 
 
 PARTS = {"boundary": at_the_boundary, "lopsided": errors_at_one_end, "recipes": in_recipes}

@@ -11,7 +11,7 @@ import numpy as np
 from torch_cutoff import Monitor, UncertifiableError, certify
 
 RISK, JUST_OVER, QUESTIONS, HARD = 0.1, 0.1 + 1e-9, 20, 0.06
-Recipe = Callable[[np.random.Generator, int], tuple[bool, bool]]
+Recipe = Callable[[np.random.Generator, int], tuple[bool, float]]
 
 
 def _edge(sureness: np.ndarray, correct: np.ndarray, **options: object) -> float:
@@ -90,9 +90,36 @@ def audit_of_answers(rng: np.random.Generator, size: int) -> tuple[bool, bool]:
     return rings(slice(None)), rings(is_answered)
 
 
+def monitor_of_a_rule(rng: np.random.Generator, size: int) -> tuple[bool, bool]:
+    """An alarm on 20,000 unchanged rows. The shortcut's certificate has no confidence level."""
+    sureness = rng.random(size + 20_000)
+    correct = rng.random(len(sureness)) < sureness
+
+    def rings(confidence: float | None) -> bool:
+        with suppress(UncertifiableError):
+            known = {"correct": correct[:size], "confidence": confidence}
+            monitor = Monitor(certificate := certify(sureness[:size], **known, risk=RISK))
+            monitor.update(certificate.decide(sureness[size:]), correct=correct[size:])
+            return monitor.alarm
+        return False
+
+    return rings(0.95), rings(None)
+
+
+def watch_of_ties(rng: np.random.Generator, size: int) -> tuple[bool, float]:
+    """An alarm without labels, on tied scores in another dtype. It has no shortcut."""
+    sureness = rng.choice([0.1, 0.3, 0.7, 0.9], size + 20_000)
+    certificate = certify(sureness[:size], correct=sureness[:size] > 0.2, risk=RISK)
+    monitor = Monitor(certificate)
+    monitor.update(certificate.decide(sureness[size:].astype(np.float16)))
+    return monitor.alarm, np.nan
+
+
 RECIPES: dict[str, tuple[Recipe, tuple[int, ...]]] = {
     "a cascade, by documents": (cascade, (300, 1000, 3000)),
     "three tries, by the first one's rows": (three_tries, (50, 150, 500)),
     "twenty tasks, by rows": (twenty_tasks, (200, 600, 2000)),
     "an audit of answers, by groups": (audit_of_answers, (100, 1000, 10_000)),
+    "a monitor, by calibration rows": (monitor_of_a_rule, (300, 1000, 3000)),
+    "a watch of tied scores, by the same": (watch_of_ties, (300, 1000, 3000)),
 }
