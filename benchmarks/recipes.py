@@ -116,7 +116,7 @@ def watch_of_ties(rng: np.random.Generator, size: int) -> tuple[bool, float]:
 
 
 RECIPES: dict[str, tuple[Recipe, tuple[int, ...]]] = {
-    "a cascade, by documents": (cascade, (300, 1000, 3000)),
+    "a cascade, by documents": (cascade, (300, 3000, 10_000)),
     "three tries, by the first one's rows": (three_tries, (50, 150, 500)),
     "twenty tasks, by rows": (twenty_tasks, (200, 600, 2000)),
     "an audit of answers, by groups": (audit_of_answers, (100, 1000, 10_000)),
