@@ -67,17 +67,22 @@ def _trial(sample: Sample, side: Side, prevalence: float | None) -> Trial:
         sample = with_classes(sample, sample.labels.astype(np.uint8))
     pilot = Draw(sample).pilot() if needs_pilot(sample, side) else np.zeros_like(sample.labels)
     shares = None if prevalence is None else (1 - prevalence, prevalence)
-    tested, whole = (staked(each, ALWAYS_RIGHT[side]) for each in _views(sample, pilot, shares))
-    return make_trial(tested, pilot, side, whole if pilot.any() else None)
+    views = _views(sample, pilot, shares)
+    return _trial_of_part(views, pilot, np.ones_like(pilot), side, ALWAYS_RIGHT[side])
 
 
-def _views(
-    sample: Sample, pilot: np.ndarray, shares: Sequence[float] | None
-) -> tuple[Sample, Sample]:
-    """The sample as it is weighed for the test without its pilot, and for that of all its rows."""
+def _views(sample: Sample, pilot: np.ndarray, shares: Sequence[float] | None) -> list[Sample]:
+    """The sample as it is weighed for the test without its pilot, and last for that of all rows."""
     if shares is None:
-        return sample, sample
-    return weighed(sample, pilot, shares), weighed(sample, np.zeros_like(pilot), shares)
+        return [sample]
+    return [weighed(sample, pilot, shares), weighed(sample, np.zeros_like(pilot), shares)]
+
+
+def _trial_of_part(
+    views: list[Sample], pilot: np.ndarray, part: np.ndarray, side: Side, always_right: int | None
+) -> Trial:
+    own = [staked(view.take(part), always_right) for view in views]
+    return make_trial(own[0], pilot[part], side, own[-1] if pilot.any() else None)
 
 
 def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float) -> np.ndarray:
@@ -216,10 +221,11 @@ def certified_edges(
 ) -> list[float]:
     """An edge for each part, which is the mask of the rows that it decides."""
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
-    views, trials = _views(sample, pilot, target.prevalence), []
-    for own, part in enumerate(parts):
-        tested, whole = (staked(view.take(part), own if target.ppv else None) for view in views)
-        trials.append(make_trial(tested, pilot[part], "above", whole if pilot.any() else None))
+    views = _views(sample, pilot, target.prevalence)
+    trials = [
+        _trial_of_part(views, pilot, part, "above", own if target.ppv else None)
+        for own, part in enumerate(parts)
+    ]
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):
