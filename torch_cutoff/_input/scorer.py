@@ -76,7 +76,7 @@ def may_depend_on_mode(module: nn.Module) -> bool:
 def only_device(module: nn.Module) -> torch.device | None:
     """The module's device, unless it has none or several, or is offloaded and moves its inputs."""
     devices = {tensor.device for tensor in itertools.chain(module.parameters(), module.buffers())}
-    if torch.device("meta") in devices and any(map(is_offloaded, module.modules())):
+    if torch.device("meta") in devices and is_offloaded(module):
         return None
     return devices.pop() if len(devices) == 1 else None
 

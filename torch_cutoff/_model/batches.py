@@ -38,7 +38,7 @@ def score_inputs(
 def device_of(model: Model) -> torch.device:
     """Where the scores will be, as far as one can tell before there are any."""
     first = next(model.scorer.parameters(), model.cutoff.lower)
-    is_elsewhere = first.is_meta and any(map(is_offloaded, model.scorer.modules()))
+    is_elsewhere = first.is_meta and is_offloaded(model.scorer)
     return (model.cutoff.lower if is_elsewhere else first).device
 
 

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 
 def is_offloaded(module: nn.Module) -> bool:
-    """Whether accelerate fetches this very module's weights whenever it runs."""
-    return _stored_weights(module) is not None
+    """Whether accelerate fetches the weights of any part of it whenever that part runs."""
+    return any(_stored_weights(part) is not None for part in module.modules())
 
 
 def fetched(root: nn.Module, name: str, tensor: Tensor) -> Tensor:
