@@ -86,7 +86,7 @@ class Monitor:
         in_target = certificate.get("confidence") if isinstance(certificate, Mapping) else None
         if in_target not in (None, confidence):
             warn_of_unused("The target's confidence", "the monitor's is an argument of its own")
-        watches = make_watches(promise, promise.columns, 1 - confidence) if promise.columns else []
+        watches = make_watches(promise, confidence)
         self._state = State(confidence, promise, Watches(watches), {})
 
     @property
@@ -129,7 +129,7 @@ class Monitor:
         promise = state.promise._replace(columns=columns)
         watches = state.watches.copy()
         if not watches:
-            watches = Watches(make_watches(promise, columns, 1 - state.confidence))
+            watches = Watches(make_watches(promise, state.confidence))
         names = [name for name in promise.watched() if (name not in WITHOUT_LABELS) == has_labels]
         if not names:
             raise ValueError(NEEDS_NO_LABELS if has_labels else NEEDS_LABELS)

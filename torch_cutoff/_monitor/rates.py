@@ -82,17 +82,17 @@ def read_promise(given: Any) -> Promise:
     columns = Columns(rule[0].numel(), isinstance(rule, ClassRule))
     return Promise(
         read_shares(given.target),
-        given.groups is not None,
-        columns,
-        form.classes,
-        form.answers,
-        record.get("unknown_label"),
-        list(map(Unsure._make, record.get("unsure", ()))) or None,
-        form.codes,
-        form.naming(columns.are_several_tasks, None).tasks,
-        "confidence" not in record["target"],
-        bool(record.get("masked")),
-        _coverage(record),
+        has_groups=given.groups is not None,
+        columns=columns,
+        names=form.classes,
+        answers=form.answers,
+        unknown_label=record.get("unknown_label"),
+        unsure=list(map(Unsure._make, record.get("unsure", ()))) or None,
+        codes=form.codes,
+        task_names=form.naming(columns.are_several_tasks, None).tasks,
+        is_uncertified="confidence" not in record["target"],
+        had_masked_rows=bool(record.get("masked")),
+        coverage=_coverage(record),
     )
 
 
@@ -102,8 +102,11 @@ def _coverage(record: Mapping[str, Any]) -> float | None:
     return min(float(np.mean(record["decided"])) / record["rows"], 1.0)
 
 
-def make_watches(promise: Promise, columns: Columns, failure: float) -> list[Watch]:
-    """They share the chance of a false alarm."""
+def make_watches(promise: Promise, confidence: float) -> list[Watch]:
+    """They share the chance of a false alarm. There are none until the columns are known."""
+    columns, failure = promise.columns, 1 - confidence
+    if columns is None:
+        return []
     target = Target(**promise.shares)
     target = (
         target.for_classes(columns.size) if columns.are_classes else target.for_tasks(columns.size)

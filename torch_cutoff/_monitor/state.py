@@ -65,7 +65,7 @@ def _read_state(document: Document) -> State:
     require_fields(document["recent_groups"], {}, dict.fromkeys(STREAMS, many(is_text)))
     confidence, saved = read_share(document["confidence"], "confidence"), document["watches"]
     promise = _read_promise(document["promise"], len(saved))
-    fresh = make_watches(promise, promise.columns, 1 - confidence) if promise.columns else []
+    fresh = make_watches(promise, confidence)
     if len(fresh) != len(saved):
         raise ValueError(f"its promise needs {len(fresh)} watches, and it has {len(saved)}")
     watches = Watches(list(map(_read_watch, saved, fresh)))
