@@ -97,7 +97,7 @@ def _read(document: Document) -> tuple[Record, Contents]:
     _check_evidence(document["evidence"], columns, has_classes)
     record = {**document["evidence"], "target": document["target"]}
     if unknown := contents.naming(record.get("unknown_label")).unknown():
-        unknown.find(torch.empty(0, device="cpu"), max(columns, 2))  # which checks it
+        unknown.require_apart_from(max(columns, 2))
     _check_target(record["target"], contents, unknown)
     sentences(record, contents)  # which reads the fields together
     return record, contents

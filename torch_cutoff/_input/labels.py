@@ -83,8 +83,7 @@ class Unknown(NamedTuple):
     label: Any  # as the user gave it
     code: Any  # what stands for it, once named labels have become numbers
 
-    def find(self, labels: Tensor, classes: int) -> Tensor:
-        """The mask of the unknown rows."""
+    def require_apart_from(self, classes: int) -> None:
         if type(self.code) is not int:
             raise TypeError(
                 f"unknown_label must be a whole number, as the labels are, got {self.label!r}."
@@ -94,6 +93,10 @@ class Unknown(NamedTuple):
                 f"unknown_label={self.label} is one of the {classes} classes. Give unknown rows a "
                 "label of their own, such as -1."
             )
+
+    def find(self, labels: Tensor, classes: int) -> Tensor:
+        """The mask of the unknown rows."""
+        self.require_apart_from(classes)
         return (labels if labels.is_floating_point() else labels.long()) == self.code
 
 

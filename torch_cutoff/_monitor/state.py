@@ -6,8 +6,6 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from torch_cutoff._certificate.documents import Document, Format
 from torch_cutoff._certificate.fields import (
     in_turn,
@@ -108,7 +106,7 @@ def _read_promise(fields: Any, watches: int) -> Promise:
     )
     unknown = (promise.naming() or Naming(unknown_label=promise.unknown_label)).unknown()
     if unknown is not None and not isinstance(unknown.label, str):
-        unknown.find(torch.empty(0, device="cpu"), size if has_classes else 2)  # which checks it
+        unknown.require_apart_from(size if has_classes else 2)
     return promise
 
 
