@@ -42,6 +42,7 @@ from torch_cutoff._input.naming import (
     name_positive_class,
     name_two_classes,
     read_marks,
+    require_labels_or_marks,
 )
 from torch_cutoff._input.rows import Rows, read_class_dim
 from torch_cutoff._input.scales import Scale, read_scale, take_survey
@@ -143,8 +144,7 @@ def certify(
     goal = with_seed(read_target({**target, "confidence": confidence}), seed)
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
     options = Options(rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale))
-    if (labels is None) == (correct is None):
-        raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
+    require_labels_or_marks(labels, correct)
     given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
     require_distinct(column_names(scores), "The columns of scores")
     if correct is not None:

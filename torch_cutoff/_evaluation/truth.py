@@ -11,6 +11,7 @@ from torch_cutoff._input.naming import (
     labels_present,
     number_labels,
     read_marks,
+    require_labels_or_marks,
 )
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.decisions import AnyDecision, noted_naming
@@ -43,8 +44,7 @@ def read_truth(
     unknown_label: Any = None,
 ) -> Truth:
     """``naming`` is that of a certificate which the user passed, if any."""
-    if (labels is None) == (correct is None):
-        raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
+    require_labels_or_marks(labels, correct)
     require_same_order(labels=labels, correct=correct, weight=weight)
     if correct is not None:
         _require_answers(decision, pos_label, unknown_label)

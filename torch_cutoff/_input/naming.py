@@ -127,8 +127,7 @@ class Naming(NamedTuple):
         table |= self.numbers() | special
 
         strangers = {label for label in labels if label is None or plain_name(label) not in table}
-        if any(map(_is_missing, strangers)):
-            raise ValueError("labels has missing values. Drop those rows, or weigh them 0.")
+        _require_none_missing(strangers)
         repeated = {name for name, times in Counter(self.classes or ()).items() if times > 1}
         if unclear := repeated & set(map(plain_name, labels - strangers)):
             raise ValueError(f"Several classes are called {unclear.pop()!r}. Pass their indices.")
@@ -219,8 +218,7 @@ def name_positive_class(
     if unknown is not None and unknown.label == positive:
         raise ValueError(f"pos_label and unknown_label must differ, got {pos_label!r} for both.")
     present = labels_present(labels, weight) - ({unknown.label} if unknown else set())
-    if any(map(_is_missing, present)):
-        raise ValueError("labels has missing values. Drop those rows, or weigh them 0.")
+    _require_none_missing(present)
     if len(present) > 2 or positive not in present:
         raise ValueError(
             f"pos_label must be one of two classes, got {pos_label!r} for labels such as "
@@ -264,6 +262,11 @@ def read_marks(correct: Any, weight: Any) -> Values:
     return marks
 
 
+def require_labels_or_marks(labels: Any, correct: Any) -> None:
+    if (labels is None) == (correct is None):
+        raise TypeError("Pass either labels, or for generated answers correct=, but not both.")
+
+
 def labels_present(labels: Any, weight: Any) -> set[Any]:
     """The distinct labels of the rows that count."""
     given = as_names(labels)
@@ -290,6 +293,11 @@ def _require_no_two_names(labels: Any, weight: Any) -> None:
             f"labels must be numbers, got names such as {min(names)!r}. Say which class is "
             "positive with pos_label=."
         )
+
+
+def _require_none_missing(labels: set[Any]) -> None:
+    if any(map(_is_missing, labels)):
+        raise ValueError("labels has missing values. Drop those rows, or weigh them 0.")
 
 
 def _counted(labels: np.ndarray, weight: Any) -> np.ndarray:
