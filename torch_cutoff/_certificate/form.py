@@ -150,8 +150,7 @@ def with_scale(
 ) -> Form:
     """With the scale of the calibration rows, and what a later batch is tested against."""
     scale = settle_scale(told, survey, has_classes)
-    has_no_use = scale == "probabilities" or (has_classes and survey.adds_up_to_one)
-    survey = survey.coarsened(8 if has_no_use else most_cells)
+    survey = survey.coarsened(most_cells if survey.lookalikes_matter(scale, has_classes) else 8)
     return form._replace(scale=scale, is_told=told is not None, survey=survey)
 
 

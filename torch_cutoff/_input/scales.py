@@ -65,6 +65,10 @@ class Survey(NamedTuple):
     def adds_up_to_one(self) -> bool:
         return self.lookalikes[1] == self.rows
 
+    def lookalikes_matter(self, scale: Scale, has_classes: bool) -> bool:
+        """Whether a later batch could be doubted for looking like probabilities."""
+        return scale != "probabilities" and not (has_classes and self.adds_up_to_one)
+
     def joined(self, other: "Survey") -> "Survey":
         return Survey(
             self.rows + other.rows,
@@ -221,7 +225,7 @@ def _doubts_of_lookalikes(
     batch: Extremes, survey: Survey, scale: Scale, has_classes: bool
 ) -> Iterator[Doubt]:
     """Honest rows may look like probabilities, so only a batch that wholly does is evidence."""
-    if scale == "probabilities" or (has_classes and survey.adds_up_to_one):
+    if not survey.lookalikes_matter(scale, has_classes):
         return
     for reason, is_alike, seen in zip(
         LOOKALIKES, batch.lookalikes(), survey.lookalikes, strict=True
