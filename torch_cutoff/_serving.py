@@ -22,6 +22,7 @@ from torch_cutoff._certificate.certificate import (
 )
 from torch_cutoff._certificate.fingerprint import served_digest
 from torch_cutoff._certificate.form import Form
+from torch_cutoff._input.columns import placeholder_names
 from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._model.heads import read_hidden, stored_head, tapped
@@ -219,7 +220,7 @@ class SelectivePipeline:
         # A model's own certificate was made from the logits in the model's order.
         if set(classes) == set(own) and not self._is_numbered and form.layout != "model":
             self._columns = list(classes)
-        elif own != [f"LABEL_{index}" for index in range(len(classes))]:
+        elif tuple(own) != placeholder_names(len(classes)):
             raise ValueError(
                 f"The certificate is for the classes {list(classes)[:12]}, but the model has "
                 f"{own[:12]}. Load the certificate that was made for this model."

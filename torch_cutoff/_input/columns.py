@@ -99,6 +99,11 @@ def require_distinct(names: Names, what: str) -> Names:
     return names
 
 
+def placeholder_names(count: int) -> tuple[str, ...]:
+    """What a Hugging Face model's ``id2label`` holds if nobody named its classes."""
+    return tuple(f"LABEL_{index}" for index in range(count))
+
+
 def printable(name: Any) -> str:
     """Its text, with escapes for the bytes of a file's name that was not UTF-8."""
     return str(name).encode(errors="backslashreplace").decode()

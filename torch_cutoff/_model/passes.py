@@ -31,7 +31,7 @@ from torch_cutoff._certificate.form import Form, survey_of, with_scale
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._input.arrays import as_names, read_share
 from torch_cutoff._input.class_rows import read_hard_classes
-from torch_cutoff._input.columns import Names, read_names
+from torch_cutoff._input.columns import Names, placeholder_names, read_names
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import as_rows
@@ -144,7 +144,7 @@ def _own_names(scorer: nn.Module, count: int) -> Names:
     if not isinstance(id2label, Mapping) or id2label.keys() != set(range(count)):
         return None
     names = read_names(id2label, count)
-    return None if names == tuple(f"LABEL_{index}" for index in range(count)) else names
+    return None if names == placeholder_names(count) else names
 
 
 def _with_scale(form: Form, told: Scale | None, found: Found) -> Form:
