@@ -105,11 +105,8 @@ class SelectivePipeline:
             )
         if pipeline.model.training:
             warn("The model is in training mode, which voids the promise. Call model.eval().")
-        self.pipeline, self.certificate, self._detached = (
-            pipeline,
-            certificate,
-            detached(certificate),
-        )
+        self.pipeline, self.certificate = pipeline, certificate
+        self._detached = detached(certificate)
         rule, (record, contents) = self._detached.rule, parts_of(self._detached)
         if "weights" in record and record["weights"] != served_digest(pipeline.model):
             raise ValueError(OTHER_WEIGHTS)

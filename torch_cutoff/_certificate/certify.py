@@ -233,10 +233,9 @@ def _read_one_task(given: Given) -> Reading:
 
 def _named(form: Form, naming: Naming) -> Form:
     """A class that no row had, and that nothing else named, leaves both without names."""
-    is_whole = naming.classes is not None and None not in naming.classes
-    if is_whole or naming.classes is None:
-        return form._replace(classes=naming.classes, codes=naming.codes)
-    return form._replace(codes=naming.classes)
+    if naming.classes is not None and None in naming.classes:
+        return form._replace(codes=naming.classes)
+    return form._replace(classes=naming.classes, codes=naming.codes)
 
 
 def _require_some_chance(probabilities: Tensor, weight: Tensor | None) -> None:

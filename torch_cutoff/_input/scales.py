@@ -23,10 +23,8 @@ OVERWHELMING, WEAK = 1e-10, 1e-4
 NOISE = 1e-3  # how far past 0 or 1 a probability may lie
 HALF_ROUNDING = 2**-7  # more than any cast changes a number by, relative to it
 EXACT_SUM = 1e-5
-REACH, LEAST_REACH = (
-    3,
-    30.0,
-)  # how far out scores may drift: in times the largest seen, and at least
+# How far out scores may drift: in times the largest seen, and at least.
+REACH, LEAST_REACH = 3, 30.0
 LEAST_STRAYS = 0.25  # of a batch; fewer rows out of range may be drift
 CELLS = 1 << 14
 ROWS_AT_ONCE = 1 << 20

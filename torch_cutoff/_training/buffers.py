@@ -130,10 +130,8 @@ torch.serialization.add_safe_globals([Facts])
 def read_facts(buffers: Buffers) -> Facts:
     """Of buffers that are whole."""
     has_band, is_pinned = bool(buffers["filled"].all()), bool(buffers["pinned"])
-    ranking, record = (
-        buffers.get("ranking"),
-        decode_record(buffers["record"]) if is_pinned else None,
-    )
+    record = decode_record(buffers["record"]) if is_pinned else None
+    ranking = buffers.get("ranking")
     meaning = None if ranking is None else read_meaning(ranking)
     return Facts(
         are_read=True,
