@@ -10,21 +10,27 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
 
-def read_groups(groups: Any, size: int, least: int = 2) -> np.ndarray:
-    """Each row's group, numbered from 0. Without groups, every row is its own."""
-    if groups is None:
-        return np.arange(size)
-    names = as_names(groups)
+def read_identifiers(values: Any, size: int, keyword: str) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of a column, sorted, and each row's place among them."""
+    names = as_names(values)
     if names.shape not in ((size,), (size, 1)):
-        raise ValueError(f"groups must name one group for each of {size} rows, got {names.shape}.")
+        raise ValueError(f"{keyword} must hold a name for each of {size} rows, got {names.shape}.")
     try:
         distinct, codes = np.unique(names.ravel(), return_inverse=True)
     except TypeError as error:
         raise ValueError(
-            f"groups has missing or mixed values ({error}). Name every row."
+            f"{keyword} has missing or mixed values ({error}). Name every row."
         ) from error
     if (distinct != distinct).any():
-        raise ValueError("groups has missing values (NaN). Name every row.")
+        raise ValueError(f"{keyword} has missing values (NaN). Name every row.")
+    return distinct, codes
+
+
+def read_groups(groups: Any, size: int, least: int = 2) -> np.ndarray:
+    """Each row's group, numbered from 0. Without groups, every row is its own."""
+    if groups is None:
+        return np.arange(size)
+    distinct, codes = read_identifiers(groups, size, "groups")
     if len(distinct) < least:
         raise ValueError(f"groups must name at least two groups, got only {distinct.tolist()}.")
     return codes
