@@ -66,6 +66,7 @@ def test_version_1_pickled_results_and_options():
     assert old["curve"].elbow() == old["point"]
     assert (old["interval"].estimate, old["duals"].band) == (3.5, (2, 5))
     assert old["refit"].rounds[0].summary.rows == 40
+    assert old["refit"].reason is None and str(old["refit"]).startswith("RefitResult(scorer=")
 
 
 VERSION_2_MODELS = {

@@ -62,6 +62,7 @@ def private_names(tree):
 def trespasses(modules):
     names = {module: private_names(tree) for module, tree in modules.items()}
     ours = set().union(*(defined for defined, _ in names.values()))
+    ours.discard("_replace")  # which is public in every named tuple
     return {(module, n) for module, (own, used) in names.items() for n in (used & ours) - own}
 
 

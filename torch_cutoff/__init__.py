@@ -13,7 +13,8 @@ from torch_cutoff._evaluation.summary import Summary, summarize
 from torch_cutoff._input.targets import UncertifiableError
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._monitor.monitor import Monitor
-from torch_cutoff._refit.refit import RefitError, refit
+from torch_cutoff._refit.recipes import refit
+from torch_cutoff._refit.result import RefitError
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._solvers.exact import cutoff_interval

@@ -12,7 +12,6 @@ from sklearn import get_config, model_selection
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import process_routing
-from sklearn.utils.validation import check_array
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrate import calibrate
@@ -20,6 +19,7 @@ from torch_cutoff._calibration.calibrators import ClassCalibrator, Found, Option
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.targets import Target
+from torch_cutoff._refit.adapters import KernelColumns
 from torch_cutoff._rules.class_rule import ClassRule
 
 
@@ -33,13 +33,7 @@ class Fitted(NamedTuple):
     def inputs(self, X: Any) -> Any:
         if self.columns is None:
             return X
-        kernel = check_array(X, accept_sparse=["csr", "csc"])
-        if kernel.shape[1] != self.width:
-            raise ValueError(
-                f"A precomputed kernel needs {self.width} columns, one for each row that was "
-                f"given to fit, got {kernel.shape[1]}."
-            )
-        return kernel[:, self.columns]
+        return KernelColumns(self.columns, self.width).of(X)
 
 
 class Split(NamedTuple):

@@ -26,8 +26,8 @@ from torch_cutoff._input.targets import UnreachableError
 from torch_cutoff._monitor.rates import Columns, Promise
 from torch_cutoff._monitor.state import State
 from torch_cutoff._monitor.watch import Point, Watch, Watches
-from torch_cutoff._refit.adapters import EstimatorScorer
-from torch_cutoff._refit.refit import RefitResult, Round
+from torch_cutoff._refit.adapters import EstimatorScorer, KernelColumns
+from torch_cutoff._refit.result import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._solvers import smooth
 from torch_cutoff._training.buffers import Facts, Memory, Source
@@ -38,7 +38,7 @@ PRIVATE: list[Any] = [
     *(ModelCertificate, Contents, Form, Survey),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Watches, Point),  # in a monitor
     *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements
-    *(RefitResult, Round, EstimatorScorer, OneClassError, UnreachableError),
+    *(RefitResult, Round, EstimatorScorer, KernelColumns, OneClassError, UnreachableError),
 ]
 # The modules that older pickles name. No newer one does, so these lists are complete.
 OLD_PATHS = """

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import logit
 
 from torch_cutoff._calibration.calibrators import (
     ClassCalibrator,
@@ -18,8 +19,8 @@ from torch_cutoff._input.arrays import as_floats, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.scales import take_survey
 from torch_cutoff._input.targets import NAMES, Target, read_target
-from torch_cutoff._refit.adapters import EstimatorScorer
-from torch_cutoff._refit.refit import refit
+from torch_cutoff._refit.adapters import LEAST_CHANCE, EstimatorScorer
+from torch_cutoff._refit.recipes import refit
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._runtime.notices import each_warning_once, needs_extra, warn_of_unused
@@ -77,8 +78,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             0.3: a guarantee holds only for the estimator whose scores were calibrated.
         refit: Whether to fit the final estimator on all rows. By default, unless there is a
             ``confidence``.
-        two_step: A target for the paper's two-step fit, such as ``dict(coverage=0.9)``: each
-            estimator is fitted again on the rows that this band accepts.
+        two_step: Keywords for ``torch_cutoff.refit``, which then makes each fit: a target such as
+            ``dict(coverage=0.9)``, ``dict(drop="band")`` or ``dict(drop="suspects")``.
         pos_label: Of two classes, the positive one. By default the later in sorted order.
         rank_by: With more than two classes, the confidence score, as in ``calibrate``.
         random_state: It fixes which rows are held out.
@@ -364,14 +365,26 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         def score(fitted: Fitted, rows: np.ndarray) -> np.ndarray:
             return self._scores(fitted, _safe_indexing(X, rows), classes)
 
+        def logits(fitted: Fitted, rows: np.ndarray) -> np.ndarray:
+            order = classes[::-1] if self._is_flipped(classes) else classes
+            scorer = EstimatorScorer(fitted.estimator, order)
+            scores = scorer(fitted.inputs(_safe_indexing(X, rows)))
+            if scorer.scale == "logits":
+                return scores
+            return logit(scores.astype(np.float64).clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
+
         def fit_in_steps(rows: np.ndarray) -> Fitted:
             if self.two_step is None:
                 return fit(rows)
             options = {"progress": False, **self.two_step}
-            if groups is not None and options.get("folds") is not None:
+            has_target = any(options.get(name) is not None for name in NAMES)
+            if groups is not None and (options.get("folds") is not None or not has_target):
                 options["groups"] = np.asarray(groups)[rows]
+            if not has_target:
+                options["scale"] = "logits"
+            scorer = score if has_target else logits
             labels = self._encoded(y[rows], classes)
-            result = refit(lambda kept, _: partial(score, fit(kept)), rows, labels, **options)
+            result = refit(lambda kept, _: partial(scorer, fit(kept)), rows, labels, **options)
             return result.scorer.args[0]
 
         splits = self._splits(X, y, groups)

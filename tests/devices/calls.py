@@ -276,6 +276,14 @@ def refit(device, kind):
     return result.rounds[0].kept, result.rounds[0].band[0]
 
 
+@call("one", "classes")
+def refit_without_suspects(device, kind):
+    scores, labels = rows_of(kind, device, 100)
+    labels = torch.cat([labels[:80], labels[80:].flip(0)])
+    result = tc.refit(lambda *_: Scaled().to(device), scores, labels, drop="suspects", folds=3)
+    return torch.from_numpy(result.suspects), result.band[0]
+
+
 @call()
 def with_trainer(device):
     logits, labels = rows_of("classes", device, 200)

@@ -111,6 +111,7 @@ def test_a_band_that_leaves_too_little_keeps_the_earlier_rounds(left):
     pending = iter(scorers)
     with pytest.raises(RefitError, match=f"after 1 completed round.*{left}") as caught:
         refit(lambda *_: next(pending), X, Y, error_rate=0.1, rounds=3)
+    assert "decides more rows" in str(caught.value)
     error = pickle.loads(pickle.dumps(RefitError("message", 1, caught.value.rounds)))
     assert len(error.rounds) == 1
     assert caught.value.scorer is scorers[1]

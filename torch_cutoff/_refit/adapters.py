@@ -1,7 +1,7 @@
 """Subset, fit and score whatever the user brings: tensors, arrays, frames, datasets, estimators."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
 from torch_cutoff._input.arrays import as_floats
-from torch_cutoff._input.scales import NOISE
+from torch_cutoff._input.scales import NOISE, Scale
 from torch_cutoff._input.scorer import (
     as_scores,
     bind_inputs,
@@ -44,9 +44,18 @@ def take(data: Any, rows: np.ndarray) -> Any:
     return [data[row] for row in rows]
 
 
+def is_estimator(fit: Any) -> bool:
+    return hasattr(fit, "fit") and hasattr(fit, "get_params")
+
+
+def takes_kernel(fit: Any) -> bool:
+    """Whether it is an estimator whose inputs have a column for each row that it is fitted on."""
+    return hasattr(fit, "__sklearn_tags__") and fit.__sklearn_tags__().input_tags.pairwise
+
+
 def as_fit(fit: Any) -> Callable[[Any, Any], Any]:
     """A training function, from one or from a scikit-learn estimator, which is left unfitted."""
-    if hasattr(fit, "fit") and hasattr(fit, "get_params"):
+    if is_estimator(fit):
         from sklearn.base import clone  # present, since the caller holds an estimator
 
         return lambda inputs, labels: clone(fit).fit(inputs, labels)
@@ -58,30 +67,61 @@ def as_fit(fit: Any) -> Callable[[Any, Any], Any]:
     return fit
 
 
+class KernelColumns(NamedTuple):
+    """Of a precomputed kernel with ``width`` columns, those of the rows that were fitted on."""
+
+    fitted: np.ndarray
+    width: int
+
+    def of(self, inputs: Any) -> Any:
+        from sklearn.utils import check_array  # present, since only estimators take kernels
+
+        kernel = check_array(inputs, accept_sparse=["csr", "csc"])
+        if kernel.shape[1] != self.width:
+            raise ValueError(
+                f"A precomputed kernel needs {self.width} columns, one for each row that was "
+                f"given to fit, got {kernel.shape[1]}."
+            )
+        return kernel[:, self.fitted]
+
+
 class EstimatorScorer:
     """A fitted estimator as a function: its ``decision_function``, else P(positive).
 
     With more than two ``classes``, its log-probabilities if it has them, with minus infinity for a
-    class that it never saw.
+    class that it never saw. Of two ``classes``, the second is positive.
     """
 
     classes: np.ndarray | None = None
+    columns: KernelColumns | None = None
 
-    def __init__(self, estimator: Any, classes: np.ndarray | None = None) -> None:
-        self.estimator, self.classes = estimator, classes
+    def __init__(
+        self,
+        estimator: Any,
+        classes: np.ndarray | None = None,
+        columns: KernelColumns | None = None,
+    ) -> None:
+        self.estimator, self.classes, self.columns = estimator, classes, columns
 
     def __call__(self, inputs: Any) -> np.ndarray:
+        if self.columns is not None:
+            inputs = self.columns.of(inputs)
         if self.classes is None or len(self.classes) == 2:
             return self._scores(inputs)
-        found = self._logits(inputs)
+        found, order = self._logits(inputs), self.classes.argsort()
         logits = np.full((len(found), len(self.classes)), -np.inf)
-        logits[:, self.classes.searchsorted(self.estimator.classes_)] = found
+        logits[:, order[self.classes.searchsorted(self.estimator.classes_, sorter=order)]] = found
         return logits
 
+    @property
+    def scale(self) -> Scale:
+        has_one_score = self.classes is None or len(self.classes) == 2
+        gives_chances = has_one_score and not hasattr(self.estimator, "decision_function")
+        return "probabilities" if gives_chances else "logits"
+
     def _scores(self, inputs: Any) -> np.ndarray:
-        """Higher for the later class in sorted order, whatever the estimator's own order."""
-        own: Any = getattr(self.estimator, "classes_", ())
-        is_reversed = len(own) == 2 and own[0] > own[1]
+        own = getattr(self.estimator, "classes_", None)
+        is_reversed = _descends(own) != _descends(self.classes)
         if hasattr(self.estimator, "decision_function"):
             scores = self.estimator.decision_function(inputs)
             return -scores if is_reversed else scores
@@ -110,6 +150,10 @@ class EstimatorScorer:
         return found
 
 
+def _descends(classes: Any) -> bool:
+    return classes is not None and len(classes) == 2 and bool(classes[0] > classes[1])
+
+
 def _scores_pairs(estimator: Any) -> bool:
     """With three classes there are three pairs, so the shape of the scores cannot tell."""
     if hasattr(estimator, "steps"):
@@ -120,9 +164,12 @@ def _scores_pairs(estimator: Any) -> bool:
     return getattr(estimator, "decision_function_shape", None) == "ovo"
 
 
-def as_scorer(fitted: Any, classes: int) -> Callable[[Any], Any]:
+def as_scorer(
+    fitted: Any, classes: np.ndarray, columns: KernelColumns | None
+) -> Callable[[Any], Any]:
+    """``classes`` are those that ``fitted`` knows, in the order that its scores should take."""
     if hasattr(fitted, "decision_function") or hasattr(fitted, "predict_proba"):
-        return EstimatorScorer(fitted, np.arange(classes))
+        return EstimatorScorer(fitted, classes, columns)
     if not callable(fitted):
         raise TypeError(
             "fit must return a callable that maps inputs to scores, or an estimator with "

@@ -57,6 +57,11 @@ def with_progress(items: Iterable[Item], description: str, shown: bool = True) -
     return tqdm(items, description, delay=DELAY_SECONDS, leave=False, disable=not shown)
 
 
+def progress_bar(description: str, unit: str, shown: bool) -> tqdm:
+    """For work that is no single loop. Use it in a ``with``, and set its ``total``."""
+    return tqdm(desc=description, delay=DELAY_SECONDS, leave=False, unit=unit, disable=not shown)
+
+
 @contextlib.contextmanager
 def needs_extra(extra: str, package: str) -> Iterator[None]:
     try:

@@ -1,0 +1,155 @@
+"""Refit without the rows that are surely wrong out of fold, if nested folds show a gain.
+
+These are the rows with the most slack, whose weights the paper's dual holds at its cap.
+docs/refit.md gives the method and its measurements.
+"""
+
+import math
+from itertools import combinations
+
+import numpy as np
+from torch import Tensor
+
+from torch_cutoff._evaluation.areas import augrc
+from torch_cutoff._refit.judge import Judge, Verdicts
+from torch_cutoff._refit.result import Outcome
+from torch_cutoff._refit.trainer import Labels, count_folds
+from torch_cutoff._runtime.notices import warn
+
+SUREST_SHARE = 0.3  # of the guesses; their error rate estimates the share of wrong labels
+LEAST_FOLDS = 3  # one judges, one is searched for suspects, and one is fitted on
+
+
+def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
+    trainer, labels = judge.trainer, judge.trainer.labels
+    _require_nested_folds(labels, fold)
+    trainer.expect(2 * count_folds(fold) + math.comb(count_folds(fold), 2) + 1)
+    table = trainer.cross_fit(trainer.everyone, fold, judge.table)
+    plain = Verdicts.of(table)
+    _warn_if_blind(plain)
+    suspects = find_suspects(plain, _were_taught(labels.indices, fold))
+    kept, spared = _without(suspects, labels.indices)
+
+    if kept.all():
+        is_better, finding = False, "Kept the plain fit, and dropped nothing."
+        finding += "" if len(suspects) else " No row is surely wrong out of fold."
+    else:
+        is_better, finding = _compare(plain, _nested(judge, fold, table), np.sum(~kept))
+    if len(spared):
+        finding += (
+            f" Dropping every suspect would lose the whole of {labels.in_words(spared)}, so those "
+            "rows stay."
+        )
+    kept = kept if is_better else trainer.everyone
+    scorer, rule = trainer.fit(kept), judge.own_rule()
+    return Outcome(scorer, rule, kept, finding, (), suspects, plain.guess[suspects])
+
+
+def find_suspects(verdicts: Verdicts, can_be_judged: np.ndarray) -> np.ndarray:
+    """Their places among the verdicts, worst first.
+
+    Among the rows that are guessed to be one class, it takes the wrong ones with the most slack, as
+    many as the errors among the surest guesses imply.
+    """
+    surest_first = np.flatnonzero(can_be_judged)
+    if not len(surest_first):
+        return surest_first
+    surest_first = surest_first[np.argsort(-verdicts.confidence[surest_first], kind="stable")]
+    by_guess = surest_first[np.argsort(verdicts.guess[surest_first], kind="stable")]
+    starts = np.flatnonzero(np.diff(verdicts.guess[by_guess])) + 1
+    is_wrong, found = verdicts.is_wrong, []
+
+    def errors_at_top(rows: np.ndarray) -> np.ndarray:
+        return is_wrong[rows[: math.ceil(SUREST_SHARE * len(rows))]]
+
+    def worst_first(rows: np.ndarray) -> np.ndarray:
+        return rows[np.argsort(verdicts.lead[rows], kind="stable")]
+
+    overall = errors_at_top(surest_first).mean()
+    for rows in np.split(by_guess, starts):
+        count = round(_share_of_wrong_labels(errors_at_top(rows), overall) * len(rows))
+        found.append(worst_first(rows[is_wrong[rows]])[:count])
+    return worst_first(np.concatenate(found))
+
+
+def _require_nested_folds(labels: Labels, fold: np.ndarray) -> None:
+    """Two classes must be left to fit on, whichever two folds are held out."""
+    folds, classes = count_folds(fold), len(labels.known)
+    if folds < LEAST_FOLDS:
+        raise ValueError(f'drop="suspects" needs at least {LEAST_FOLDS} folds, got {folds}.')
+    counts = np.bincount(fold * classes + labels.indices, minlength=folds * classes)
+    counts = counts.reshape(folds, classes)
+    for pair in combinations(range(folds), 2):
+        if np.count_nonzero(np.delete(counts, pair, 0).sum(0)) < 2:
+            raise ValueError(
+                'drop="suspects" holds out two folds at once, and that leaves one class to fit on. '
+                f"At least two classes need rows in {LEAST_FOLDS} folds: add rows or groups."
+            )
+
+
+def _share_of_wrong_labels(errors: np.ndarray, overall: float) -> float:
+    """A class's own, only if it lies two standard errors from that of all classes."""
+    own = errors.mean()
+    pooled = (own + overall) / 2
+    differs = abs(own - overall) > 2 * math.sqrt(pooled * (1 - pooled) / len(errors))
+    return own if differs else overall
+
+
+def _were_taught(labels: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    """Whether each row's class has rows in another fold. If not, no model could guess it."""
+    pairs = np.unique(labels * count_folds(fold) + fold)
+    return np.bincount(pairs // count_folds(fold))[labels] > 1
+
+
+def _without(suspects: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mask of the rows to keep, and the classes that keep their suspects, having no others."""
+    kept = np.ones(len(labels), bool)
+    kept[suspects] = False
+    spared = np.setdiff1d(labels, labels[kept])
+    return kept | np.isin(labels, spared), spared
+
+
+def _nested(judge: Judge, fold: np.ndarray, plain: Tensor) -> Verdicts:
+    """Each fold's verdicts from a refit whose suspects were found without that fold."""
+    trainer, labels, folds = judge.trainer, judge.trainer.labels.indices, range(count_folds(fold))
+    # without[k] has the other folds' verdicts, from models that saw neither those nor fold k.
+    without, refitted = [plain.clone() for _ in folds], plain.clone()
+    for one, other in combinations(folds, 2):
+        held_out = (fold == one) | (fold == other)
+        table = judge.table(trainer.fit(~held_out), held_out)
+        without[one][held_out] = without[other][held_out] = table
+    for own in folds:
+        rest = fold != own
+        can_be_judged = _were_taught(labels[rest], fold[rest])
+        suspects = find_suspects(Verdicts.of(without[own][rest]), can_be_judged)
+        kept = rest.copy()
+        kept[rest], _ = _without(suspects, labels[rest])
+        if (kept != rest).any():
+            refitted[~rest] = judge.table(trainer.fit(kept), ~rest)
+    return Verdicts.of(refitted)
+
+
+def _compare(plain: Verdicts, refitted: Verdicts, dropped: int) -> tuple[bool, str]:
+    """The refit must err less, both on all rows and as the unsure ones are left out."""
+    errors = [verdicts.is_wrong.mean() for verdicts in (plain, refitted)]
+    areas = [augrc(verdicts.confidence, ~verdicts.is_wrong) for verdicts in (plain, refitted)]
+    is_better = bool(errors[1] < errors[0] and areas[1] < areas[0])
+    verdict = "Kept the refit" if is_better else "Kept the plain fit, since both must fall"
+    return is_better, (
+        f"{verdict}: in nested folds, dropping suspects took the error rate from {errors[0]:.1%} "
+        f"to {errors[1]:.1%}, and the AUGRC from {areas[0]:.4f} to {areas[1]:.4f}. "
+        f"{dropped:,} rows {'were' if is_better else 'would have been'} dropped."
+    )
+
+
+def _warn_if_blind(verdicts: Verdicts) -> None:
+    """Against guesses that are as common as these, but have nothing to do with the labels."""
+    size, classes = len(verdicts.label), max(verdicts.label.max(), verdicts.guess.max()) + 1
+    labels, guesses = (np.bincount(part, minlength=classes) / size for part in verdicts[:2])
+    accuracy, chance = 1 - verdicts.is_wrong.mean(), labels @ guesses
+    if accuracy <= chance + 2 * math.sqrt(chance * (1 - chance) / size) and guesses.max() < 1:
+        warn(
+            f"Out of fold, the scorer is right on {accuracy:.0%} of the rows, which is no better "
+            "than chance, so its suspects mean little. If its columns are not the classes in "
+            "sorted order, list them with classes=."
+        )

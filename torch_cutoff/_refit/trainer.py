@@ -1,0 +1,184 @@
+"""Fit the user's model on some of the rows and score others, as every recipe does."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from torch_cutoff._input.arrays import Values, as_names, as_tensor, read_count
+from torch_cutoff._input.columns import Names, plain_name, read_names
+from torch_cutoff._input.groups import read_groups, read_identifiers
+from torch_cutoff._input.labels import IGNORE, check_classes
+from torch_cutoff._input.naming import holds_numbers, name_positive, name_positive_class
+from torch_cutoff._input.rows import read_sample
+from torch_cutoff._refit.adapters import (
+    KernelColumns,
+    as_fit,
+    as_scorer,
+    count_rows,
+    is_estimator,
+    score_rows,
+    take,
+    takes_kernel,
+)
+
+Scorer = Callable[[Any], Any]
+
+
+class TooFewClassesError(ValueError):
+    """The rows to fit on hold one class, or none."""
+
+
+class Labels(NamedTuple):
+    """The labels as ``fit`` gets them, and as the index of each row's class."""
+
+    given: Any
+    indices: np.ndarray
+    known: np.ndarray  # the classes, as a fitted estimator knows them
+    names: Names = None  # and as the user does
+
+    def lost_by(self, kept: np.ndarray) -> np.ndarray:
+        """The classes that have rows, but none among the ``kept``."""
+        return np.setdiff1d(self.indices, self.indices[kept])
+
+    def named(self, indices: np.ndarray) -> np.ndarray:
+        return indices if self.names is None else np.array(self.names)[indices]
+
+    def in_words(self, classes: np.ndarray) -> str:
+        listed = ", ".join(map(repr, self.named(classes[:6]).tolist()))
+        more = f" and {len(classes) - 6} more" if len(classes) > 6 else ""
+        return f"the class{'es' * (len(classes) > 1)} {listed}{more}"
+
+
+def read_labels(
+    fit: Any, inputs: Any, labels: Values, pos_label: Any, classes: Any, has_target: bool
+) -> Labels:
+    """Check the labels before the first fit, which may take hours."""
+    size, shape = count_rows(inputs), as_names(labels).shape
+    if shape not in ((size,), (size, 1)):
+        raise ValueError(
+            f"labels must hold one label for each of the {size} rows of inputs, got shape {shape}."
+        )
+    present, _ = read_identifiers(labels, size, "labels")
+    if {IGNORE, str(IGNORE)} & set(present.tolist()):
+        raise ValueError(f"refit cannot tell fit to ignore rows: drop those labelled {IGNORE}.")
+    if pos_label is not None:
+        if classes is not None:
+            raise ValueError("Pass classes or pos_label, not both. The second class is positive.")
+        names = name_positive_class(labels, None, pos_label).codes
+        return _read_numbers(name_positive(labels, pos_label))._replace(names=names)
+    # A target may tell the two classes apart, so their sorted order will not do.
+    has_text = not holds_numbers(labels) and isinstance(present[0], str)
+    if classes is None and has_target and not (has_text and len(present) > 2):
+        return _read_numbers(name_positive(labels, None))
+    if classes is None and not (has_text or is_estimator(fit)):
+        return _read_numbers(labels)
+    named = _read_names(labels, classes)
+    if is_estimator(fit):
+        return named
+    wants_tensor = isinstance(inputs, Tensor | Dataset)
+    device = inputs.device if isinstance(inputs, Tensor) else "cpu"
+    given = torch.tensor(named.indices, device=device) if wants_tensor else named.indices
+    return named._replace(given=given, known=np.arange(len(named.known)))
+
+
+def _read_numbers(labels: Values) -> Labels:
+    given = as_tensor(labels, "labels").cpu()
+    if len(given.unique()) > 2 and given.min() >= 0:
+        check_classes(given, len(given))
+        index = given.flatten().long().numpy()
+        return Labels(labels, index, np.arange(index.max() + 1))
+    index = read_sample(given.new_zeros(len(given)), given).labels.long().numpy()
+    return Labels(labels, index, np.arange(2), tuple(given.unique().tolist()))
+
+
+def _read_names(labels: Values, classes: Any) -> Labels:
+    distinct, codes = read_identifiers(labels, len(as_names(labels)), "labels")
+    present = tuple(map(plain_name, distinct.tolist()))
+    if len(present) < 2:
+        raise ValueError(f"labels must hold at least two classes, got only {list(present)}.")
+    names = present if classes is None else read_names(classes, len(classes)) or ()
+    column = {name: index for index, name in enumerate(names)}
+    if strangers := [name for name in present if name not in column]:
+        raise ValueError(
+            f"labels holds {strangers[:6]}, which are not among classes={list(names)[:12]}. List "
+            "every label's own value, in the order of the scorer's columns."
+        )
+    index = np.array([column[name] for name in present])[codes]
+    return Labels(labels, index, distinct if classes is None else np.array(names), names)
+
+
+def assign_folds(labels: np.ndarray, folds: int, groups: Any, seed: int) -> np.ndarray:
+    """Each row's fold. Groups stay whole, and are dealt in order of their mean label."""
+    folds = read_count(folds, "folds", least=2)
+    group = read_groups(groups, len(labels))
+    share = np.bincount(group, labels) / np.bincount(group)
+    if folds > len(share):
+        raise ValueError(f"folds must be at most the {len(share)} rows or groups, got {folds}.")
+    order = np.lexsort((np.random.default_rng(seed).random(len(share)), share))
+    return (order.argsort() % folds)[group]
+
+
+def count_folds(fold: np.ndarray | None) -> int:
+    return 0 if fold is None else int(fold.max()) + 1
+
+
+class Trainer:
+    """Sets of rows are masks. It holds no model, so a recipe keeps only those that it needs."""
+
+    def __init__(
+        self, fit: Any, inputs: Any, labels: Labels, batch_size: int, bar: Any, needs_new: bool
+    ) -> None:
+        self.train, self.inputs, self.labels = as_fit(fit), inputs, labels
+        self.batch_size, self.bar, self.needs_new = batch_size, bar, needs_new
+        self.everyone = np.ones(len(labels.indices), bool)
+        self.has_kernel = is_estimator(fit) and takes_kernel(fit)
+        self.fits = 0
+        self.last_model: Callable[[], Any] = lambda: None
+
+    def expect(self, most_fits: int) -> None:
+        self.bar.total = most_fits
+
+    def fit(self, mask: np.ndarray) -> Scorer:
+        rows = np.flatnonzero(mask)
+        if len(np.unique(self.labels.indices[rows])) < 2:
+            left = "one class" if len(rows) else "no class"
+            raise TooFewClassesError(
+                f"the {len(rows)} rows left to fit on hold {left}, and at least two are needed."
+            )
+        inputs = take(self.inputs, rows)
+        columns = KernelColumns(rows, len(mask)) if self.has_kernel else None
+        model = self.train(columns.of(inputs) if columns else inputs, take(self.labels.given, rows))
+        if self.needs_new:
+            self._require_new(model)
+        self.fits += 1
+        self.bar.update()
+        return as_scorer(model, self.labels.known, columns)
+
+    def score(self, scorer: Scorer, mask: np.ndarray) -> Tensor:
+        inputs = self.inputs if mask.all() else take(self.inputs, np.flatnonzero(mask))
+        classes, shown = len(self.labels.known), not self.bar.disable
+        return score_rows(scorer, inputs, classes, self.batch_size, shown)
+
+    def cross_fit(
+        self, mask: np.ndarray, fold: np.ndarray, score: Callable[[Scorer, np.ndarray], Tensor]
+    ) -> Tensor:
+        """Every row's ``score`` from a model that was fitted on the mask's rows in other folds."""
+        folds = range(count_folds(fold))
+        parts = [score(self.fit(mask & (fold != own)), fold == own) for own in folds]
+        return torch.cat(parts)[torch.from_numpy(fold.argsort(kind="stable").argsort())]
+
+    def _require_new(self, model: Any) -> None:
+        """A model that is trained again in place would overwrite the fits before it."""
+        if not (isinstance(model, nn.Module) or is_estimator(model)):
+            return
+        if model is self.last_model():
+            raise ValueError(
+                "fit returned the same model twice, so one fit overwrites another. Build a new "
+                "model inside fit, or start it with copy.deepcopy(model)."
+            )
+        self.last_model = weakref.ref(model)

@@ -1,0 +1,135 @@
+"""Find the band to refit outside of: the one whose refit opens the widest gap between classes.
+
+Held-out errors cannot choose it, since a fit that stray rows pull off course errs less on rows that
+hold strays too. docs/refit.md gives the method and its measurements.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_cutoff._evaluation.summary import summarize
+from torch_cutoff._refit.judge import Judge, Verdicts, verdict_table
+from torch_cutoff._refit.result import Outcome, Round
+from torch_cutoff._refit.trainer import Scorer, TooFewClassesError, count_folds
+
+STEP = 0.005  # of the rows, between one band and the next
+STRIDE, LAST_STEP = 4, 60  # every fourth step is tried first, and then those beside the best
+MOST_BANDS = LAST_STEP // STRIDE + 2 * (STRIDE - 1)
+INNER_SHARE = 0.2  # of each class, which may lie within the gap
+LEAST_GAP, LEAST_GAIN = 0.5, 0.1
+
+
+class Attempt(NamedTuple):
+    step: int
+    kept: np.ndarray
+    scorer: Scorer | None  # None if its rows were judged by other models, fold by fold
+    logits: Tensor
+    verdicts: Verdicts
+    gap: float
+
+
+def refit_to_widest_gap(judge: Judge, fold: np.ndarray | None) -> Outcome:
+    attempts = 1 + MOST_BANDS
+    judge.trainer.expect(attempts if fold is None else attempts * count_folds(fold) + 1)
+    search = Search(judge, fold)
+    search.try_steps(range(STRIDE, LAST_STEP + 1, STRIDE))
+    coarse = search.best.step
+    search.try_steps(range(max(coarse - STRIDE + 1, 1), coarse + STRIDE))
+
+    first, best = search.first, search.best
+    is_clearly_better = best.gap > LEAST_GAP and best.gap - first.gap > LEAST_GAIN
+    chosen = best if is_clearly_better else first
+    if fold is not None:  # the models so far have each seen only some of the folds
+        chosen = search.attempt(chosen.step, chosen.kept, fold=None)
+    reason = search.explain(is_clearly_better)
+    if not is_clearly_better:
+        return Outcome(chosen.scorer, judge.own_rule(), first.kept, reason)
+    band = judge.own_rule(_edge(chosen.verdicts, best.step))
+    return Outcome(chosen.scorer, band, best.kept, reason, (search.round(),))
+
+
+def measure_gap(verdicts: Verdicts) -> float:
+    """The lead that four fifths of a class exceed, over the root mean square of the leads.
+
+    Each class counts alike, or a scorer could open a gap by giving up a rare one.
+    """
+    sizes = np.bincount(verdicts.label)
+    by_class = np.split(verdicts.lead[verdicts.label.argsort()], sizes.cumsum()[:-1])
+    leads = [lead for lead in by_class if len(lead)]
+    inner = np.mean([np.quantile(lead, INNER_SHARE) for lead in leads])
+    spread = np.sqrt(np.mean([np.mean(lead**2) for lead in leads]))
+    return float(inner / spread) if spread else 0.0
+
+
+class Search:
+    """It holds the first fit and the best refit, and lets the other models go."""
+
+    def __init__(self, judge: Judge, fold: np.ndarray | None) -> None:
+        self.judge, self.fold, self.labels = judge, fold, judge.trainer.labels
+        self.first = self.best = self.attempt(0, judge.trainer.everyone, fold)
+        self.sizes_tried = {len(self.first.kept)}  # the bands are nested, so a size names one
+        self.refits = 0
+        self.lost_classes: set[int] = set()
+
+    def try_steps(self, steps: Iterable[int]) -> None:
+        for step in steps:
+            kept = self.first.verdicts.confidence > _edge(self.first.verdicts, step)
+            if (size := int(kept.sum())) in self.sizes_tried or size == 0:
+                continue
+            self.sizes_tried.add(size)
+            if len(lost := self.labels.lost_by(kept)):
+                self.lost_classes.update(lost.tolist())
+                continue
+            try:
+                attempt = self.attempt(step, kept, self.fold)
+            except TooFewClassesError:  # in one of the folds
+                continue
+            self.refits += 1
+            if attempt.gap > self.best.gap:
+                self.best = attempt
+
+    def attempt(self, step: int, kept: np.ndarray, fold: np.ndarray | None) -> Attempt:
+        judge, trainer = self.judge, self.judge.trainer
+        if fold is None:
+            scorer = trainer.fit(kept)
+            logits = judge.logits(scorer, trainer.everyone)
+        else:
+            scorer, logits = None, trainer.cross_fit(kept, fold, judge.logits)
+        verdicts = Verdicts.of(verdict_table(logits, self.labels.indices))
+        return Attempt(step, kept, scorer, logits, verdicts, measure_gap(verdicts))
+
+    def round(self) -> Round:
+        """The rejection that led to the best refit."""
+        edge = _edge(self.first.verdicts, self.best.step)
+        decision = self.judge.rule(edge).decide(self.first.logits)
+        summary = summarize(decision, self.labels.indices)
+        return Round(self.judge.own_rule(edge), decision.accepted, summary)
+
+    def explain(self, is_refitted: bool) -> str:
+        first, best = self.first, self.best
+        gaps = f"from {first.gap:.2f} to {best.gap:.2f}"
+        if is_refitted:
+            finding = (
+                f"Kept the refit: dropping the {np.sum(~best.kept):,} rows nearest to the boundary "
+                f"widened the gap between the classes {gaps}."
+            )
+        elif not self.refits:
+            finding = "Kept the first fit, and dropped nothing: no band left rows to refit on."
+        elif best is first:
+            finding = "Kept the first fit: no refit widened the gap between the classes."
+        else:
+            finding = (
+                f"Kept the first fit: the best refit widened the gap between the classes only "
+                f"{gaps}. It must gain {LEAST_GAIN}, and pass {LEAST_GAP}."
+            )
+        if not self.lost_classes:
+            return finding
+        lost = self.labels.in_words(np.array(sorted(self.lost_classes)))
+        return f"{finding} Bands that would lose the whole of {lost} were not tried."
+
+
+def _edge(verdicts: Verdicts, step: int) -> float:
+    return float(np.quantile(verdicts.confidence, step * STEP))
