@@ -75,6 +75,12 @@ def test_unknown_letters(run):
     assert output.index("No alarm so far") < output.index("ALARM: the rows show")
 
 
+def test_wrong_labels(run):
+    output = run("wrong_labels.py", "--epochs", "8", "--folds", "3")
+    assert numbers_after("suspects,", output)[0] > 75  # of which a random choice would have 20%
+    assert numbers_after("without the suspects", output)[0] > 50
+
+
 def test_study1(run):
     edges = numbers_after("gamma 0.3 gives", run("paper/study1.py", "--quick"))[:2]
     assert edges == pytest.approx([0.403, 0.497], abs=0.003)
@@ -91,13 +97,14 @@ def test_study2(run):
 
 def test_study3(run):
     output = run("paper/study3.py", "--quick")
-    one, two, best = (
+    one, two, fixed, clean, clean_refit = (
         numbers_after(f"{method:<18}w1", output)[0]
-        for method in ("all rows", "two steps", "most influential")
+        for method in ("all rows", "two steps", "gamma 0.3", "group 1 only", "group 1, refit")
     )
     assert one == pytest.approx(-0.71, abs=0.05)
-    assert abs(two) < 0.3  # a mean of twelve runs, with a standard error of 0.07
-    assert abs(best) < 0.1
+    assert abs(fixed) < 0.3  # a mean of twelve runs, with a standard error of 0.07
+    assert abs(two) < 0.1
+    assert clean_refit == clean
     assert abs(numbers_after(f"{'end to end':<18}w1", output)[0]) < 0.15
 
 

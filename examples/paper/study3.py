@@ -10,7 +10,7 @@ from sklearn.svm import SVC
 from torch import nn
 from tqdm import tqdm, trange
 
-from torch_cutoff import CutoffLoss, SelectiveClassifier, centered_band, refit
+from torch_cutoff import CutoffLoss, SelectiveClassifier, refit
 
 args = options(__doc__, runs=1000)
 rng = np.random.default_rng(0)
@@ -35,19 +35,6 @@ def draw() -> list[np.ndarray]:
 
 def svm(x: np.ndarray, y: np.ndarray) -> SVC:
     return SVC(kernel="linear").fit(x, y)
-
-
-def most_influential_refit(x: np.ndarray, y: np.ndarray) -> SVC:
-    """Of the refits outside ever wider bands, the one that least resembles the first fit.
-
-    Too narrow a band leaves contamination in. Too wide a one leaves only rows that agree with the
-    first fit. Either way the refit stays near it, so the band that moves it most lies between.
-    """
-    scores = svm(x, y).decision_function(x)
-    bands = [centered_band(scores, center=0, coverage=share / 200) for share in range(140, 200)]
-    masks = [band.decide(scores).accepted.numpy() for band in bands]
-    models = [svm(x[kept], y[kept]) for kept in masks]
-    return min(models, key=lambda model: np.corrcoef(x @ model.coef_[0], scores)[0, 1])
 
 
 def linear_fits(draws: list[list[np.ndarray]], method: str) -> np.ndarray:
@@ -78,13 +65,13 @@ def linear_fits(draws: list[list[np.ndarray]], method: str) -> np.ndarray:
 
 errors, draws = defaultdict(list), [draw() for _ in range(args.runs)]
 for x, y in tqdm(draws, desc="SVMs", leave=False):
-    two_steps = refit(svm, x, y, gamma=0.3)
+    two_steps = refit(svm, x, y)
     models = {
         "group 1 only": svm(x[CLEAN], y[CLEAN]),
         "all rows": svm(x, y),
         "two steps": two_steps.scorer.estimator,
-        "cross-fitted": refit(svm, x, y, gamma=0.3, folds=5).scorer.estimator,
-        "most influential": most_influential_refit(x, y),
+        "gamma 0.3": refit(svm, x, y, gamma=0.3).scorer.estimator,
+        "group 1, refit": refit(svm, x[CLEAN], y[CLEAN]).scorer.estimator,
     }
     for name, model in models.items():
         line = -np.r_[model.coef_[0], model.intercept_] / np.linalg.norm(model.coef_)
@@ -107,7 +94,7 @@ for name, runs in errors.items():
         print(f"{name:<18}{parameter:<9}{ours}{paper}")
 
 figure, panels = plt.subplots(1, 4, figsize=(14, 4), sharey=True, layout="constrained")
-everyone, kept = CLEAN | ~CLEAN, two_steps.rounds[0].kept.numpy()
+everyone, kept = CLEAN | ~CLEAN, ~np.isin(np.arange(len(CLEAN)), two_steps.dropped)
 one, two = (
     np.r_[models[name].coef_[0], models[name].intercept_] for name in ("all rows", "two steps")
 )
@@ -151,7 +138,7 @@ for _ in trange(max(args.runs // 10, 2), desc="networks", leave=False):
     scorers = {
         "group 1 only": network(x[CLEAN], y[CLEAN]),
         "one step": network(x, y),
-        "two steps": refit(network, x, y, gamma=0.3).scorer,
+        "gamma 0.3": refit(network, x, y, gamma=0.3).scorer,
     }
     for name, scorer in scorers.items():
         wrong[name].append(((scorer(probe) > 0) != (between[:, 1] > 0)).float().mean().item())
