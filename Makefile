@@ -3,9 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo demo-cascade demo-unknown test test-device lint studies docs
+.PHONY: demo demo-cascade demo-refit demo-unknown test test-device lint studies docs
 .PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
-.PHONY: benchmark-training benchmark-fine-tuning
+.PHONY: benchmark-training benchmark-fine-tuning benchmark-refit
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
@@ -16,6 +16,9 @@ demo-cascade: $(READY)
 
 demo-unknown: $(READY)
 	$(BIN)/python examples/unknown_letters.py $(ARGS)
+
+demo-refit: $(READY)
+	$(BIN)/python examples/wrong_labels.py $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
@@ -61,6 +64,9 @@ benchmark-training: $(READY)
 
 benchmark-fine-tuning: $(READY)
 	$(BIN)/python -m benchmarks.fine_tuning $(FILE)
+
+benchmark-refit: $(READY)
+	$(BIN)/python -m benchmarks.refitting $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -11,13 +11,14 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.timing import median_seconds, milliseconds, print_header, print_row
-from torch_cutoff import Certificate, Monitor, certify
+from torch_cutoff import Certificate, Monitor, certify, refit
 
 Result = tuple[float, str]  # seconds, and a remark
 
@@ -72,11 +73,22 @@ def foreign_file(megabytes: int, folder: Path) -> Result:
     return time.perf_counter() - start, ""
 
 
+def refit_overhead(drop: str, rows: int, folder: Path) -> Result:
+    """Of ten classes, with a fit that costs nothing."""
+    logits = _rows(rows, 10)[0]
+    labels = (logits + 2 * np.random.default_rng(1).gumbel(size=logits.shape)).argmax(1)
+    start = time.perf_counter()
+    result = refit(lambda *_: np.asarray, logits, labels, drop=drop, progress=False)
+    return time.perf_counter() - start, f"{result.fits} fits"
+
+
 CASES: dict[str, tuple[Callable[[int, Path], Result], int]] = {
     "`certify`, by rows in groups of five": (groups_of_five, 1_000_000),
     "`decide` on one row, by a frame's columns": (wide_frame, 10_000),
     "`Monitor.update` on one row, by tasks": (many_tasks, 5000),
     "Refusing a foreign JSON file, by megabytes": (foreign_file, 50),
+    "`refit` without its fits, by rows": (partial(refit_overhead, "band"), 100_000),
+    "The same for suspects": (partial(refit_overhead, "suspects"), 100_000),
 }
 
 
