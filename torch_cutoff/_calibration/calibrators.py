@@ -12,12 +12,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.fixed import (
+    check_given_band,
+    check_given_rule,
+    read_class_rule,
+    read_given_band,
+)
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import like_scores, samples
-from torch_cutoff._calibration.tasks import calibrate_tasks, warn_of_gaps
-from torch_cutoff._calibration.top_class import calibrate_classes, sample_edges
+from torch_cutoff._calibration.tasks import calibrate_tasks, tested_band, warn_of_gaps
+from torch_cutoff._calibration.top_class import (
+    check_edges,
+    check_rows,
+    find_edges,
+    learn_confidence,
+    sample_edges,
+)
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names
@@ -43,11 +55,11 @@ from torch_cutoff._input.rows import (
 from torch_cutoff._input.scales import Scale, take_survey
 from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.confidence import describe
+from torch_cutoff._rules.class_rule import ClassRule, rule_with
+from torch_cutoff._rules.confidence import Confidence, describe
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn_of_unused
-from torch_cutoff._solvers.choice import Solver
+from torch_cutoff._solvers.choice import Limits, Solver
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 
 Part = TypeVar("Part", Rows, RankedRows)
@@ -63,6 +75,7 @@ class Options(NamedTuple):
     has_loader: bool = False  # so a band's rows are copied to the CPU, in float32 or wider
     warns_of_gaps: bool = True  # of a band that decides no row
     scale: Scale | None = None  # if the user told it
+    rule: Any = None  # one that was fixed beforehand, as the user gave it
 
 
 class Found(NamedTuple):
@@ -105,10 +118,22 @@ class Calibrator(ABC, Generic[Part]):
         """``groups`` is as the user gives it, for all the batches in turn."""
         if not self.sizes:
             require_rows(torch.empty(0))
-        return self._find(target, groups_of_rows(groups, self.sizes))
+        codes = groups_of_rows(groups, self.sizes)
+        rows, target = self._prepare(target, codes)
+        return self._find(rows, target, codes)
 
     @abstractmethod
-    def _find(self, target: Target, groups: np.ndarray | None) -> Found: ...
+    def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Part, Target]:
+        """All the rows, checked and ranked, and the target in the order of their columns."""
+
+    @abstractmethod
+    def _find(self, rows: Part, target: Target, groups: np.ndarray | None) -> Found:
+        """For the rows that ``_prepare`` gave, or for some of them."""
+
+    def _limits(self, target: Target, classes: int | None = None) -> Limits | None:
+        """What a certified rule must meet. Without a confidence, the LP meets the constraints."""
+        solver, free = self.options.constrained, classes if classes and target.ppv else 1
+        return None if solver is None or target.confidence is None else solver.limits(classes, free)
 
 
 def calibrate_arrays(
@@ -146,10 +171,12 @@ class TaskCalibrator(Calibrator[Rows]):
             warn_of_unused("class_dim", "there is one score for each label")
 
     def line_up(self, target: Target, columns: int) -> Target:
-        if self.options.constrained and target.several:
+        if self.options.constrained and target.several and target.confidence is None:
             raise ValueError(
                 f"The layer's constraints need one {target.several[0]} for all tasks, got several."
             )
+        if self.options.rule is not None:
+            check_given_band(self.options.rule, target, columns, self.options.constrained)
         return target.for_tasks(columns, self.options.names)
 
     def add(self, batch: Batch) -> None:
@@ -162,13 +189,18 @@ class TaskCalibrator(Calibrator[Rows]):
         self.parts.append(rows)
         self.sizes.append((len(scores), rows.scores.shape[-1]))
 
-    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
-        rows, solver, names = _joined(self.parts), self.options.constrained, self.options.names
+    def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Rows, Target]:
+        rows = _joined(self.parts)
         warn_if_one_hot(rows, self.shape)
-        target = self.line_up(target, rows.count_tasks())
+        return rows, self.line_up(target, rows.count_tasks())
+
+    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Found:
+        names, rule = self.options.names, self.options.rule
+        solver = self.options.constrained if target.confidence is None else None
         if solver:
             check_sample(rows)  # constraints may tie the tasks together, so none can be left out
-        band, failures = calibrate_tasks(rows, target, groups, names)
+        rule = None if rule is None else read_given_band(rule, rows.scores)
+        band, failures = calibrate_tasks(rows, target, groups, names, rule, self._limits(target))
         if solver:
             weighted = rows if target.prevalence is None else at_prevalence(rows, target.prevalence)
             band = Band(*solver.solve_band(weighted, target, Temperature()).edges.unbind())
@@ -191,6 +223,8 @@ def _joined(parts: list[Rows]) -> Rows:
 class ClassCalibrator(Calibrator[RankedRows]):
     """Find a confidence score, and the edge that it must pass. Each process keeps one part."""
 
+    confidence: Confidence
+
     def find_dim(self, scores: Tensor, class_dim: int | None) -> int | None:
         classes = scores.shape[read_class_dim(class_dim, scores.ndim)]
         return find_class_dim(scores.shape, classes, class_dim)
@@ -201,7 +235,11 @@ class ClassCalibrator(Calibrator[RankedRows]):
                 f"per_class works with gamma, error_rate or ppv, got {target.keywords}. Leave it "
                 "out for one shared edge, or pass ppv= for a promise about each class."
             )
-        if self.options.constrained and target.prevalence is not None:
+        if self.options.rule is not None:
+            check_given_rule(self.options.rule, target, columns, self.options.constrained)
+            if self.options.rank_by != "fitted":
+                raise ValueError("rule= brings its own confidence score. Leave out rank_by.")
+        if self.options.constrained and target.prevalence is not None and not target.confidence:
             raise ValueError("With many classes, the layer's constraints take no prevalence.")
         return target.for_classes(columns, self.options.names, self.options.unknown)
 
@@ -217,7 +255,11 @@ class ClassCalibrator(Calibrator[RankedRows]):
             self.parts[0].survey = self.parts[0].survey.joined(take_survey(logits, True))
         elif self.options.scale is None:
             warn_if_scorers(logits, labels, weight)
-        if isinstance(rank_by, Recall):
+        if self.options.rule is not None:
+            rule = read_class_rule(self.options.rule, logits.shape[1])
+            confidence, top = rule.rank(logits.detach())
+            self.parts[0].add_described(logits, labels, weight, (confidence[None], top))
+        elif isinstance(rank_by, Recall):
             assert hidden is not None
             described = describe(logits, hidden, rank_by.prototypes)
             self.parts[0].add_described(logits, labels, weight, described)
@@ -225,16 +267,29 @@ class ClassCalibrator(Calibrator[RankedRows]):
             self.parts[0].add(logits, labels, weight, rank_by)
         self.sizes.append((len(scores), len(logits)))
 
-    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
+    def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[RankedRows, Target]:
         (rows, *others), options = self.parts, self.options
         for other in others:
             rows.extend(other)
         target = self.line_up(target, rows.classes)
         if isinstance(options.rank_by, Recall) and target.confidence is not None:
             options.rank_by.warn_if_same_rows(rows.confidence)
-        rule = calibrate_classes(rows, target, groups, options.rank_by, options.per_class)
-        if options.constrained:
+        check_rows(rows)
+        if options.rule is None:
+            self.confidence = learn_confidence(rows, target, groups, options.rank_by)
+        return rows, target
+
+    def _find(self, rows: RankedRows, target: Target, groups: np.ndarray | None) -> Found:
+        options = self.options
+        if options.rule is not None:
+            rule = read_class_rule(options.rule, rows.classes)
+            check_edges(rule.edge, rows, target, groups, options.names)
+        elif options.constrained and target.confidence is None:
             rule = self._constrained(rows, target, options.constrained)
+        else:
+            limits = self._limits(target, rows.classes)
+            edge = find_edges(rows, target, groups, options.per_class, limits)
+            rule = rule_with(edge, self.confidence)
         return Found(rule, target, rows, groups, unknown=options.unknown)
 
     def _constrained(self, rows: RankedRows, target: Target, solver: Solver) -> ClassRule:
@@ -267,6 +322,13 @@ class AnswerCalibrator(Calibrator[Rows]):
                 f"correct= takes one risk, got {target.keywords}. With confidence=None it also "
                 "takes coverage, error_rate or costs=dict(error=, abstain=)."
             )
+        if self.options.rule is not None:
+            band = check_given_band(self.options.rule, target, 1, None)
+            if band.lower > -np.inf:
+                raise ValueError(
+                    f"With correct=, a rule has no lower edge, got {band.tolist()}. To give the "
+                    "answers above a threshold, pass Band(-math.inf, threshold)."
+                )
         return target
 
     def add(self, batch: Batch) -> None:
@@ -282,11 +344,17 @@ class AnswerCalibrator(Calibrator[Rows]):
         self.parts.append(rows)
         self.sizes.append((len(rows.scores), len(rows.scores)))
 
-    def _find(self, target: Target, groups: np.ndarray | None) -> Found:
+    def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Rows, Target]:
         rows, target = _joined(self.parts), self.line_up(target, 1)
         warn_if_reversed(rows, deviations=2, remedy="check that correct is True for right answers")
+        return rows, target
+
+    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Found:
         (sample,) = samples(rows, groups, target)
         require_rows(torch.from_numpy(sample.scores))
+        if self.options.rule is not None:
+            given = read_given_band(self.options.rule, rows.scores)
+            return Found(tested_band(given, rows, target, groups), target, rows, groups)
         if target.confidence is None:
             (edge,) = sample_edges(sample, [np.ones_like(sample.labels)], target, classes=1)
         else:

@@ -23,6 +23,7 @@ class RankedRows:
         extras: The other numbers that describe each row, if a confidence is to be fitted.
         weight: None while every row counts once.
         counted: For all the rows that were added, which were not masked.
+        pilot: With a confidence level, the mask of the rows that are set aside.
         fitted_on: The mask of the rows that a certified confidence learned from, if any did.
         gated: The mask of the rows that a gate turns away, if there is one.
         survey: What the logits were like, if they came from a loader.
@@ -36,6 +37,7 @@ class RankedRows:
         self.labels = np.empty_like(self.top)
         self.weight: np.ndarray | None = None
         self.counted = np.empty(0, bool)
+        self.pilot: np.ndarray | None = None
         self.fitted_on: np.ndarray | None = None
         self.gated: np.ndarray | None = None
         self.survey = Survey()

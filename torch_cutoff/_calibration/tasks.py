@@ -21,6 +21,7 @@ from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_
 from torch_cutoff._input.targets import Target, UncertifiableError, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._solvers.choice import Limits
 from torch_cutoff._solvers.exact import exact_band
 
 Failures = dict[int, ValueError]
@@ -29,13 +30,28 @@ DEVIATIONS = 2  # among many tasks, a rare one's few positives may score low by 
 
 
 def calibrate_tasks(
-    rows: Rows, target: Target, groups: np.ndarray | None, names: Names = None
+    rows: Rows,
+    target: Target,
+    groups: np.ndarray | None,
+    names: Names = None,
+    rule: Band | None = None,
+    limits: Limits | None = None,
 ) -> tuple[Band, Failures]:
-    """The band, and why any tasks could not meet their targets. Those abstain on every row."""
+    """The band, and why any tasks could not meet their targets. Those abstain on every row.
+
+    A given ``rule`` is only tested. A certified band that is searched for meets the ``limits``.
+    """
+
+    def find(own: Rows, task: int) -> Band:
+        if rule is None:
+            return _calibrate_task(own, target.of_task(task), groups, limits)
+        band = Band(*(edge.flatten()[task] for edge in rule))
+        return tested_band(band, own, target.of_task(task), groups)
+
     if rows.scores.ndim == 1:
         check_sample(rows)
         warn_if_reversed(rows)
-        return _calibrate_task(rows, target.of_task(0), groups), {}
+        return find(rows, 0), {}
 
     require_rows(rows.scores)
     require_finite(rows.scores, "scores")
@@ -45,7 +61,7 @@ def calibrate_tasks(
     for task in range(rows.count_tasks()):
         try:
             check_sample(own := rows.of_task(task))
-            edges[task] = torch.stack(_calibrate_task(own, target.of_task(task), groups))
+            edges[task] = torch.stack(find(own, task))
         except (OneClassError, UnreachableError) as error:
             failures[task] = error
     if not edges:
@@ -55,8 +71,18 @@ def calibrate_tasks(
     return Band(*torch.stack(by_task, 1)), failures
 
 
+def tested_band(band: Band, rows: Rows, target: Target, groups: np.ndarray | None) -> Band:
+    from torch_cutoff._calibration.certified.given_rule import check_band
+
+    (sample,) = samples(rows, groups, target)
+    check_band(sample, target, *band.tolist())
+    return band
+
+
 @torch.no_grad()
-def _calibrate_task(rows: Rows, target: Target, groups: np.ndarray | None = None) -> Band:
+def _calibrate_task(
+    rows: Rows, target: Target, groups: np.ndarray | None, limits: Limits | None
+) -> Band:
     """For rows that ``check_sample`` has passed."""
     if target.prevalence is not None and target.confidence is None:
         rows = at_prevalence(rows, target.prevalence)
@@ -65,14 +91,14 @@ def _calibrate_task(rows: Rows, target: Target, groups: np.ndarray | None = None
     if len(target.edges) == 1:  # half precision has no numbers between its scores
         rows = rows.widened()
     (sample,) = samples(rows, groups, target)
-    return Band(*like_scores(np.array(_edges(sample, target), np.float64), rows.scores))
+    return Band(*like_scores(np.array(_edges(sample, target, limits), np.float64), rows.scores))
 
 
-def _edges(sample: Sample, target: Target) -> tuple[float, float]:
+def _edges(sample: Sample, target: Target, limits: Limits | None) -> tuple[float, float]:
     if target.confidence is not None:
         from torch_cutoff._calibration.certified.procedures import certified_band
 
-        return certified_band(sample, target)
+        return certified_band(sample, target, limits)
     if target.coverage is not None:
         return least_error_band(sample, target.coverage)
     if target.risk is not None:

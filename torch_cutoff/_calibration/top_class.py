@@ -5,70 +5,93 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_cutoff._calibration.prevalence import class_factors, with_classes
 from torch_cutoff._calibration.prototypes import Recall, fit_confidence
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import Sample, as_units
 from torch_cutoff._calibration.windows import ROUNDING, Cuts
+from torch_cutoff._input.columns import Names
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import Target, UnreachableError
-from torch_cutoff._rules.class_rule import ClassRule, rule_with
 from torch_cutoff._rules.confidence import OWN, Confidence, Custom, Fitted, Margin, weighed
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._solvers.choice import Limits
 
 
-def calibrate_classes(
+def check_rows(rows: RankedRows) -> None:
+    require_rows(torch.from_numpy(rows.confidence))
+    known = int(np.count_nonzero(rows.labels < rows.classes))
+    if not known:
+        raise ValueError("Every row has the unknown_label. Add rows of the known classes.")
+    accuracy = np.count_nonzero(rows.top == rows.labels) / known
+    warn_if_below_chance(accuracy, known, rows.classes, least=0.5 / rows.classes)
+
+
+def learn_confidence(
+    rows: RankedRows, target: Target, groups: np.ndarray | None, rank_by: Ranking | Recall
+) -> Confidence:
+    """It ranks the rows by the result, and notes in them any pilot that it sets aside.
+
+    Here and below, ``groups`` has an entry for masked rows too. ``for_classes`` gave the target.
+    """
+    uses_features = isinstance(rank_by, Recall)
+    if isinstance(rank_by, Recall) and target.risk is None and target.ppv is None:
+        rank_by = rank_by._replace(gate=None)  # a target such as a coverage may need every row
+    fits = uses_features or rank_by == "fitted"
+    if target.confidence is not None:
+        from torch_cutoff._calibration.certified.procedures import draw_pilot
+
+        rows.pilot, fits = draw_pilot(rows, _sample_of(rows, target, groups), fits, uses_features)
+    return _choose_confidence(rows, rank_by, rows.pilot, fits)
+
+
+def find_edges(
     rows: RankedRows,
     target: Target,
     groups: np.ndarray | None,
-    rank_by: Ranking | Recall,
     per_class: bool,
-) -> ClassRule:
-    """``groups`` has an entry for masked rows too. ``rows`` is left ranked as the rule ranks.
+    limits: Limits | None,
+) -> Tensor:
+    """Each class's edge, for rows that ``learn_confidence`` has ranked."""
+    sample = _sample_of(rows, target, groups)
+    parts = _parts(rows, is_separate=target.ppv is not None or (per_class and target.is_linear))
+    if rows.pilot is None:
+        edges = sample_edges(sample, parts, target, rows.classes)
+    else:
+        from torch_cutoff._calibration.certified.procedures import certified_edges
 
-    The target is one that ``for_classes`` gave.
-    """
-    require_rows(torch.from_numpy(rows.confidence))
-    right, classes = rows.top == rows.labels, rows.classes
-    known = int(np.count_nonzero(rows.labels < classes))
-    if not known:
-        raise ValueError("Every row has the unknown_label. Add rows of the known classes.")
-    warn_if_below_chance(right.sum() / known, known, classes, least=0.5 / classes)
+        edges = certified_edges(sample, rows.pilot, parts, target, limits)
+    edge = torch.tensor(edges, dtype=sample.dtype, device="cpu").expand(rows.classes).clone()
+    if not rows.accepted(edge).any():
+        warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
+    return edge
+
+
+def check_edges(
+    edge: Tensor, rows: RankedRows, target: Target, groups: np.ndarray | None, names: Names
+) -> None:
+    """Test a rule that was fixed beforehand, on rows that it has ranked."""
+    from torch_cutoff._calibration.certified.given_rule import check_class_rule
+
+    sample, answered = _sample_of(rows, target, groups), (edge < np.inf).nonzero()[:, 0].tolist()
+    check_class_rule(sample, target, rows.accepted(edge), rows.top, answered, names)
+
+
+def _sample_of(rows: RankedRows, target: Target, groups: np.ndarray | None) -> Sample:
     if groups is not None and not rows.counted.all():
         groups = groups[rows.counted]
-
     dtype, weight = torch.from_numpy(rows.confidence).dtype, rows.weight
     if target.prevalence is not None and target.confidence is None:
         totals = np.bincount(rows.labels, weight, len(target.prevalence))
         weight = rows.weight_or_ones() * class_factors(totals, target.prevalence)[rows.labels]
-
-    def sample() -> Sample:  # made anew after a fit, since a sample keeps its sorted scores
-        units = as_units(Sample(rows.confidence, right, weight, dtype, groups), target)
-        is_mixed = target.prevalence is not None and target.confidence is not None
-        return with_classes(units, rows.labels) if is_mixed else units
-
-    uses_features = isinstance(rank_by, Recall)
-    if isinstance(rank_by, Recall) and target.risk is None and target.ppv is None:
-        rank_by = rank_by._replace(gate=None)  # a target such as a coverage may need every row
-    pilot, fits = None, uses_features or rank_by == "fitted"
-    if target.confidence is not None:
-        from torch_cutoff._calibration.certified.procedures import certified_edges, draw_pilot
-
-        pilot, fits = draw_pilot(rows, sample(), fits, uses_features)
-    confidence = _choose_confidence(rows, rank_by, pilot, fits)
-
-    is_separate = target.ppv is not None or (per_class and target.is_linear)
-    parts = _parts(rows, is_separate)
-    if pilot is None:
-        edges = sample_edges(sample(), parts, target, classes)
-    else:
-        edges = certified_edges(sample(), pilot, parts, target)
-    edge = torch.tensor(edges, dtype=dtype, device="cpu").expand(classes).clone()
-    if not rows.accepted(edge).any():
-        warn(f"The rule for {target.keywords} decides none of these rows. Allow more errors.")
-    return rule_with(edge, confidence)
+    units = as_units(
+        Sample(rows.confidence, rows.top == rows.labels, weight, dtype, groups), target
+    )
+    is_mixed = target.prevalence is not None and target.confidence is not None
+    return with_classes(units, rows.labels) if is_mixed else units
 
 
 def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:

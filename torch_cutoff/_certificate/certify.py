@@ -48,6 +48,7 @@ from torch_cutoff._input.rows import Rows, read_class_dim
 from torch_cutoff._input.scales import Scale, read_scale, take_survey
 from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets, with_seed
 from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
@@ -88,6 +89,7 @@ def certify(
     class_dim: int | None = None,
     unknown_label: Any = None,
     seed: int | None = None,
+    rule: Band | ClassRule | None = None,
     **target: Unpack[SampleTargets],
 ) -> Certificate:
     """Choose which rows to abstain on, and keep that rule together with its promise.
@@ -128,6 +130,8 @@ def certify(
             as -1 or ``"other"``. Any answer on such a row is wrong.
         seed: With a ``confidence``, it draws any rows that are set aside. Choose it at random,
             and only once, and the guarantee is exact. By default a hash of the rows draws them.
+        rule: A ``Band`` or ``ClassRule`` that was fixed before these rows were seen. It is tested
+            as it is, and no other is searched for.
         **target: One target, such as ``risk=0.05``. ``calibrate`` lists them.
 
     Returns:
@@ -143,7 +147,9 @@ def certify(
     """
     goal = with_seed(read_target({**target, "confidence": confidence}), seed)
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
-    options = Options(rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale))
+    options = Options(
+        rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale), rule=rule
+    )
     require_labels_or_marks(labels, correct)
     given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
     require_distinct(column_names(scores), "The columns of scores")

@@ -188,6 +188,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         rank_by: Literal["features", "fitted", "softmax"] | None = None,
         unknown_label: Any = None,
         seed: int | None = None,
+        rule: Band | ClassRule | None = None,
         progress: bool = True,
         **target: Unpack[SampleTargets],
     ) -> Certificate:
@@ -204,6 +205,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             rank_by: With many classes, the confidence score.
             unknown_label: The label of rows that belong to none of the classes.
             seed: It draws any rows that are set aside.
+            rule: A rule that was fixed before these rows were seen. It is tested as it is, and if
+                it passes, the model stores it.
             progress: Whether a long run shows a progress bar.
             **target: One target, such as ``risk=0.05``.
 
@@ -214,7 +217,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             UncertifiableError: If the rows cannot certify the target at that ``confidence``.
         """
         keywords = {**target, "confidence": confidence}
-        settings = Settings(keywords, groups, rank_by, unknown_label, classes, scale, seed)
+        settings = Settings(keywords, groups, rank_by, unknown_label, classes, scale, seed, rule)
         self._calibrate(batches, settings, progress)
         return cast("Certificate", self.certificate)
 

@@ -69,6 +69,7 @@ class Settings(NamedTuple):
     classes: Any
     scale: Any
     seed: Any
+    rule: Any = None
 
 
 @each_warning_once()
@@ -173,6 +174,7 @@ def _calibrator_for(
         constrained=solver,
         has_loader=True,
         scale=scale,
+        rule=settings.rule,
     )
     if scale == "probabilities" and layer.num_classes is not None:
         raise ValueError(
@@ -183,17 +185,17 @@ def _calibrator_for(
     if layer.num_classes is not None:
         # A layer that trains an edge for each class shares one for a target that is not the LP's.
         per_class = layer.per_class and target.is_linear
-        ranking = _read_ranking(layer, rank_by)
+        ranking = _read_ranking(layer, rank_by) if settings.rule is None else rank_by or "fitted"
         calibrator = ClassCalibrator(options._replace(rank_by=ranking, per_class=per_class))
     elif rank_by is not None:
         raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
     else:
         calibrator = TaskCalibrator(options)
     calibrator.line_up(target, count_columns(layer))
-    if layer.constraints and not target.is_linear:
+    if layer.constraints and not target.is_linear and target.confidence is None:
         raise ValueError(
-            "The layer's constraints can be kept only with an LP target and no confidence. "
-            "Choose such a target, or use a layer without them."
+            "The layer's constraints can be kept only with an LP target, or with a confidence. "
+            "Choose such a target, call certify, or use a layer without them."
         )
     return calibrator
 

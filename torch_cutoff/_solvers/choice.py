@@ -5,8 +5,9 @@ cvxpy is slow to import, so that waits until it is used.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,16 @@ from torch_cutoff._solvers.problem import Rivals, Solved, Temperature, pose_riva
 
 TWO_CLASS_ERROR_RATE, MANY_CLASS_ERROR_RATE = 0.04, 0.02
 TEMPERATURE = Temperature(0.4, relative=True)
+
+
+class Limits(Protocol):
+    """Constraints, for certifying under them. ``Projection`` implements and describes this."""
+
+    def allow(self, reaches: np.ndarray) -> bool: ...
+
+    def nearest(
+        self, aim: np.ndarray, least: np.ndarray, most: np.ndarray, weight: np.ndarray | float = 1.0
+    ) -> np.ndarray | None: ...
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,13 @@ class Solver:
             from torch_cutoff._solvers.cvxpylayers.primal import Constraints
 
             Constraints(self.constraints, classes, classes if classes and per_class else 1)
+
+    def limits(self, classes: int | None, free: int) -> Limits:
+        """The constraints, on a band or on so many ``free`` edges of classes."""
+        from torch_cutoff._solvers.cvxpylayers.projection import Projection
+
+        assert self.constraints is not None
+        return Projection(self.constraints, classes, free)
 
     def solve_band(self, rows: Rows, target: Target, temperature: Temperature) -> Solved:
         """A target for one edge alone gives a single cut: a band whose two edges are equal."""

@@ -9,7 +9,7 @@ import numpy as np
 from torch_cutoff._calibration.certified.evidence import Counts, Evidence, least_units
 from torch_cutoff._calibration.certified.trials import Ladder, Trial
 from torch_cutoff._calibration.sample import Sample, count_decisions
-from torch_cutoff._input.targets import UncertifiableError
+from torch_cutoff._input.targets import AT_LEAST, UncertifiableError
 
 # The few surest rows are often right by luck. So a band is believed only if it decides this share
 # of the rows, or if it beats the error rate of all rows at this p-value.
@@ -42,10 +42,7 @@ def explain_trials(
 ) -> UncertifiableError:
     """Why no trial passed, in terms of the target ``name``: ``risk`` or its complement."""
 
-    def as_named(rate: float) -> str:
-        return f"{name}={rate if name == 'risk' else round(1 - rate, 12)}"
-
-    asked, unit = as_named(risk), "rows" if sample.groups is None else "groups"
+    asked, unit = as_named(name, risk), "rows" if sample.groups is None else "groups"
     prospects = [
         _prospects(ladder, t.tested, risk, failure) for t in trials for ladder in t.ladders.values()
     ]
@@ -78,8 +75,13 @@ def explain_trials(
 
     largest = max(trials, key=lambda trial: trial.tested.units)
     if best := least_rate(lambda level: largest.passed(level, failure).size > 0, risk):
-        reason += f" These {unit} can certify {as_named(best)}."
+        reason += f" These {unit} can certify {as_named(name, best)}."
     return UncertifiableError(reason, needed)
+
+
+def as_named(name: str, error_rate: float) -> str:
+    """The target that allows this error rate."""
+    return f"{name}={round(1 - error_rate, 12) if name in AT_LEAST else error_rate}"
 
 
 def least_rate(passes: Callable[[float], bool], failed: float) -> float | None:

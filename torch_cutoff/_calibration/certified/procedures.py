@@ -6,13 +6,14 @@ search finds that edge. An error rate among decided rows need not, so it takes o
 
 import bisect
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
 
 from torch_cutoff._calibration.certified.advice import explain_trials, least_rate, refusal, round_up
-from torch_cutoff._calibration.certified.evidence import Bets, Counts, least_units
+from torch_cutoff._calibration.certified.constrained import ANY_REACH, best_allowed, spans_of
+from torch_cutoff._calibration.certified.evidence import Bets, Counts, Evidence, least_units
 from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
 from torch_cutoff._calibration.prevalence import staked, weighed, with_classes
@@ -21,7 +22,8 @@ from torch_cutoff._calibration.ranking import LEAST_ERRORS, MOST_ROWS
 from torch_cutoff._calibration.sample import Sample, count_decisions, outside
 from torch_cutoff._calibration.windows import Cuts, narrowest_band
 from torch_cutoff._input.rows import Rows
-from torch_cutoff._input.targets import RATES, Target, UncertifiableError
+from torch_cutoff._input.targets import RATES, RULE_IN, RULE_OUT, Target, UncertifiableError
+from torch_cutoff._solvers.choice import Limits
 from torch_cutoff._solvers.exact import exact_band
 
 ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each side cannot get wrong
@@ -32,9 +34,9 @@ FIRST_LOOK = 1 / 3  # of the rows to fit on
 LEAST_PILOT = 60  # rows, where something must be learned from them
 
 
-def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
+def certified_band(sample: Sample, target: Target, limits: Limits | None) -> tuple[float, float]:
     if target.risk is not None:
-        return certified_risk(sample, target, "both")
+        return certified_risk(sample, target, "both", limits)
 
     sample, failure = sample.by_class(), 1 - target.confidence
     if len(target.edges) == 2:
@@ -49,12 +51,19 @@ def certified_band(sample: Sample, target: Target) -> tuple[float, float]:
             problems.append(error)
     if problems:
         raise refusal(target.confidence, problems)
-    return _joined(sample, found)
+    lower, upper = _joined(sample, found)
+    if limits is None:
+        return lower, upper
+    spans = [_spans_of_side(sample, target, found, side) for side in (RULE_OUT, RULE_IN)]
+    below, above = best_allowed(np.array([-lower, upper]), spans, limits, sample).tolist()
+    return -below, above
 
 
-def certified_risk(sample: Sample, target: Target, side: Side) -> tuple[float, float]:
+def certified_risk(
+    sample: Sample, target: Target, side: Side, limits: Limits | None = None
+) -> tuple[float, float]:
     sample, failure = sample.by_class(), 1 - target.confidence
-    trial = _trial(sample, side, target.prevalence)
+    trial = _trial(sample, side, target.prevalence, limits)
     if band := trial.best(target.risk, failure):
         return band
     raise refusal(
@@ -62,13 +71,15 @@ def certified_risk(sample: Sample, target: Target, side: Side) -> tuple[float, f
     )
 
 
-def _trial(sample: Sample, side: Side, prevalence: float | None) -> Trial:
+def _trial(
+    sample: Sample, side: Side, prevalence: float | None, limits: Limits | None = None
+) -> Trial:
     if prevalence is not None:
         sample = with_classes(sample, sample.labels.astype(np.uint8))
     pilot = Draw(sample).pilot() if needs_pilot(sample, side) else np.zeros_like(sample.labels)
     shares = None if prevalence is None else (1 - prevalence, prevalence)
     views = _views(sample, pilot, shares)
-    return _trial_of_part(views, pilot, np.ones_like(pilot), side, ALWAYS_RIGHT[side])
+    return _trial_of_part(views, pilot, np.ones_like(pilot), side, ALWAYS_RIGHT[side], limits)
 
 
 def _views(sample: Sample, pilot: np.ndarray, shares: Sequence[float] | None) -> list[Sample]:
@@ -79,10 +90,15 @@ def _views(sample: Sample, pilot: np.ndarray, shares: Sequence[float] | None) ->
 
 
 def _trial_of_part(
-    views: list[Sample], pilot: np.ndarray, part: np.ndarray, side: Side, always_right: int | None
+    views: list[Sample],
+    pilot: np.ndarray,
+    part: np.ndarray,
+    side: Side,
+    always_right: int | None,
+    limits: Limits | None = None,
 ) -> Trial:
     own = [staked(view.take(part), always_right) for view in views]
-    return make_trial(own[0], pilot[part], side, own[-1] if pilot.any() else None)
+    return make_trial(own[0], pilot[part], side, own[-1] if pilot.any() else None, limits)
 
 
 def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float) -> np.ndarray:
@@ -98,6 +114,19 @@ def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float
     if not len(edges):
         raise explain_trials([trial], sample, name, 1 - value, failure)
     return np.unique(edges)
+
+
+def _spans_of_side(
+    sample: Sample, target: Target, found: dict[str, np.ndarray], names: Sequence[str]
+) -> np.ndarray:
+    """The certified reaches of the edge whose targets have these names."""
+    (rate, share), outwards = names, -1 if names == RULE_OUT else 1
+    if rate in found:
+        return np.array([[outwards * found[rate].item(), np.inf]])
+    if share not in found:
+        return ANY_REACH
+    tests_every_cut = sample.groups is None and target.prevalence is None
+    return spans_of(outwards * found[share], outwards * sample.scores if tests_every_cut else None)
 
 
 def _joined(sample: Sample, found: dict[str, np.ndarray]) -> tuple[float, float]:
@@ -147,28 +176,37 @@ def _band_of_rates(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> tupl
     return tuple(exact_band(rows, rates).tolist())
 
 
+def rate_evidence(own: Sample, name: str) -> Callable[[int], Evidence]:
+    """For the rows of a rate's class: the evidence, given how many lie past the edge."""
+    size = len(own.scores)
+    if own.groups is None:
+        return lambda count: Counts(np.array([count]), np.array([size]))
+    outside_in = own.scores if name == "miss_rate" else -own.scores
+    order = outside_in.argsort()
+    groups, ordered = np.unique(own.groups, return_inverse=True)[1][order], outside_in[order]
+    sizes = np.bincount(groups)
+
+    def bets(count: int) -> Bets:
+        untied = ordered.searchsorted(ordered[count]) if count < size else size
+        past = np.bincount(groups[:untied], minlength=len(sizes))
+        return Bets.on_one_band(past / sizes, np.ones(len(sizes)))
+
+    return bets
+
+
 def _errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> int:
     """How many of its class's rows may lie past an edge, so that the rate holds on new rows."""
     own = sample.take(sample.labels == (name == "miss_rate"))
-    size, grouped = len(own.scores), own.groups is not None
-    units = size
-    if own.groups is not None:
-        outside_in = own.scores if name == "miss_rate" else -own.scores
-        order = outside_in.argsort()
-        groups, ordered = np.unique(own.groups, return_inverse=True)[1][order], outside_in[order]
-        sizes = np.bincount(groups)
-        units = len(sizes)
+    evidence = rate_evidence(own, name)
 
     def fails(count: int, rate: float = rate) -> bool:
-        if not grouped:
-            return bool(Counts(np.array(count), np.array(size)).p_values(rate) > failure)
-        past = np.bincount(groups[: ordered.searchsorted(ordered[count])], minlength=units)
-        return Bets.on_one_band(past / sizes, np.ones(units)).p_values(rate).item() > failure
+        return evidence(count).p_values(rate).item() > failure
 
-    allowed = bisect.bisect_left(range(size), True, key=fails) - 1
+    allowed = bisect.bisect_left(range(len(own.scores)), True, key=fails) - 1
     if allowed < 0:
         best = least_rate(lambda level: not fails(0, level), rate)
-        raise _too_few(sample, name, rate, least_units(rate, failure, not grouped), units, best)
+        least = least_units(rate, failure, is_binomial=own.groups is None)
+        raise _too_few(sample, name, rate, least, own.units, best)
     return allowed
 
 
@@ -217,7 +255,11 @@ def draw_pilot(
 
 
 def certified_edges(
-    sample: Sample, pilot: np.ndarray, parts: Iterable[np.ndarray], target: Target
+    sample: Sample,
+    pilot: np.ndarray,
+    parts: Iterable[np.ndarray],
+    target: Target,
+    limits: Limits | None,
 ) -> list[float]:
     """An edge for each part, which is the mask of the rows that it decides."""
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
@@ -230,4 +272,11 @@ def certified_edges(
     bands = [trial.best(risk, failure) for trial in trials]
     if not any(bands):
         raise refusal(target.confidence, [explain_trials(trials, sample, name, risk, failure)])
-    return [band[1] if band else np.inf for band in bands]
+    edges = [band[1] if band else np.inf for band in bands]
+    if limits is None:
+        return edges
+    spans = [
+        spans_of(trial.passed(risk, failure)[1], trial.tested.scores if sample.is_plain else None)
+        for trial in trials
+    ]
+    return best_allowed(np.array(edges), spans, limits, sample).tolist()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_cutoff._calibration.certified.constrained import allowed_ladder
 from torch_cutoff._calibration.certified.evidence import (
     Counts,
     Evidence,
@@ -19,6 +20,7 @@ from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
 from torch_cutoff._calibration.certified.tally import tally
 from torch_cutoff._calibration.sample import Sample, count_decisions
 from torch_cutoff._calibration.windows import Cuts
+from torch_cutoff._solvers.choice import Limits
 
 # For each path: where shares set out, relative to the coverage at which the pilot expects the
 # strongest evidence, and each one's part of the failure probability.
@@ -100,12 +102,21 @@ class PilotTrial(Trial):
     """The bands that a pilot lays out. For the other rows, they are fixed in advance."""
 
     def __init__(
-        self, sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None = None
+        self,
+        sample: Sample,
+        pilot: np.ndarray,
+        side: Side,
+        whole: Sample | None = None,
+        limits: Limits | None = None,
     ) -> None:
         super().__init__(sample, pilot, whole)
         self.plan = PLANS[side]
         is_split = pilot.any() and not pilot.all()
         self.paths = lay_out(sample.take(pilot), self.plan) if is_split else {}
+        if limits is not None:
+            for name, path in self.paths.items():
+                lower, upper = allowed_ladder(path.lower, path.upper, limits, sample.take(pilot))
+                self.paths[name] = path._replace(lower=lower, upper=upper)
         self.ladders = {
             name: Ladder(path.lower, path.upper, tally(self.tested, path.lower, path.upper))
             for name, path in self.paths.items()
@@ -131,9 +142,13 @@ def needs_pilot(sample: Sample, side: Side) -> bool:
     return side == "both" or not sample.is_plain
 
 
-def make_trial(sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None) -> Trial:
-    kind = PilotTrial if needs_pilot(sample, side) else TailTrial
-    return kind(sample, pilot, side, whole)
+def make_trial(
+    sample: Sample, pilot: np.ndarray, side: Side, whole: Sample | None, limits: Limits | None
+) -> Trial:
+    """``limits`` are for a band of two sides, whose edges pass only together."""
+    if needs_pilot(sample, side):
+        return PilotTrial(sample, pilot, side, whole, limits)
+    return TailTrial(sample, pilot, side, whole)
 
 
 def _strongest(path: Path, risk: float, is_binomial: bool) -> float:
