@@ -84,7 +84,7 @@ def test_one_named_score():
     ):
         certificate = certify(TABLE.psa, labels, **names, miss_rate=0.05)
         assert (certificate.rule, certificate.classes) == (expected, ("none", "cancer"))
-    assert "a row is 'none' (negative) if its 'psa' is below" in text_of(certificate)
+    assert "(positive) if its 'psa' is above" in text_of(certificate)
     for scores in (TABLE, TABLE.psa, TABLE.psa.rename(None), SCORES):
         assert torch.equal(certificate.decide(scores).sign, expected.decide(SCORES).sign)
     for scores, message in ((TABLE.age, "column 'psa'"), (FRAME, "psa"), (LOGITS, "one score")):

@@ -87,6 +87,7 @@ class Found(NamedTuple):
     groups: np.ndarray | None
     abstaining: Sequence[int] = ()  # the tasks that could not meet their target
     unknown: Unknown | None = None
+    is_given: bool = False  # whether the user fixed the rule beforehand
 
 
 class Calibrator(ABC, Generic[Part]):
@@ -120,7 +121,7 @@ class Calibrator(ABC, Generic[Part]):
             require_rows(torch.empty(0))
         codes = groups_of_rows(groups, self.sizes)
         rows, target = self._prepare(target, codes)
-        return self._find(rows, target, codes)
+        return self._find(rows, target, codes)._replace(is_given=self.options.rule is not None)
 
     @abstractmethod
     def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Part, Target]:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
-from torch_cutoff._calibration.sample import chunks, count_groups, samples
+from torch_cutoff._calibration.sample import chunks, count_groups, count_values, samples
 from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
 
@@ -28,7 +29,7 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
     if isinstance(found.rows, RankedRows):
         assert isinstance(found.band, ClassRule)
-        counted, seen = found.rows.counted, _seen_by_rule(found.rows, found.band)
+        counted, seen = found.rows.counted, _seen_by_rule(found.rows, found.band, found.target)
     else:
         assert isinstance(found.band, Band)
         counted, seen = _seen_by_band(found.rows, found.band)
@@ -44,6 +45,8 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
         "abstaining": found.abstaining,
         **seen,
     }
+    if found.is_given:
+        record["is_given"] = True
     if found.unknown is not None:
         record["unknown_label"] = found.unknown.label
     if found.target.seed is not None:
@@ -53,14 +56,20 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 
-def _seen_by_rule(rows: RankedRows, rule: ClassRule) -> Record:
+def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
     accepted = rows.accepted(rule.edge)
-    return {
+    is_error = accepted & (rows.top != rows.labels)
+    seen: Record = {
         "weighted": rows.weight is not None,
         "classes": rows.class_counts()[:-1].tolist(),
         "decided": int(np.count_nonzero(accepted)),
-        "errors": int(np.count_nonzero(accepted & (rows.top != rows.labels))),
+        "errors": int(np.count_nonzero(is_error)),
     }
+    if target.ppv is not None and accepted.any():
+        decided, errors = (count_values(rows.top[m], rows.classes) for m in (accepted, is_error))
+        worst = np.where(decided > 0, errors / decided.clip(min=1), -1).argmax()
+        seen["least_precise"] = [int(worst), int(decided[worst]), int(errors[worst])]
+    return seen
 
 
 def _seen_by_band(rows: Rows, band: Band) -> tuple[np.ndarray, Record]:
@@ -75,6 +84,8 @@ def _seen_by_band(rows: Rows, band: Band) -> tuple[np.ndarray, Record]:
         "classes": torch.stack([(counted & ~labels).sum(1), (counted & labels).sum(1)], 1),
         "decided": decided.sum(1),
         "errors": (decided & (out.label != labels)).sum(1),
+        "flagged": (decided & out.label).sum(1),
+        "misses": (decided & ~out.label & labels).sum(1),
     }
 
 

@@ -1,9 +1,19 @@
 """A certificate in sentences, for an auditor."""
 
+import math
 import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+from torch import Tensor
+
+from torch_cutoff._certificate.findings import (
+    MOST_LISTED,
+    count_tasks,
+    describe_outcomes,
+    describe_rows,
+    with_names,
+)
 from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.columns import list_of, name_of
@@ -14,32 +24,36 @@ from torch_cutoff._rules.class_rule import ClassRule
 PROMISES = {
     "coverage": "at least {} of rows are decided",
     "risk": "at most {} of the decided rows are wrong",
-    "miss_rate": "at most {} of positives are decided negative",
-    "npv": "at least {} of the rows decided negative are negative",
-    "false_alarm_rate": "at most {} of negatives are decided positive",
-    "ppv": "at least {} of the rows decided positive are positive",
+    "miss_rate": "at most {} of positives are decided negative (a sensitivity of at least {})",
+    "npv": "at least {} of the rows decided negative are negative (the NPV)",
+    "false_alarm_rate": "at most {} of negatives are decided positive (a specificity of at least {})",
+    "ppv": "at least {} of the rows decided positive are positive (the precision, or PPV)",
     "error_rate": "at most {} of all rows are decided wrongly",
 }
 CLASS_PROMISES = PROMISES | {
-    "ppv": "for every class, at least {} of the rows decided as it are right"
+    "ppv": "for every class, at least {} of the rows decided as it are right (its precision)"
 }
 ANSWER_PROMISES = {
     "coverage": "at least {} of the answers are given",
     "risk": "at most {} of the answers that are given are wrong",
     "error_rate": "at most {} of all rows get a wrong answer",
 }
+IN_SUBGROUPS = (
+    "The promise is about all rows together, and may fail within a subgroup, such as an age group "
+    "or a site: look with summarize(by=), or certify with by=."
+)
 
 
 def sentences(record: Record, contents: Contents | None) -> list[str]:
     """Without contents, as when a model's band has moved, they leave out the rule."""
-    if contents is None:
-        return [*_promise(record, Form()), *_evidence(record, Form())]
-    rule, form, function = contents
-    how = _band_rule(rule, form) if isinstance(rule, Band) else _class_rule(rule, form, function)
-    if form.survey is not None:
-        source = "as was stated" if form.is_told else "as the calibration rows suggested"
-        how += f" It takes {describe_scale(form)}, {source}."
-    return [*_promise(record, form), how, *_evidence(record, form)]
+    form = Form() if contents is None else contents.form
+    lines = _promise(record, form)
+    if contents is not None:
+        lines.append(_describe_rule(record, contents))
+    lines.append(describe_rows(record, form))
+    if "decided" in record:  # an earlier release did not count them
+        lines.append(f"Seen on those rows: {describe_outcomes(record, record['target'], form)}.")
+    return lines
 
 
 def as_paragraphs(lines: Iterable[str]) -> str:
@@ -47,12 +61,14 @@ def as_paragraphs(lines: Iterable[str]) -> str:
 
 
 def _promise(record: Record, form: Form) -> list[str]:
-    target, tasks = record["target"], _count_tasks(record)
+    target, tasks = record["target"], count_tasks(record)
     promises = PROMISES if tasks else CLASS_PROMISES
     if form.answers:
         promises = ANSWER_PROMISES
     claim = " and ".join(
-        text.format(as_percent(target[name])) for name, text in promises.items() if name in target
+        text.format(as_percent(target[name]), _complement(target[name]))
+        for name, text in promises.items()
+        if name in target
     )
     if "costs" in target:
         claim = f"the mean cost is least, for costs {target['costs']}"
@@ -64,10 +80,12 @@ def _promise(record: Record, form: Form) -> list[str]:
             whose += ", and the last unknown"
         counted = unit if "confidence" in target else "rows"
         claim += f", where {as_percent(target['prevalence'])} of {counted} {whose}"
-    if record["constrained"]:
+    if record["constrained"] and "confidence" not in target:
         claim += ", as far as the layer's constraints allow"
 
     remarks = []
+    if not target.keys().isdisjoint(RATES) and _abstains(record):
+        remarks.append("A row that it abstains on counts as neither a miss nor a false alarm.")
     if "unknown_label" in record:
         remarks.append("Any answer on a row of an unknown class counts as wrong.")
     if tasks > 1 and "confidence" in target:
@@ -88,12 +106,16 @@ def _promise(record: Record, form: Form) -> list[str]:
         if "fingerprint" in record
         else "new scores are made in the same way"
     )
+    chosen = "the scorer or the target"
+    if record.get("is_given"):
+        chosen = "the scorer, the rule or the target"
+    remarks.append(IN_SUBGROUPS)
     opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
     return [
         " ".join([opening, *remarks]),
         f"This assumes that calibration {unit} and new {unit} are independent draws {source}, "
-        f"that the calibration {unit} played no part in training or choosing the scorer or the "
-        f"target, and that {scorer}.",
+        f"that the calibration {unit} played no part in training or choosing {chosen}, and that "
+        f"{scorer}.",
     ]
 
 
@@ -118,31 +140,81 @@ def of_groups(names: Iterable[str]) -> str:
     return of_a_class if given <= set(RATES) else f"{of_rows}, and a class's rate is {of_a_class}"
 
 
-def _band_rule(band: Band, form: Form) -> str:
+def _describe_rule(record: Record, contents: Contents) -> str:
+    rule, form, function = contents
+    if isinstance(rule, Band):
+        text = f"The rule: {_band_rule(rule, form, _abstains(record))}."
+    else:
+        bar = _class_edges(rule.edge, form)
+        text = f"The rule: {_class_rule(rule, bar, form, function)}."
+    if record.get("is_given"):
+        text += " It was fixed beforehand, and only tested here."
+    if record["constrained"] and "confidence" in record["target"]:
+        text += " It meets the layer's constraints."
+    if form.survey is not None:
+        source = "as was stated" if form.is_told else "as the calibration rows suggested"
+        text += f" It takes {describe_scale(form)}, {source}."
+    return text
+
+
+def _abstains(record: Record) -> bool:
+    """Whether a band left any calibration row undecided, as far as the record tells."""
+    return record.get("decided") != [sum(counts) for counts in record["classes"]]
+
+
+def _band_rule(band: Band, form: Form, abstains: bool) -> str:
     edges = list(zip(*(edge.flatten().tolist() for edge in band), strict=True))
     score = "probability" if form.scale == "probabilities" else "score"
     if len(edges) > 1:
-        bands = (f"{name_of(task, form.classes)} {_interval(*e)}" for task, e in enumerate(edges))
-        return (
-            f"The rule: in each task, a row is negative if its {score} is below the task's band, "
-            f"and positive if above. On the band it abstains. The bands: {', '.join(bands)}."
-        )
+        return _task_rule(edges, score, form)
     ((lower, upper),) = edges
     if form.answers:
-        return f"The rule: give an answer if its sureness is above {upper:.6g}. Otherwise abstain."
+        return f"give an answer if its sureness is above {upper:.6g}. Otherwise abstain"
     negative, positive = "negative", "positive"
     if form.classes is not None:
         negative, positive = f"{form.classes[0]!r} (negative)", f"{form.classes[1]!r} (positive)"
     score = repr(form.columns[0]) if form.columns else score
+    above, below = f"if its {score} is above {upper:.6g}", f"if its {score} is below {lower:.6g}"
+    if lower == upper:
+        tie = ". It abstains on exactly that value" if abstains else ""
+        return f"a row is flagged as {positive} {above}, and is {negative} if below{tie}"
+    if lower == -math.inf:
+        return f"a row is flagged as {positive} {above}. Otherwise it abstains"
+    if upper == math.inf:
+        return f"a row is {negative} {below}. Otherwise it abstains"
     return (
-        f"The rule: a row is {negative} if its {score} is below {lower:.6g}, and {positive} if "
-        f"above {upper:.6g}. Otherwise it abstains."
+        f"a row is {negative} {below}, and flagged as {positive} if above {upper:.6g}. Otherwise "
+        "it abstains"
     )
 
 
-def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) -> str:
-    edges = [f"{edge:.6g}" for edge in rule.edge.tolist()]
-    bar = edges[0] if len(set(edges)) == 1 else f"that class's edge ({_by_class(edges, form)})"
+def _task_rule(edges: list[tuple[float, float]], score: str, form: Form) -> str:
+    are_cuts = all(lower == upper for lower, upper in edges)
+    noun, on_the_band = ("threshold", "") if are_cuts else ("band", " On the band it abstains.")
+    listed = ", ".join(
+        f"{name_of(task, form.classes)} {f'{lower:.6g}' if are_cuts else _interval(lower, upper)}"
+        for task, (lower, upper) in enumerate(edges[:MOST_LISTED])
+    )
+    if len(edges) > MOST_LISTED:
+        listed += f", and {len(edges) - MOST_LISTED:,} more"
+    return (
+        f"in each task, a row is negative if its {score} is below the task's {noun}, and flagged "
+        f"as positive if above.{on_the_band} The {noun}s: {listed}"
+    )
+
+
+def _class_edges(edge: Tensor, form: Form) -> str:
+    edges = [f"{value:.6g}" for value in edge.tolist()]
+    if len(set(edges)) == 1:
+        return edges[0]
+    if len(edges) <= MOST_LISTED:
+        return f"that class's edge ({with_names(edges, form)})"
+    finite, shut = edge[edge < math.inf], int((edge == math.inf).sum())
+    never = f"; {shut:,} classes are never answered" if shut else ""
+    return f"that class's edge (from {finite.min():.6g} to {finite.max():.6g}{never})"
+
+
+def _class_rule(rule: ClassRule, bar: str, form: Form, function: dict[str, Any] | None) -> str:
     if function == USES_FEATURES:
         confidence = (
             "made from the logits and from how near the scorer's features lie to prototypes of its "
@@ -157,66 +229,22 @@ def _class_rule(rule: ClassRule, form: Form, function: dict[str, Any] | None) ->
         confidence = "that class's log-odds"
     given = form.scale if form.survey or form.scale == "probabilities" else "logits"
     return (
-        f"The rule: from the {given} of {len(edges):,} classes, answer with the top class if the "
-        f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}."
+        f"from the {given} of {len(rule.edge):,} classes, answer with the top class if the "
+        f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}"
     )
-
-
-def _evidence(record: Record, form: Form) -> list[str]:
-    counts, tasks = record["classes"], _count_tasks(record)
-    if not tasks:
-        classes = f"by class, {_by_class(map(str, counts), form)}"
-    else:
-        no, yes = ("wrong", "right") if form.answers else ("negative", "positive")
-        classes = "; ".join(f"{low:,} {no} and {high:,} {yes}" for low, high in counts)
-    within = "" if record.get("groups") is None else f" in {record['groups']:,} groups"
-    text = f"Calibrated on {record['rows']:,} rows{within}: {classes}."
-    if "unknown_label" in record:
-        text += (
-            f" The other {record['rows'] - sum(counts):,} are of unknown classes, with the label "
-            f"{record['unknown_label']!r}. Nothing is promised if such rows become more common "
-            "than assumed here, or are of other kinds."
-        )
-    if record.get("weighted"):
-        text += " The rows were weighted, and every share in the promise is one of their weight."
-    if masked := record.get("masked"):
-        text += f" {masked:,} more were masked, by a weight of 0 or a label of -100."
-    if "seed" in record:
-        text += f" Any that were set aside were drawn with the seed {record['seed']}."
-    if "decided" not in record:  # an earlier release did not count them
-        return [text]
-
-    decided, errors = record["decided"], record["errors"]
-    if not tasks:
-        seen = _seen(record["rows"], decided, errors)
-    else:
-        each = list(map(_seen, map(sum, counts), decided, errors))
-        named = (f"in task {name_of(task, form.classes)}, {own}" for task, own in enumerate(each))
-        seen = each[0] if tasks == 1 else "; ".join(named)
-    return [text, f"Seen on those rows: {seen}."]
-
-
-def _count_tasks(record: Record) -> int:
-    """0 with many classes."""
-    return len(record["classes"]) if isinstance(record["classes"][0], list) else 0
-
-
-def _seen(rows: int, decided: int, errors: int) -> str:
-    coverage, risk = decided / max(rows, 1), errors / max(decided, 1)
-    return f"{decided:,} decided (coverage {coverage:.1%}), {errors:,} of them wrong ({risk:.1%})"
-
-
-def _by_class(values: Iterable[str], form: Form) -> str:
-    if form.classes is None:
-        return ", ".join(values)
-    return ", ".join(f"{name!r} {value}" for name, value in zip(form.classes, values, strict=True))
 
 
 def _interval(lower: float, upper: float) -> str:
     return f"[{lower:.6g}, {upper:.6g}]"
 
 
+def _complement(share: float | list[float]) -> str:
+    return as_percent([1 - each for each in share] if isinstance(share, list) else 1 - share)
+
+
 def as_percent(share: float | list[float]) -> str:
+    if isinstance(share, list) and len(share) > MOST_LISTED:
+        return f"(from {as_percent(min(share))} to {as_percent(max(share))})"
     if isinstance(share, list):
         return f"({', '.join(map(as_percent, share))})"
     return f"{100 * share:.10g}%"

@@ -60,7 +60,8 @@ def allowed_ladder(
 
     They are built from the narrowest outwards, so that each can hold the one before.
     """
-    inner, far, reaches = np.full(2, -np.inf), np.full(2, np.inf), []
+    inner, far = np.full(2, -np.inf), np.full(2, np.inf)
+    reaches: list[np.ndarray] = []
     for wanted in np.c_[-lower, upper][::-1].astype(np.float64):
         wanted = np.maximum(wanted, inner)
         if limits.allow(wanted):
