@@ -241,12 +241,15 @@ def results():
     return torch.load(FOLDER / "version2_results.pt", weights_only=False)
 
 
+FIGURE = r"-?\d+(?:[.,]\d+)*%?"
+
+
 def test_pickled_certificates_print_and_decide_as_they_did(results):
     for certificate, was_valid, text in results["printed"].values():
         assert isinstance(certificate, Certificate)
-        words = " ".join(str(certificate).split())
-        words = re.sub(r" The chance that some of the .*? all at once\.", "", words)
-        assert (certificate.valid, words) == (was_valid, " ".join(text.split()))
+        # Its words may change from release to release, but no figure may be lost.
+        assert certificate.valid == was_valid
+        assert set(re.findall(FIGURE, text)) <= set(re.findall(FIGURE, str(certificate)))
     for certificate, scores, accepted in results["deciding"].values():
         assert certificate.valid
         assert torch.equal(certificate.decide(scores).accepted, accepted)

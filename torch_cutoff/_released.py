@@ -19,7 +19,7 @@ from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._evaluation.bootstrap import Interval
 from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
 from torch_cutoff._evaluation.duals import Duals
-from torch_cutoff._evaluation.summary import ByClass, Summaries
+from torch_cutoff._evaluation.summary import ByClass, SubgroupSummaries, Summaries
 from torch_cutoff._input.rows import OneClassError
 from torch_cutoff._input.scales import Survey
 from torch_cutoff._input.targets import UnreachableError
@@ -37,7 +37,15 @@ PRIVATE: list[Any] = [
     *(Facts, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
     *(ModelCertificate, Contents, Form, Survey),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Watches, Point),  # in a monitor
-    *(Summaries, ByClass, ClassCurve, CurvePoint, Interval, Duals),  # measurements
+    *(
+        Summaries,
+        SubgroupSummaries,
+        ByClass,
+        ClassCurve,
+        CurvePoint,
+        Interval,
+        Duals,
+    ),  # measurements
     *(RefitResult, Round, EstimatorScorer, KernelColumns, OneClassError, UnreachableError),
 ]
 # The modules that older pickles name. No newer one does, so these lists are complete.

@@ -5,7 +5,6 @@ classes in one task or several, and ``ClassCalibrator`` serves logits of classes
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from torch_cutoff._calibration.fixed import (
     read_class_rule,
     read_given_band,
 )
+from torch_cutoff._calibration.found import Found, find_in_subgroups
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
@@ -33,7 +33,13 @@ from torch_cutoff._calibration.top_class import (
 from torch_cutoff._input.arrays import Values, as_tensor
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names
-from torch_cutoff._input.groups import groups_of_rows, warn_if_groups_unused
+from torch_cutoff._input.groups import (
+    MAY_MEAN_BY,
+    are_named,
+    groups_of_rows,
+    read_subgroups,
+    warn_if_groups_unused,
+)
 from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
 from torch_cutoff._input.mistakes import (
     warn_if_one_hot,
@@ -53,7 +59,7 @@ from torch_cutoff._input.rows import (
     require_rows,
 )
 from torch_cutoff._input.scales import Scale, take_survey
-from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target
+from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target, UncertifiableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, rule_with
 from torch_cutoff._rules.confidence import Confidence, describe
@@ -63,6 +69,7 @@ from torch_cutoff._solvers.choice import Limits, Solver
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
 
 Part = TypeVar("Part", Rows, RankedRows)
+FEW_GROUPS = 50  # so few are more often sites or age groups than patients
 ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence", "seed"}
 
 
@@ -76,18 +83,6 @@ class Options(NamedTuple):
     warns_of_gaps: bool = True  # of a band that decides no row
     scale: Scale | None = None  # if the user told it
     rule: Any = None  # one that was fixed beforehand, as the user gave it
-
-
-class Found(NamedTuple):
-    """A rule, with all that a certificate says about it."""
-
-    band: Band | ClassRule
-    target: Target
-    rows: Rows | RankedRows  # the latter ranked as the rule ranks
-    groups: np.ndarray | None
-    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
-    unknown: Unknown | None = None
-    is_given: bool = False  # whether the user fixed the rule beforehand
 
 
 class Calibrator(ABC, Generic[Part]):
@@ -115,13 +110,23 @@ class Calibrator(ABC, Generic[Part]):
         self.sizes = [size for _, sizes in ranks for size in sizes]
 
     @torch.no_grad()
-    def find(self, target: Target, groups: Any) -> Found:
-        """``groups`` is as the user gives it, for all the batches in turn."""
+    def find(self, target: Target, groups: Any, by: Any = None) -> Found:
+        """``groups`` and ``by`` are as the user gives them, for all the batches in turn."""
         if not self.sizes:
             require_rows(torch.empty(0))
         codes = groups_of_rows(groups, self.sizes)
+        partition = None if by is None else read_subgroups(by, self.sizes)
         rows, target = self._prepare(target, codes)
-        return self._find(rows, target, codes)._replace(is_given=self.options.rule is not None)
+        try:
+            if partition is None:
+                found = self._find(rows, target, codes)
+            else:
+                found = find_in_subgroups(self._find, rows, target, codes, partition)
+        except UncertifiableError as error:
+            if by is None and codes is not None and are_named(groups) and codes.max() < FEW_GROUPS:
+                error.args = (f"{error} {MAY_MEAN_BY}",)
+            raise
+        return found._replace(is_given=self.options.rule is not None)
 
     @abstractmethod
     def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Part, Target]:
@@ -145,11 +150,12 @@ def calibrate_arrays(
     weight: Values | None = None,
     groups: Any = None,
     class_dim: int | None = None,
+    by: Any = None,
 ) -> Found:
     """For rows that are all at hand, as one batch. The rule lies on the scores' device."""
     warn_if_groups_unused(groups, target)
     calibrator.add(Batch(scores, calibrator.find_dim(scores, class_dim), labels, weight))
-    found = calibrator.find(target, groups)
+    found = calibrator.find(target, groups, by)
     parts = (part.to(scores.device) if isinstance(part, Tensor) else part for part in found.band)
     return found._replace(band=type(found.band)._make(parts))
 

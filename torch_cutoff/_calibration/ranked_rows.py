@@ -83,6 +83,15 @@ class RankedRows:
         for name in ("confidence", "extras", "top", "labels", "counted"):
             setattr(self, name, _appended(getattr(self, name), getattr(other, name)))
 
+    def take(self, mask: np.ndarray) -> "RankedRows":
+        """Some of the rows that were added, once their confidence is final."""
+        part, own = RankedRows(self.classes), mask[self.counted]
+        part.counted = self.counted[mask]
+        for name in ("confidence", "top", "labels", "weight", "pilot", "fitted_on", "gated"):
+            column = getattr(self, name)
+            setattr(part, name, None if column is None else column[own])
+        return part
+
     def class_counts(self) -> np.ndarray:
         """The last count is that of the unknown rows."""
         return count_values(self.labels, self.classes + 1)

@@ -1,5 +1,7 @@
 """Calibrate two classes in one task or several, where one that fails must not stop the others."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -65,7 +67,8 @@ def calibrate_tasks(
         except (OneClassError, UnreachableError) as error:
             failures[task] = error
     if not edges:
-        raise _all_failed(failures, target, names)
+        message = f"None of the {len(failures)} tasks can meet the target."
+        raise all_failed(f"{message} {_reasons(failures, names)}", failures.values(), target)
     shut = next(iter(edges.values())).new_tensor([-np.inf, np.inf])
     by_task = [edges.get(task, shut) for task in range(rows.count_tasks())]
     return Band(*torch.stack(by_task, 1)), failures
@@ -149,11 +152,11 @@ def warn_of_gaps(
         warn(" ".join(sentences))
 
 
-def _all_failed(failures: Failures, target: Target, names: Names) -> ValueError:
-    message = f"None of the {len(failures)} tasks can meet the target. {_reasons(failures, names)}"
+def all_failed(message: str, errors: Iterable[ValueError], target: Target) -> ValueError:
+    """One error for parts of which any one would have done."""
     if target.confidence is None:
         return UnreachableError(message)
-    needs = [getattr(error, "rows_needed", None) for error in failures.values()]
+    needs = [getattr(error, "rows_needed", None) for error in errors]
     return UncertifiableError(message, min(filter(None, needs), default=None))
 
 

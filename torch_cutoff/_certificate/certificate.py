@@ -4,7 +4,7 @@ import copy
 import os
 from typing import Any
 
-from torch_cutoff._certificate.file import CERTIFICATE_FILE, as_document, load_certificate
+from torch_cutoff._certificate.file import as_document, load_certificate, save_certificate
 from torch_cutoff._certificate.fingerprint import (
     Model,
     describe_function,
@@ -22,7 +22,7 @@ from torch_cutoff._certificate.form import (
 )
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import as_paragraphs, sentences
-from torch_cutoff._input.arrays import Values
+from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.scales import Scale
@@ -30,9 +30,18 @@ from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._rules.decisions import note_naming
+from torch_cutoff._rules.subgroups import read_own_rule
 from torch_cutoff._runtime.notices import warn
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
+NO_SINGLE_RULE = (
+    "This certificate has a rule for each subgroup, so it must be told each row's. Call "
+    "certificate.decide(scores, by=...), and pass on that decision."
+)
+NO_SUBGROUPS = (
+    "This certificate's promise is about all rows together, so decide takes no by=. For a promise "
+    "in each subgroup, certify with by=. To see how each one fares, call summarize with by=."
+)
 
 
 class Certificate:
@@ -83,7 +92,20 @@ class Certificate:
     @property
     def rule(self) -> Band | ClassRule:
         """A copy of the bare rule, as ``calibrate`` gives it. It checks no names or scales."""
+        if "subgroups" in self._record:
+            raise ValueError(NO_SINGLE_RULE)
         return self._usable().copy_of_rule()
+
+    @property
+    def subgroups(self) -> dict[Any, Band | ClassRule | None] | None:
+        """With ``by``, each subgroup's bare rule, or None for one that could not be certified."""
+        if "subgroups" not in self._record:
+            return None
+        common = self._usable().copy_of_rule()
+        return {
+            own["name"]: own["rule"] and read_own_rule(own["rule"], common)
+            for own in self._record["subgroups"]
+        }
 
     @property
     def classes(self) -> Names:
@@ -95,7 +117,9 @@ class Certificate:
         """What it decides: ``"logits"``, ``"probabilities"``, or ``"scores"`` of any other kind."""
         return self._form().scale
 
-    def decide(self, scores: Values, *, class_dim: int | None = None) -> Decision | ClassDecision:
+    def decide(
+        self, scores: Values, *, class_dim: int | None = None, by: Any = None
+    ) -> Decision | ClassDecision:
         """Decide new scores, on their device.
 
         A data frame's columns are matched by name. Scores that are surely on another scale are
@@ -104,14 +128,19 @@ class Certificate:
         Args:
             scores: Of the same kind as those that were certified.
             class_dim: Where dense logits hold their classes; by default as when certified.
+            by: If it was certified with ``by``, each row's subgroup, or one name for all the rows.
+                A subgroup that was never seen abstains, with a warning.
 
         Returns:
             A ``ClassDecision`` for scores of classes, and otherwise a ``Decision``.
         """
-        contents = self._usable()
+        contents, subgroups = self._usable(), self._record.get("subgroups")
+        if (by is None) != (subgroups is None):
+            raise ValueError(NO_SUBGROUPS if subgroups is None else NO_SINGLE_RULE)
+        require_same_order(scores=scores, by=by)
         scored = read_scores(contents, scores, class_dim)
         warning = check_scale(contents, self.rows, scored)
-        decision = decide_scored(contents, scored)
+        decision = decide_scored(contents, scored, subgroups, by)
         if warning and not self._has_warned:
             self._has_warned = True
             warn(warning)
@@ -126,7 +155,7 @@ class Certificate:
         Args:
             path: The file, or a folder that exists.
         """
-        CERTIFICATE_FILE.save(path, as_document(self._record, self._contents))
+        save_certificate(path, self._record, self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, rank_by: RankBy | None = None) -> "Certificate":

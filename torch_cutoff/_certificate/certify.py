@@ -8,11 +8,11 @@ from torch_cutoff._calibration.calibrators import (
     AnswerCalibrator,
     Calibrator,
     ClassCalibrator,
-    Found,
     Options,
     TaskCalibrator,
     calibrate_arrays,
 )
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.form import (
@@ -46,7 +46,13 @@ from torch_cutoff._input.naming import (
 )
 from torch_cutoff._input.rows import Rows, read_class_dim
 from torch_cutoff._input.scales import Scale, read_scale, take_survey
-from torch_cutoff._input.targets import SampleTargets, read_target, spell_out_targets, with_seed
+from torch_cutoff._input.targets import (
+    SampleTargets,
+    read_target,
+    require_one_population,
+    spell_out_targets,
+    with_seed,
+)
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._runtime.notices import warn_of_unused
@@ -83,6 +89,7 @@ def certify(
     classes: Any = None,
     weight: Values | None = None,
     groups: Any = None,
+    by: Any = None,
     pos_label: Any = None,
     rank_by: Ranking = "fitted",
     per_class: bool = False,
@@ -118,6 +125,9 @@ def certify(
         groups: An identifier for each row, where rows belong together, as a patient's samples do.
             With a ``confidence``, the groups are then the independent units. Each image or sequence
             of a dense input is a group, unless this is False.
+        by: Each row's subgroup, such as its site or age group. Each gets its own edges, and the
+            promise holds in all of them at once. One that cannot be certified abstains, with a
+            warning. ``decide`` then needs ``by`` too.
         pos_label: The positive one of two named classes.
         rank_by: With many classes, the confidence score. ``"fitted"`` learns one from these rows
             where that clearly helps, and ``"softmax"`` keeps the order of the top softmax. It may
@@ -146,7 +156,10 @@ def certify(
         tensor([False,  True])
     """
     goal = with_seed(read_target({**target, "confidence": confidence}), seed)
-    require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, groups=groups)
+    require_same_order(
+        scores=scores, labels=labels, correct=correct, weight=weight, groups=groups, by=by
+    )
+    require_one_population(goal, by)
     options = Options(
         rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale), rule=rule
     )
@@ -164,7 +177,7 @@ def certify(
     else:
         reading = _read_one_task(given)
     calibrator, values, numbers, weight, form = reading
-    found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim)
+    found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim, by)
     if isinstance(found.band, Band):  # the scale of classes had to be known beforehand
         assert isinstance(found.rows, Rows)
         form = with_scale(form, scale, survey_of(found.rows), has_classes=False)

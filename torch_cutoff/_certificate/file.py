@@ -1,4 +1,4 @@
-"""A certificate as a JSON file, in format version 1. docs/formats.md describes it."""
+"""A certificate as a JSON file, in format version 1, or with subgroups 2. See docs/formats.md."""
 
 import math
 import os
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_cutoff._certificate.documents import Document, Format
 from torch_cutoff._certificate.fields import (
+    Check,
     either,
     in_turn,
     is_any,
@@ -35,31 +36,41 @@ from torch_cutoff._certificate.form import (
     read_form,
     with_features,
 )
-from torch_cutoff._certificate.record import Record
+from torch_cutoff._certificate.record import OUTCOMES, Record
 from torch_cutoff._certificate.statement import sentences
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.scales import Scale, settle_scale
 from torch_cutoff._input.targets import NAMES, read_target
-from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
+from torch_cutoff._rules.subgroups import read_own_rule, shut, write_edges
 
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # which JSON lacks
+IS_EDGE = either(number(), one_of(*INFINITIES))
 OF_A_MODEL = {"settings", "probe", "caches", "named_groups", "form"}  # no use without the model
 
-CERTIFICATE_FILE = Format("torch_cutoff certificate", version=1, file_name="certificate.json")
+CERTIFICATE_FILE = Format("torch_cutoff certificate", version=2, file_name="certificate.json")
 
 
 def as_document(record: Record, contents: Contents) -> Document:
-    evidence = {key: value for key, value in record.items() if key not in {"target", *OF_A_MODEL}}
+    apart = {"target", "subgroups", *OF_A_MODEL}
+    evidence = {key: value for key, value in record.items() if key not in apart}
     return {
         "statement": sentences(record, contents),
         "target": record["target"],
         "scores": contents.form._asdict(),
         "rule": _write_rule(contents),
         "evidence": evidence,
+        **({"subgroups": record["subgroups"]} if "subgroups" in record else {}),
     }
+
+
+def save_certificate(path: str | os.PathLike[str], record: Record, contents: Contents) -> None:
+    """In the oldest version that can hold it, so that users' own readers go on working."""
+    version = 2 if "subgroups" in record else 1
+    CERTIFICATE_FILE._replace(version=version).save(path, as_document(record, contents))
 
 
 def load_certificate(path: str | os.PathLike[str]) -> tuple[Record, Contents]:
@@ -70,24 +81,18 @@ def _write_rule(contents: Contents) -> dict[str, Any]:
     rule = contents.rule
     dtype = str(rule[0].dtype).removeprefix("torch.")
     if isinstance(rule, Band):
-        return {"dtype": dtype, "lower": _write(rule.lower), "upper": _write(rule.upper)}
+        return {"dtype": dtype, "lower": write_edges(rule.lower), "upper": write_edges(rule.upper)}
     weights = None if rule.weights is None else rule.weights.tolist()
     return {
         "dtype": dtype,
-        "edge": _write(rule.edge),
+        "edge": write_edges(rule.edge),
         "weights": weights,
         "function": contents.function,
     }
 
 
-def _write(edges: Tensor) -> Any:
-    if edges.ndim:
-        return [_write(edge) for edge in edges.cpu()]
-    return str(edges.item()) if edges.isinf() else edges.item()
-
-
 def _read(document: Document) -> tuple[Record, Contents]:
-    if document.keys() != PARTS:
+    if document.keys() - {"subgroups"} != PARTS:
         raise ValueError(f"its parts must be {sorted(PARTS)}")
     rule, function = _read_rule(document["rule"]), document["rule"].get("function")
     columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
@@ -96,6 +101,9 @@ def _read(document: Document) -> tuple[Record, Contents]:
         contents = with_features(rule[0], contents.form)
     _check_evidence(document["evidence"], columns, has_classes)
     record = {**document["evidence"], "target": document["target"]}
+    if "subgroups" in document:
+        _check_subgroups(document["subgroups"], contents.rule)
+        record["subgroups"] = document["subgroups"]
     if unknown := contents.naming(record.get("unknown_label")).unknown():
         unknown.require_apart_from(max(columns, 2))
     _check_target(record["target"], contents, unknown)
@@ -117,28 +125,56 @@ def _check_target(fields: Any, contents: Contents, unknown: Unknown | None) -> N
 
 
 def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
-    count = whole() if has_classes else many(whole(), columns)
     by_class = many(whole() if has_classes else many(whole(), 2), columns)
     optional = {
-        "groups": or_null(whole()),
+        **_checks_of_counts(columns, has_classes),
         "masked": whole(),
         "weighted": is_bool,
-        "abstaining": many(whole(0, columns - 1)),
-        "decided": count,
-        "errors": count,
-        "flagged": count,
-        "misses": count,
-        "least_precise": in_turn(whole(0, columns - 1), whole(1), whole()),
         "is_given": is_bool,
         "unknown_label": is_name,
         "seed": whole(0, math.inf),
-        "unsure": many(is_unsure, 1 if has_classes else columns),
         "fingerprint": is_text,
         "weights": is_text,
     }
     require_fields(
         fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional
     )
+
+
+def _checks_of_counts(columns: int, has_classes: bool) -> dict[str, Check]:
+    """Of the fields that the evidence shares with each subgroup."""
+    count = whole() if has_classes else many(whole(), columns)
+    return {
+        **dict.fromkeys(OUTCOMES, count),
+        "groups": or_null(whole()),
+        "abstaining": many(whole(0, columns - 1)),
+        "least_precise": in_turn(whole(0, columns - 1), whole(1), whole()),
+        "unsure": many(is_unsure, 1 if has_classes else columns),
+    }
+
+
+def _check_subgroups(subgroups: Any, common: Band | ClassRule) -> None:
+    columns, has_classes = common[0].numel(), isinstance(common, ClassRule)
+    counts = _checks_of_counts(columns, has_classes)
+    required = {"name": is_name, "rule": is_any, "rows": whole(1)}
+    required |= {key: counts[key] for key in ("decided", "errors")}
+    if has_classes:
+        edges = {"edge": either(IS_EDGE, many(IS_EDGE, columns))}
+    else:
+        required["classes"] = many(many(whole(), 2), columns)
+        edges = dict.fromkeys(Band._fields, IS_EDGE if columns == 1 else many(IS_EDGE, columns))
+    for own in subgroups:
+        require_fields(own, required, counts)
+        if own["rule"] is not None:
+            require_fields(own["rule"], edges)
+            if not has_classes:
+                read_band(
+                    Band(*read_own_rule(own["rule"], common)), common[0]
+                )  # it checks the order
+    if len({own["name"] for own in subgroups}) != len(subgroups):
+        raise ValueError("its subgroups need distinct names")
+    if not any(own["rule"] for own in subgroups) or not common[0].equal(shut(common)[0]):
+        raise ValueError("some subgroup needs a rule, and the common rule must abstain")
 
 
 def _read_form(fields: Any, columns: int, has_classes: bool) -> Form:
@@ -173,13 +209,11 @@ def _is_survey(value: Any) -> bool:
 
 
 def _check_rule(fields: Any) -> None:
-    edge = either(number(), one_of(*INFINITIES))
-
     def are_edges(values: Any) -> bool:
-        return many(edge)(values) and len(values) > 1
+        return many(IS_EDGE)(values) and len(values) > 1
 
     if "edge" not in fields:
-        edges = either(edge, are_edges)
+        edges = either(IS_EDGE, are_edges)
         return require_fields(fields, {"dtype": one_of(*DTYPES), "lower": edges, "upper": edges})
     weights = or_null(many(many(number(-1e38, 1e38))))
     require_fields(

@@ -41,6 +41,7 @@ from torch_cutoff._rules.class_rule import (
 )
 from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
 from torch_cutoff._rules.decisions import AnyDecision
+from torch_cutoff._rules.subgroups import Subgroups, decide_classes_by, decide_tasks_by
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
@@ -184,12 +185,20 @@ def read_scores(contents: Contents, given: Any, class_dim: int | None) -> Scored
     return Scored(scores, 1 if columns > 1 and scores.ndim == 2 else None)
 
 
-def decide_scored(contents: Contents, scored: Scored) -> AnyDecision:
+def decide_scored(
+    contents: Contents, scored: Scored, subgroups: Subgroups | None, by: Any
+) -> AnyDecision:
     (rule, form, _), (scores, dim) = contents, scored
     if isinstance(rule, ClassRule):
         assert dim is not None
         logits = as_logarithms(scores) if form.scale == "probabilities" else scores
+        if subgroups:
+            return decide_classes_by(logits, rule, dim, subgroups, by, hidden=None)
         return decide_classes(logits, rule, dim)
+    if subgroups:
+        tasks = rule.lower.numel()
+        dim = find_class_dim(scores.shape, tasks, dim) if tasks > 1 else None
+        return decide_tasks_by(scores, dim, subgroups, by)
     if dim is not None and scores.ndim > 2:
         return _decide_dense_tasks(rule, scores, dim)
     return rule.decide(scores)

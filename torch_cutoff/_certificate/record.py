@@ -9,15 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrators import Found
+from torch_cutoff._calibration.found import Found, Subgroup, counted_rows
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, count_groups, count_values, samples
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.subgroups import write_own_rule
 
 Record = dict[str, Any]
+
+OUTCOMES = ("decided", "errors", "flagged", "misses")
 
 UNSURE_SHARE = 0.1
 FOR_TIES = 0.1  # of the chance that its bound fails, for the other sizes that ties may give it
@@ -27,22 +30,11 @@ MOST_ROWS = 1 << 16  # more would add only time
 
 def make_record(found: Found, named_groups: bool, constrained: bool = False) -> Record:
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
-    if isinstance(found.rows, RankedRows):
-        assert isinstance(found.band, ClassRule)
-        counted, seen = found.rows.counted, _seen_by_rule(found.rows, found.band, found.target)
-    else:
-        assert isinstance(found.band, Band)
-        counted, seen = _seen_by_band(found.rows, found.band)
-    rows = int(np.count_nonzero(counted))
-    groups = None if found.groups is None else count_groups(found.groups[counted])
+    seen = _seen(found)
     target = {name: value for name, value in found.target.keywords.items() if name != "seed"}
     record = {
-        "target": target | ({"groups": groups} if named_groups else {}),
-        "rows": rows,
-        "groups": groups,
-        "masked": len(counted) - rows,
+        "target": target | ({"groups": seen["groups"]} if named_groups else {}),
         "constrained": constrained,
-        "abstaining": found.abstaining,
         **seen,
     }
     if found.is_given:
@@ -51,9 +43,40 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
         record["unknown_label"] = found.unknown.label
     if found.target.seed is not None:
         record["seed"] = found.target.seed
-    if unsure := _find_unsure(found):
+    if found.subgroups:
+        record["subgroups"] = list(map(_seen_in_subgroup, found.subgroups))
+        for key in record.keys() & set(OUTCOMES):
+            record[key] = sum(own[key] for own in record["subgroups"])
+    elif unsure := find_unsure(found):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
+
+
+def _seen(found: Found) -> Record:
+    if isinstance(found.rows, RankedRows):
+        assert isinstance(found.band, ClassRule)
+        seen = _seen_by_rule(found.rows, found.band, found.target)
+    else:
+        assert isinstance(found.band, Band)
+        seen = _seen_by_band(found.rows, found.band)
+    counted = counted_rows(found.rows)
+    rows = int(np.count_nonzero(counted))
+    return {
+        "rows": rows,
+        "groups": None if found.groups is None else count_groups(found.groups[counted]),
+        "masked": len(counted) - rows,
+        "abstaining": found.abstaining,
+        **seen,
+    }
+
+
+def _seen_in_subgroup(subgroup: Subgroup) -> Record:
+    name, found, is_certified = subgroup
+    left_out = {"masked", "weighted"} | (set() if isinstance(found.band, Band) else {"classes"})
+    seen = {key: value for key, value in _seen(found).items() if key not in left_out}
+    if is_certified and (unsure := find_unsure(found)):
+        seen["unsure"] = unsure
+    return {"name": name, "rule": write_own_rule(found.band) if is_certified else None, **seen}
 
 
 def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
@@ -72,14 +95,13 @@ def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
     return seen
 
 
-def _seen_by_band(rows: Rows, band: Band) -> tuple[np.ndarray, Record]:
-    """Also which rows count in any task."""
+def _seen_by_band(rows: Rows, band: Band) -> Record:
     scores, labels = torch.atleast_2d(rows.scores, rows.labels)
     weight = torch.ones_like(labels) if rows.weight is None else rows.weight.reshape(labels.shape)
     counted = weight > 0
     out = decide(scores, Band(*(edge.reshape(-1, 1) for edge in band)), is_bounded=False)
     decided = counted & out.accepted
-    return counted.any(0).numpy(force=True), {
+    return {
         "weighted": bool((weight != counted).any()),
         "classes": torch.stack([(counted & ~labels).sum(1), (counted & labels).sum(1)], 1),
         "decided": decided.sum(1),
@@ -123,7 +145,7 @@ def _usual_ranks(rows: int) -> int:
     return max(math.ceil(UNSURE_SHARE * rows), 1)
 
 
-def _find_unsure(found: Found) -> list[Unsure] | None:
+def find_unsure(found: Found) -> list[Unsure] | None:
     """Where each task's least sure rows lay, so that a monitor can watch without labels.
 
     None unless the rows are a sample of those that the promise is about.

@@ -20,13 +20,14 @@ from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.subgroups import read_own_rule
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",
     "risk": "at most {} of the decided rows are wrong",
-    "miss_rate": "at most {} of positives are decided negative (a sensitivity of at least {})",
+    "miss_rate": "at most {} of positives are decided negative (sensitivity at least {})",
     "npv": "at least {} of the rows decided negative are negative (the NPV)",
-    "false_alarm_rate": "at most {} of negatives are decided positive (a specificity of at least {})",
+    "false_alarm_rate": "at most {} of negatives are decided positive (specificity at least {})",
     "ppv": "at least {} of the rows decided positive are positive (the precision, or PPV)",
     "error_rate": "at most {} of all rows are decided wrongly",
 }
@@ -53,6 +54,8 @@ def sentences(record: Record, contents: Contents | None) -> list[str]:
     lines.append(describe_rows(record, form))
     if "decided" in record:  # an earlier release did not count them
         lines.append(f"Seen on those rows: {describe_outcomes(record, record['target'], form)}.")
+    if contents is not None:
+        lines += _describe_subgroups(record, contents)
     return lines
 
 
@@ -84,6 +87,13 @@ def _promise(record: Record, form: Form) -> list[str]:
         claim += ", as far as the layer's constraints allow"
 
     remarks = []
+    if subgroups := record.get("subgroups"):
+        names = [own["name"] for own in subgroups if own["rule"]]
+        claim = f"in each of these subgroups at once, {claim}"
+        if failed := [own["name"] for own in subgroups if not own["rule"]]:
+            remarks.append(f"It could not certify {_listed(failed, None)}, and abstains on those.")
+        remarks.insert(0, f"The subgroups are {_listed(names, MOST_LISTED)}.")
+        remarks.append("It abstains on any subgroup that it has never seen.")
     if not target.keys().isdisjoint(RATES) and _abstains(record):
         remarks.append("A row that it abstains on counts as neither a miss nor a false alarm.")
     if "unknown_label" in record:
@@ -91,10 +101,7 @@ def _promise(record: Record, form: Form) -> list[str]:
     if tasks > 1 and "confidence" in target:
         remarks.append(_of_several(tasks - len(record.get("abstaining", ())), target["confidence"]))
     if abstaining := record.get("abstaining"):
-        remarks.append(
-            f"Task(s) {list_of(abstaining, form.classes)} could not be certified, and abstain on "
-            "every row."
-        )
+        remarks.append(_of_abstaining_tasks(abstaining, form))
     if "confidence" not in target:
         remarks.append("Nothing is promised for new rows.")
         return [" ".join([f"On the calibration rows, {claim}.", *remarks])]
@@ -109,7 +116,8 @@ def _promise(record: Record, form: Form) -> list[str]:
     chosen = "the scorer or the target"
     if record.get("is_given"):
         chosen = "the scorer, the rule or the target"
-    remarks.append(IN_SUBGROUPS)
+    if not subgroups:
+        remarks.append(IN_SUBGROUPS)
     opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
     return [
         " ".join([opening, *remarks]),
@@ -142,10 +150,12 @@ def of_groups(names: Iterable[str]) -> str:
 
 def _describe_rule(record: Record, contents: Contents) -> str:
     rule, form, function = contents
-    if isinstance(rule, Band):
+    if "subgroups" in record and isinstance(rule, Band):
+        text = "The rule differs by subgroup, as given below."
+    elif isinstance(rule, Band):
         text = f"The rule: {_band_rule(rule, form, _abstains(record))}."
     else:
-        bar = _class_edges(rule.edge, form)
+        bar = "its subgroup's edge" if "subgroups" in record else _class_edges(rule.edge, form)
         text = f"The rule: {_class_rule(rule, bar, form, function)}."
     if record.get("is_given"):
         text += " It was fixed beforehand, and only tested here."
@@ -155,6 +165,37 @@ def _describe_rule(record: Record, contents: Contents) -> str:
         source = "as was stated" if form.is_told else "as the calibration rows suggested"
         text += f" It takes {describe_scale(form)}, {source}."
     return text
+
+
+def _describe_subgroups(record: Record, contents: Contents) -> list[str]:
+    subgroups, form, lines = record.get("subgroups", ()), contents.form, []
+    certified = [own for own in subgroups if own["rule"]]
+    for own in certified[:MOST_LISTED]:
+        rule = read_own_rule(own["rule"], contents.rule)
+        if isinstance(rule, Band):
+            how = _band_rule(rule, form, _abstains(own))
+        else:
+            how = f"the confidence score must be above {_class_edges(rule.edge, form)}"
+        seen = describe_outcomes(own, record["target"], form)
+        lines.append(f"In {own['name']!r}: {how}. Seen on its {own['rows']:,} rows: {seen}.")
+        if abstaining := own.get("abstaining"):
+            lines[-1] += f" {_of_abstaining_tasks(abstaining, form)}"
+    if len(certified) > len(lines):
+        lines.append(f"The saved file has the other {len(certified) - len(lines):,} subgroups.")
+    return lines
+
+
+def _of_abstaining_tasks(tasks: list[int], form: Form) -> str:
+    return (
+        f"Task(s) {list_of(tasks, form.classes)} could not be certified, and abstain on every row."
+    )
+
+
+def _listed(names: list[Any], most: int | None) -> str:
+    shown = ", ".join(map(repr, names[:most]))
+    return (
+        shown if most is None or len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    )
 
 
 def _abstains(record: Record) -> bool:

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,12 @@ class Outcomes(NamedTuple):
     accepted: Tensor
     weight: Tensor | None
     classes: int
+
+    def take(self, mask: np.ndarray) -> "Outcomes":
+        rows = torch.from_numpy(mask).to(self.score.device).nonzero()[:, 0]
+        return Outcomes._make(
+            p.index_select(-1, rows) if isinstance(p, Tensor) else p for p in self
+        )
 
 
 def read_outcomes(
@@ -67,13 +74,19 @@ def count_outcomes(
     One task has no last dimension. With ``unknown``, there is one more label than guesses. Counts
     are integers unless a weight is a fraction.
     """
-    _, truth, guess, accepted, mass, classes = read_outcomes(
-        as_decision(decision), labels, weight, unknown
-    )
+    outcomes = read_outcomes(as_decision(decision), labels, weight, unknown)
+    return count_rows(outcomes, weight is not None, unknown)
+
+
+def count_rows(
+    outcomes: Outcomes, has_weight: bool, unknown: Unknown | None
+) -> tuple[Tensor, Tensor]:
+    """The same, for outcomes that have been read. ``has_weight`` is whether the user gave any."""
+    _, truth, guess, accepted, mass, classes = outcomes
     shape = (classes if unknown is None else classes + 1, classes, 2)
     outcome = (truth * classes + guess) * 2 + accepted
     mass = torch.ones_like(outcome) if mass is None else mass.detach()
-    is_whole = weight is None or not (mass % 1).any()
+    is_whole = not has_weight or not (mass % 1).any()
     mass = mass.long() if is_whole else mass.to(widest_float(mass.device))
     counts = mass.new_zeros(*outcome.shape[:-1], math.prod(shape))
     counts = counts.scatter_add(-1, outcome, mass)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._evaluation.counts import PerTask, count_outcomes, fractions, measures
+from torch_cutoff._evaluation.counts import PerTask, count_rows, fractions, measures, read_outcomes
 from torch_cutoff._evaluation.truth import naming_for, read_truth
-from torch_cutoff._input.arrays import Values, as_tensor, read_share
+from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order
 from torch_cutoff._input.columns import Names, is_several, printable, read_several
+from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.labels import IGNORE, Unknown
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
@@ -39,6 +40,7 @@ TASK_COLUMNS = {
     "ppv": "PPV",
     "npv": "NPV",
 }
+CLASS_COLUMNS = {"coverage": "coverage", "risk": "risk", "accuracy_all": "accuracy on all rows"}
 
 
 class ByClass(NamedTuple):
@@ -196,21 +198,34 @@ class Summaries(tuple[Summary, ...]):
     """A ``Summary`` for each task. It prints as a table."""
 
     def __str__(self) -> str:
-        header = ["task", "rows", "positives", *TASK_COLUMNS.values()]
-        lines = [
-            [
-                printable(summary._task_name),
-                f"{summary.rows:,}",
-                f"{summary.by_class.rows[1].item():,.10g}",
-                *(_percent(getattr(summary, name)) for name in TASK_COLUMNS),
-            ]
-            for summary in self
-        ]
-        widths = [max(map(len, column)) for column in zip(header, *lines, strict=True)]
-        return "\n".join(
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in (header, *lines)
-        )
+        return _as_table(["task"], [([summary._task_name], summary) for summary in self])
+
+
+class SubgroupSummaries(dict[Any, Any]):
+    """Each subgroup's ``Summary``, or those of its tasks, by its name. It prints as a table."""
+
+    def __str__(self) -> str:
+        if isinstance(next(iter(self.values())), Summary):
+            return _as_table(["subgroup"], [([name], own) for name, own in self.items()])
+        lines = [([name, own._task_name], own) for name, tasks in self.items() for own in tasks]
+        return _as_table(["subgroup", "task"], lines)
+
+
+def _as_table(titles: list[str], summaries: list[tuple[list[Any], Summary]]) -> str:
+    """Each summary comes with its names, which go under the ``titles``."""
+    has_positives = not summaries[0][1]._has_classes
+    columns = TASK_COLUMNS if has_positives else CLASS_COLUMNS
+    lines = [[*titles, "rows", *["positives"] * has_positives, *columns.values()]]
+    for names, summary in summaries:
+        positives = [f"{summary.by_class.rows[1].item():,.10g}"] if has_positives else []
+        shares = [_percent(getattr(summary, name)) for name in columns]
+        lines.append([*map(printable, names), f"{summary.rows:,}", *positives, *shares])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    justify = [str.ljust if place < len(titles) else str.rjust for place in range(len(widths))]
+    return "\n".join(
+        "  ".join(pad(cell, width) for pad, cell, width in zip(justify, line, widths, strict=True))
+        for line in lines
+    )
 
 
 def summarize(
@@ -220,6 +235,7 @@ def summarize(
     *,
     certificate: Certificate | None = None,
     correct: Values | None = None,
+    by: Any = None,
     pos_label: Any = None,
     unknown_label: Any = None,
 ) -> Summary | PerTask:
@@ -234,13 +250,15 @@ def summarize(
         certificate: The one whose rule decided. The labels, and the columns of a frame of them,
             are then read as it read its own.
         correct: In place of ``labels``, whether each generated answer was right.
+        by: Each row's subgroup, such as its site or age group, to measure each on its own.
         pos_label: The positive one of two named classes.
         unknown_label: The label of rows that belong to none of the classes. Any answer on such a
             row is wrong.
 
     Returns:
         A ``Summary``. For several tasks it is a tuple of them, which prints as a table. If the
-        labels are a data frame, its columns name the tasks there.
+        labels are a data frame, its columns name the tasks there. With ``by``, it is a dict of
+        those by subgroup, which prints as a table too.
 
     Examples:
         >>> from torch_cutoff import Band
@@ -249,6 +267,7 @@ def summarize(
         (0.8, 0.25)
     """
     decision = as_decision(decision)
+    require_same_order(labels=labels, correct=correct, weight=weight, by=by)
     naming = None if certificate is None else naming_for(certificate, decision, correct is not None)
     labels, weight, unknown, classes, names = read_truth(
         decision,
@@ -259,7 +278,8 @@ def summarize(
         pos_label=pos_label,
         unknown_label=unknown_label,
     )
-    counts, rows = (part.cpu() for part in count_outcomes(decision, labels, weight, unknown))
+    outcomes, has_weight = read_outcomes(decision, labels, weight, unknown), weight is not None
+    counts, rows = (part.cpu() for part in count_rows(outcomes, has_weight, unknown))
     require_rows(decision.score.flatten())
     if not isinstance(decision, ClassDecision):
         flat, labels, weight = flat_band_rows(decision, _known_only(labels, unknown), weight)
@@ -283,12 +303,22 @@ def summarize(
         )
         return result
 
-    if rows.ndim == 0:
-        return summary(counts, rows)
-    summaries = Summaries(map(summary, counts.unbind(-1), rows))
-    for task, own in enumerate(summaries):
-        vars(own).update(_task=task, _task_name=task if names is None else names[task])
-    return summaries
+    def of_tasks(counts: Tensor, rows: Tensor) -> Summary | Summaries:
+        if rows.ndim == 0:
+            return summary(counts, rows)
+        summaries = Summaries(map(summary, counts.unbind(-1), rows))
+        for task, own in enumerate(summaries):
+            vars(own).update(_task=task, _task_name=task if names is None else names[task])
+        return summaries
+
+    if by is None:
+        return of_tasks(counts, rows)
+    subgroups, codes = read_subgroups(by, [(len(decision.score), outcomes.truth.shape[-1])])
+    result = SubgroupSummaries()
+    for code, name in enumerate(subgroups):
+        counts, rows = count_rows(outcomes.take(codes == code), has_weight, unknown)
+        result[name] = of_tasks(counts.cpu(), rows.cpu())
+    return result
 
 
 def class_names(summary: Summary) -> Names:

@@ -7,6 +7,7 @@ Images and sequences are flattened first, so that every position is a row. Under
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,6 +63,10 @@ class Rows(NamedTuple):
     def of_task(self, task: int) -> "Rows":
         weight = None if self.weight is None else self.weight[task]
         return Rows(self.scores[task], self.labels[task], weight)
+
+    def take(self, mask: np.ndarray) -> "Rows":
+        rows = torch.from_numpy(mask).to(self.scores.device).nonzero()[:, 0]
+        return Rows._make(part if part is None else part.index_select(-1, rows) for part in self)
 
     def widened(self) -> "Rows":
         """With scores of at least float32, which is what solvers and the loss compute in."""

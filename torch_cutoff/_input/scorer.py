@@ -132,6 +132,10 @@ def input_names(scorer: nn.Module) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def takes_keyword(scorer: nn.Module, name: str) -> bool:
+    return name in inspect.signature(scorer.forward).parameters
+
+
 def takes_several_inputs(scorer: nn.Module) -> bool:
     return len(input_names(scorer)) > 1
 

@@ -281,6 +281,14 @@ def with_seed(target: Target, seed: int | None) -> Target:
     return Target(**target.keywords, seed=seed)
 
 
+def require_one_population(target: Target, by: Any) -> None:
+    if by is not None and target.prevalence is not None:
+        raise ValueError(
+            "by= takes no prevalence, since each subgroup has its own. Choose miss_rate or "
+            "false_alarm_rate, which need none, or certify each subgroup on its own rows."
+        )
+
+
 def read_temperature(value: Any, target: Target) -> float:
     temperature = read_number(value, "temperature")
     if not 0 <= temperature < math.inf:

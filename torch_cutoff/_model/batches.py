@@ -51,6 +51,7 @@ def remembered_head(model: Model) -> Heads:
 class Scored(NamedTuple):
     batch: Batch
     groups: Any  # those that a dict batch brought, if any
+    by: Any  # and its subgroups
     head: str | None  # the layer whose input is the batch's features
 
 
@@ -63,6 +64,7 @@ def score_batches(
     progress: bool,
     naming: Naming | None = None,
     seeks_groups: bool = False,
+    by_key: str | None = None,
 ) -> Iterator[Scored]:
     """Score each batch as the model will in use. With ``heads``, it also has its features.
 
@@ -72,6 +74,12 @@ def score_batches(
     for index, item in enumerate(with_progress(batches, title, progress)):
         args, keywords, labels, weight = _as_batch(item)
         groups = keywords.pop("groups", None)
+        if by_key is not None and by_key not in keywords:
+            raise ValueError(
+                f"by={by_key!r} names a key of dict batches, but a batch lacks it. Collators drop "
+                "text: number the subgroups, or pass by= a name for each item."
+            )
+        by = None if by_key is None else keywords.pop(by_key)
         is_first_dict = index == 0 and not args
         if seeks_groups and is_first_dict and groups is None:
             _require_no_lost_groups(batches)
@@ -94,7 +102,7 @@ def score_batches(
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
         hidden = read_hidden(calls, heads, scores, dim, may_wait=True) if heads else None
         head = calls[-1][0] if heads else None
-        yield Scored(Batch(scores, dim, labels, weight, hidden), groups, head)
+        yield Scored(Batch(scores, dim, labels, weight, hidden), groups, by, head)
 
 
 def _scores_of(
@@ -161,12 +169,13 @@ def _split(batch: Any) -> LoadedBatch:
     )
 
 
-def require_fixed_order(batches: Any) -> None:
+def require_fixed_order(batches: Any, keyword: str) -> None:
     """Identifiers that come apart from the batches pair with their rows only in a known order."""
     if _may_reorder(_loader_of(batches)):
+        own = '"groups"' if keyword == "groups" else "subgroups, and pass their key as by="
         raise ValueError(
-            "groups pairs with the rows by position, but this loader reorders them. Build it with "
-            'shuffle=False and no sampler, or let each batch be a dict with its own "groups".'
+            f"{keyword} pairs with the rows by position, but this loader reorders them. Build it "
+            f"with shuffle=False and no sampler, or let each batch be a dict with its own {own}."
         )
 
 

@@ -20,6 +20,7 @@ from torch_cutoff._input.scorer import (
     may_depend_on_mode,
     only_device,
     require_shape,
+    takes_keyword,
     takes_several_inputs,
     with_flat_keywords,
 )
@@ -30,15 +31,25 @@ from torch_cutoff._model.passes import Settings, calibrate_model, remember
 from torch_cutoff._rules.band import Band, Decision, decide
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes, decide_ranked
 from torch_cutoff._rules.confidence import RankBy, Ranked
+from torch_cutoff._rules.subgroups import decide_classes_by, decide_tasks_by
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.choice import default_layer
 from torch_cutoff._training.class_batch import share_batch, shared_batch
 from torch_cutoff._training.layer import CutoffLayer, Rule
-from torch_cutoff._training.stored_band import facts_of, read_record, uses_memory
+from torch_cutoff._training.stored_band import facts_of, read_record, subgroups_in_use, uses_memory
 
 Output = TypeVar("Output", Decision, ClassDecision)
+
+NEEDS_SUBGROUPS = (
+    "The model was certified with by=, so it abstains on every row unless it is told their "
+    "subgroups. Call model(x, by=...)."
+)
+NO_SUBGROUPS = (
+    "by= goes to the scorer, since the model is not deciding by a certificate for subgroups. Call "
+    "model.certify with by=, and then model.eval()."
+)
 
 
 class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
@@ -146,12 +157,13 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             labels: The rows' labels. Only training mode needs them. The label -100 leaves a row
                 out.
             weight: How many rows each row counts for. A weight of 0 leaves a row out.
-            **inputs: Any further inputs of the scorer, such as ``attention_mask``.
+            **inputs: Any further inputs of the scorer, such as ``attention_mask``. A model that was
+                certified with ``by`` takes each row's subgroup here, as ``by=``.
 
         Returns:
             A ``ClassDecision`` for a model with ``num_classes``, and otherwise a ``Decision``.
         """
-        cutoff = self.cutoff
+        cutoff, by = self.cutoff, self._take_subgroups(inputs, labels)
         args = () if x is None and inputs else (x,)
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
@@ -161,7 +173,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         self._warn_if_not_in_eval_mode()
         decide_batch: Any = _decide_tasks if cutoff.num_classes is None else _decide_classes
         try:
-            return decide_batch(cutoff, batch)
+            return decide_batch(cutoff, batch) if by is None else _decide_by(cutoff, batch, by)
         except ValueError:
             self._check_label_values(batch)  # if they are the cause, it gives the remedy
             raise
@@ -185,6 +197,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         classes: Any = None,
         scale: Scale | None = None,
         groups: Any = None,
+        by: Any = None,
         rank_by: Literal["features", "fitted", "softmax"] | None = None,
         unknown_label: Any = None,
         seed: int | None = None,
@@ -202,6 +215,9 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             classes: The names of the classes or tasks.
             scale: What the scorer returns, such as ``"logits"``.
             groups: An identifier for each item of the batches, where they belong together.
+            by: The subgroup of each item of the batches, or the key under which dict batches bring
+                theirs. The promise then holds in every subgroup at once, and the model must be
+                called with ``by=``.
             rank_by: With many classes, the confidence score.
             unknown_label: The label of rows that belong to none of the classes.
             seed: It draws any rows that are set aside.
@@ -217,7 +233,9 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             UncertifiableError: If the rows cannot certify the target at that ``confidence``.
         """
         keywords = {**target, "confidence": confidence}
-        settings = Settings(keywords, groups, rank_by, unknown_label, classes, scale, seed, rule)
+        settings = Settings(
+            keywords, groups, rank_by, unknown_label, classes, scale, seed, rule, by
+        )
         self._calibrate(batches, settings, progress)
         return cast("Certificate", self.certificate)
 
@@ -312,6 +330,17 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     _fingerprint = _find_change
 
+    def _take_subgroups(self, inputs: dict[str, Any], labels: Any) -> Any:
+        """Take ``by`` out of the inputs, if the stored rule needs it."""
+        subgroups = subgroups_in_use(self.cutoff)
+        if subgroups is None or (self.cutoff.training and labels is not None):
+            if "by" in inputs and not takes_keyword(self.scorer, "by"):
+                warn(NO_SUBGROUPS)
+            return None
+        if inputs.get("by") is None:
+            warn(NEEDS_SUBGROUPS)
+        return inputs.pop("by", None)
+
     def _read_batch(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
     ) -> Batch:
@@ -400,3 +429,13 @@ def _decide_classes(layer: CutoffLayer[ClassRule], batch: Batch) -> ClassDecisio
     decision = decide_ranked(logits, rule.edge, dim, Ranked(*shared.top_margin()))
     share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
     return decision
+
+
+def _decide_by(layer: CutoffLayer[Any], batch: Batch, by: Any) -> Decision | ClassDecision:
+    scores, dim, _, _, hidden = batch
+    common, subgroups = layer(scores), facts_of(layer).subgroups
+    assert subgroups is not None
+    if isinstance(common, Band):
+        return decide_tasks_by(scores, dim, subgroups, by)
+    assert dim is not None
+    return decide_classes_by(scores, common, dim, subgroups, by, hidden)

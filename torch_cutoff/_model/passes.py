@@ -12,10 +12,10 @@ from torch import nn
 from torch_cutoff._calibration.calibrators import (
     Calibrator,
     ClassCalibrator,
-    Found,
     Options,
     TaskCalibrator,
 )
+from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.prototypes import Recall, Reservoir
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._certificate.fingerprint import (
@@ -36,7 +36,8 @@ from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.scales import Scale, read_scale
-from torch_cutoff._input.targets import Target, read_target, with_seed
+from torch_cutoff._input.scorer import takes_keyword
+from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
 from torch_cutoff._model.batches import (
     Scored,
     device_of,
@@ -70,6 +71,7 @@ class Settings(NamedTuple):
     scale: Any
     seed: Any
     rule: Any = None
+    by: Any = None
 
 
 @each_warning_once()
@@ -80,8 +82,13 @@ def calibrate_model(
     layer, scorer, groups = model.cutoff, model.scorer, settings.groups
     buffers = unsaved_buffers(scorer)
     names = [as_names(groups).flatten()] if are_named(groups) else []
+    by_key = settings.by if isinstance(settings.by, str) else None
+    subgroups = [] if settings.by is None or by_key else [as_names(settings.by)]
     with distributed.failing_together(device_of(model), layer.sync):
         target = with_seed(read_target(settings.target), settings.seed)
+        require_one_population(target, settings.by)
+        if settings.by is not None and takes_keyword(scorer, "by"):
+            raise ValueError("The scorer has an input called by, as subgroups are. Rename it.")
         require_weights_at_hand(scorer)
         form = _named_form(model, settings.classes)
         naming = form.naming(layer.num_tasks > 1, settings.unknown_label)
@@ -90,10 +97,12 @@ def calibrate_model(
         warn_if_groups_unused(groups, target)
         is_certifying = target.confidence is not None
         if are_named(groups):
-            require_fixed_order(batches)
+            require_fixed_order(batches, "groups")
+        if subgroups:
+            require_fixed_order(batches, "by")
         if is_certifying:
             require_no_repeats(batches)
-        for batch, own_groups, _ in score_batches(
+        for batch, own_groups, own_subgroups, _ in score_batches(
             model,
             batches,
             heads,
@@ -101,23 +110,33 @@ def calibrate_model(
             progress=progress,
             naming=naming,
             seeks_groups=is_certifying and groups is None,
+            by_key=by_key,
         ):
             if own_groups is not None and groups is None:
                 names.append(as_names(own_groups).flatten())
             elif own_groups is not None and are_named(groups):
                 raise ValueError('The batches bring their own "groups". Leave out groups=.')
+            if by_key is not None:
+                subgroups.append(as_names(own_subgroups))
             calibrator.add(batch)
 
     calibrator.gather(layer.sync)
-    names = [name for its_names in distributed.collect(names, layer.sync) for name in its_names]
-    found = calibrator.find(target, np.concatenate(names) if names else groups)
+    all_groups, by = _of_all_ranks(names, layer.sync), _of_all_ranks(subgroups, layer.sync)
+    found = calibrator.find(target, groups if all_groups is None else all_groups, by)
 
     _warn_if_prototypes_are_stale(layer, scorer, found)
-    record = make_record(found, named_groups=bool(names), constrained=bool(layer.constraints))
+    record = make_record(
+        found, named_groups=all_groups is not None, constrained=bool(layer.constraints)
+    )
     record["form"] = _written(_with_scale(form, calibrator.options.scale, found))
     deployment = Deployment(scorer, layer, found.band, model.class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
     deploy(layer, found.band, record | marks)
+
+
+def _of_all_ranks(columns: list[np.ndarray], sync: bool) -> np.ndarray | None:
+    parts = [part for own in distributed.collect(columns, sync) for part in own]
+    return np.concatenate(parts) if parts else None
 
 
 def _named_form(model: Model, classes: Any) -> Form:
@@ -283,7 +302,7 @@ def _require_classes(layer: CutoffLayer[Any]) -> int:
 
 
 def _add(scored: Scored, reservoir: Reservoir, tally: _Tally) -> None:
-    (scores, dim, labels, weight, hidden), _, head = scored
+    (scores, dim, labels, weight, hidden), _, _, head = scored
     assert hidden is not None and head is not None
     logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))
     reservoir.add(hidden, labels, weight)

@@ -15,7 +15,13 @@ from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
 from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth, told_or_plain
 from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
 from torch_cutoff._input.columns import plain_name
-from torch_cutoff._input.groups import are_named, groups_of_rows
+from torch_cutoff._input.groups import (
+    MAY_MEAN_BY,
+    Partition,
+    are_named,
+    groups_of_rows,
+    names_of_items,
+)
 from torch_cutoff._input.labels import read_unknown
 from torch_cutoff._input.naming import holds_numbers
 from torch_cutoff._monitor.rates import (
@@ -24,6 +30,7 @@ from torch_cutoff._monitor.rates import (
     Columns,
     Promise,
     Seen,
+    in_subgroups,
     make_watches,
     on_host,
     read_promise,
@@ -42,6 +49,11 @@ NEEDS_LABELS = (
 )
 NEEDS_NO_LABELS = "Coverage is watched on all rows, and needs no labels: call update(decision)."
 
+NEEDS_SUBGROUPS = "This monitor watches each subgroup on its own. Pass each row's as by=."
+NO_SUBGROUPS = (
+    "This monitor watches all rows together, so update takes no by=. To watch subgroups, list them "
+    "when you build it, as in Monitor(certificate, by=names), or certify with by=."
+)
 NO_ABSTENTIONS = (
     "No audited row so far was an abstention. A group's abstentions count in its size, and leaving "
     "them out raises false alarms. Pass all the rows of each group, with any class as the label of "
@@ -64,6 +76,8 @@ class Monitor:
         confidence: The confidence level: the least probability of never raising a false alarm.
         unknown_label: The label of audited rows that belong to none of the classes. Any answer on
             such a row is wrong. By default it is the certificate's.
+        by: The names of subgroups, to watch the target within each. A certificate that was made
+            with ``by`` needs none: its own are watched.
 
     Examples:
         >>> from torch_cutoff import Band
@@ -79,8 +93,11 @@ class Monitor:
         *,
         confidence: float = 0.95,
         unknown_label: Any = None,
+        by: Any = None,
     ) -> None:
         promise, confidence = read_promise(certificate), read_share(confidence, "confidence")
+        if by is not None:
+            promise = in_subgroups(promise, by)
         if unknown := read_unknown(unknown_label):
             promise = promise._replace(unknown_label=unknown.label)
         in_target = certificate.get("confidence") if isinstance(certificate, Mapping) else None
@@ -102,6 +119,7 @@ class Monitor:
         *,
         correct: Values | None = None,
         groups: Any = None,
+        by: Any = None,
     ) -> None:
         """Take new rows, in the order in which they arrived. An error leaves the monitor as it was.
 
@@ -117,9 +135,12 @@ class Monitor:
             groups: An identifier for each row. All the rows of a group must come in one call, its
                 abstentions too. Each image or sequence of a dense decision is a group, unless this
                 is False.
+            by: For a monitor of subgroups, each row's, or one name for all the rows.
         """
         state, decision = self._state, as_decision(decision)
-        require_same_order(labels=labels, correct=correct, weight=weight, groups=groups)
+        require_same_order(labels=labels, correct=correct, weight=weight, groups=groups, by=by)
+        if (by is None) != (state.promise.subgroups is None):
+            raise ValueError(NEEDS_SUBGROUPS if by is None else NO_SUBGROUPS)
         has_labels = labels is not None or correct is not None
         truth, weight, unknown, _, _ = _read_truth(decision, labels, correct, weight, state.promise)
         outcomes = read_outcomes(decision, truth, weight, unknown)
@@ -140,8 +161,12 @@ class Monitor:
             unlabelled = read_outcomes(decision, _no_labels(decision), weight, None)
             seen = seen._replace(members=on_host(unlabelled).counted)
 
-        for name in names:
-            _observe(watches, name, seen, codes, promise)
+        if by is None:
+            _observe(watches, watches.subgroup < 0, names, seen, codes, promise)
+        else:
+            _observe_subgroups(
+                watches, names_of_items(by, len(decision.score)), names, seen, codes, promise
+            )
         if codes is not None:
             promise = promise._replace(has_groups=True)
             if set(names) & set(OF_ANSWERS):
@@ -210,13 +235,39 @@ def _no_labels(decision: AnyDecision) -> torch.Tensor:
 
 
 def _observe(
-    watches: Watches, name: str, seen: Seen, groups: np.ndarray | None, promise: Promise
+    watches: Watches,
+    chosen: np.ndarray,
+    names: list[str],
+    seen: Seen,
+    groups: np.ndarray | None,
+    promise: Promise,
 ) -> None:
-    """As many of a rate's tasks or classes at a time as fit in the cache."""
-    rows = np.flatnonzero(watches.name == name)
-    for block in chunks(len(rows), max(CHUNK // max(seen.score.shape[1], 1), 1)):
-        columns = watches.column[rows[block]].clip(min=0)
-        watches.observe(rows[block], *stakes_and_errors(name, columns, seen, groups, promise))
+    """For the watches of a mask, as many tasks or classes at a time as fit in the cache."""
+    for name in names:
+        rows = np.flatnonzero(chosen & (watches.name == name))
+        for block in chunks(len(rows), max(CHUNK // max(seen.score.shape[1], 1), 1)):
+            columns = watches.column[rows[block]].clip(min=0)
+            watches.observe(rows[block], *stakes_and_errors(name, columns, seen, groups, promise))
+
+
+def _observe_subgroups(
+    watches: Watches,
+    items: Partition,
+    names: list[str],
+    seen: Seen,
+    groups: np.ndarray | None,
+    promise: Promise,
+) -> None:
+    place_of = {name: place for place, name in enumerate(promise.subgroups or ())}
+    codes = items.codes.repeat(seen.score.shape[1] // max(len(items.codes), 1))
+    for code, subgroup in enumerate(items.names):
+        mask = codes == code
+        own = Seen._make(part[:, mask] for part in seen)
+        if (place := place_of.get(subgroup)) is not None:
+            chosen, own_groups = watches.subgroup == place, None if groups is None else groups[mask]
+            _observe(watches, chosen, names, own, own_groups, promise.of_subgroup(place))
+        elif (own.accepted & own.counted).any():
+            warn(f"Rows of the subgroup {subgroup!r} were answered, but it is not watched.")
 
 
 def _after_audit_of_groups(promise: Promise, seen: Seen, groups_so_far: int) -> Promise:
@@ -267,7 +318,7 @@ def _with_new_groups(recent: list[str], groups: Any) -> list[str]:
         if known.intersection(spellings):
             raise ValueError(
                 f"The group {name!r} was in an earlier update too. Pass all the rows of a group "
-                "in one call, and give every group an identifier of its own."
+                f"in one call, and give every group an identifier of its own. {MAY_MEAN_BY}"
             )
         digests.append(spellings[0])
     return (recent + digests)[-REMEMBERED_GROUPS:]

@@ -1,5 +1,6 @@
 """What a monitor watches: the rates of a promise, and what each row means for them."""
 
+import itertools
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ import torch
 from torch_cutoff._certificate.certificate import Certificate, parts_of
 from torch_cutoff._certificate.record import Unsure, are_unsure
 from torch_cutoff._evaluation.counts import Outcomes
-from torch_cutoff._input.arrays import read_share
+from torch_cutoff._input.arrays import as_names, read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
+from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
@@ -51,9 +53,16 @@ class Promise(NamedTuple):
     is_uncertified: bool = False  # a certificate without a confidence level
     had_masked_rows: bool = False  # so a row without a label is padding
     coverage: float | None = None  # at calibration; None once an audit has held an abstention
+    subgroups: Names = None  # those in each of which it is watched. ``unsure`` has theirs in turn.
 
     def watched(self) -> list[str]:
         return [*self.shares, *([UNSURE] if self.unsure else [])]
+
+    def of_subgroup(self, place: int) -> "Promise":
+        assert self.subgroups is not None
+        tasks = len(self.unsure or ()) // len(self.subgroups)
+        unsure = self.unsure and self.unsure[place * tasks : (place + 1) * tasks]
+        return self._replace(unsure=unsure, subgroups=None)
 
     def naming(self) -> Naming | None:
         """What the certificate's labels meant. None for a bare target."""
@@ -80,6 +89,8 @@ def read_promise(given: Any) -> Promise:
             "Pass the target that you want to watch as a dict."
         )
     columns = Columns(rule[0].numel(), isinstance(rule, ClassRule))
+    certified = [own for own in record.get("subgroups", ()) if own["rule"]]
+    unsure = [each for own in certified or [record] for each in own.get("unsure", ())]
     return Promise(
         read_shares(given.target),
         has_groups=given.groups is not None,
@@ -87,13 +98,25 @@ def read_promise(given: Any) -> Promise:
         names=form.classes,
         answers=form.answers,
         unknown_label=record.get("unknown_label"),
-        unsure=list(map(Unsure._make, record.get("unsure", ()))) or None,
+        unsure=list(map(Unsure._make, unsure)) or None,
         codes=form.codes,
         task_names=form.naming(columns.are_several_tasks, None).tasks,
         is_uncertified="confidence" not in record["target"],
         had_masked_rows=bool(record.get("masked")),
         coverage=_coverage(record),
+        subgroups=tuple(own["name"] for own in certified) or None,
     )
+
+
+def in_subgroups(promise: Promise, by: Any) -> Promise:
+    """The same target, to be watched in each of the subgroups that ``by`` names."""
+    if promise.subgroups is not None:
+        raise ValueError("The certificate has its own subgroups. Pass by= to update alone.")
+    names, _ = read_subgroups(by, [(as_names(by).size, as_names(by).size)])
+    if not names:
+        raise ValueError("by must name at least one subgroup to watch, got none.")
+    # Neither the promise nor the share of unsure rows was certified within them.
+    return promise._replace(subgroups=names, unsure=None, is_uncertified=True)
 
 
 def _coverage(record: Mapping[str, Any]) -> float | None:
@@ -117,13 +140,17 @@ def make_watches(promise: Promise, confidence: float) -> list[Watch]:
         for name, share in target.of_task(task or 0).keywords.items():
             own = range(columns.size) if name == "ppv" and columns.are_classes else [task]
             rates += [(name, column, share if name in AT_MOST else 1 - share) for column in own]
+    subgroups: list[Any] = list(range(len(promise.subgroups or ()))) or [None]
+    for_rates = failure if promise.unsure is None else failure * (1 - UNSURE_FAILURE)
+    each = for_rates / (len(rates) * len(subgroups))
+    watches = [Watch(*rate, each, subgroup=own) for own in subgroups for rate in rates]
     if promise.unsure is None:
-        return [Watch(*rate, failure / len(rates)) for rate in rates]
+        return watches
 
-    watches = [Watch(*rate, failure * (1 - UNSURE_FAILURE) / len(rates)) for rate in rates]
-    half = failure * UNSURE_FAILURE / len(tasks) / 2  # one for the bound, and one for the bets
-    for task, unsure in zip(tasks, promise.unsure, strict=True):
-        watches.append(Watch(UNSURE, task, unsure.greatest_share(half), half))
+    places = list(itertools.product(subgroups, tasks))
+    half = failure * UNSURE_FAILURE / len(places) / 2  # one for the bound, and one for the bets
+    for (own, task), unsure in zip(places, promise.unsure, strict=True):
+        watches.append(Watch(UNSURE, task, unsure.greatest_share(half), half, subgroup=own))
     return watches
 
 

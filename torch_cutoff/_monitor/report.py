@@ -46,16 +46,21 @@ def sentences(watches: Watches, promise: Promise, failure: float) -> list[str]:
         f"{as_percent(failure)}."
     )
     if promise.is_uncertified:
-        limit += " This target had no confidence level, so it may fail though nothing has changed."
+        lack = (
+            "was not certified in each subgroup" if promise.subgroups else "had no confidence level"
+        )
+        limit += f" This target {lack}, so it may fail though nothing has changed."
     return [verdict, *(lines or ["No rows have been seen."]), limit]
 
 
 def title_of(watch: Watch, promise: Promise) -> str:
     title = WORDS[watch.name][0]
-    if watch.column is None or promise.columns is None:
-        return title
-    kind = "class" if promise.columns.are_classes else "task"
-    return f"{title} in {kind} {name_of(watch.column, promise.names)}"
+    if watch.column is not None and promise.columns is not None:
+        kind = "class" if promise.columns.are_classes else "task"
+        title += f" in {kind} {name_of(watch.column, promise.names)}"
+    if watch.subgroup is not None:
+        title += f" in the subgroup {name_of(watch.subgroup, promise.subgroups)}"
+    return title
 
 
 def _describe(watch: Watch, promise: Promise) -> str:

@@ -49,7 +49,12 @@ class State:
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
-    parts = {"promise": state.promise._asdict(), "watches": list(map(vars, state.watches))}
+    promise, watches = state.promise._asdict(), list(map(vars, state.watches))
+    if state.promise.subgroups is None:  # so that the releases before subgroups can read it too
+        del promise["subgroups"]
+        for watch in watches:
+            del watch["subgroup"]
+    parts = {"promise": promise, "watches": watches}
     MONITOR_FILE.save(path, vars(state) | parts)
 
 
@@ -75,6 +80,7 @@ def _read_promise(fields: Any, watches: int) -> Promise:
     if not or_null(in_turn(whole(1), is_bool))(columns):
         raise ValueError(f"columns cannot be {columns!r}")
     size, has_classes = columns or (0, False)
+    subgroups = len(fields.get("subgroups") or [None])
     has_watch_each = not has_classes or "ppv" in fields["shares"]
     if (has_watch_each and size > watches) or (has_classes and size < 2):
         raise ValueError(f"it cannot have {watches} watches for {size} columns")
@@ -85,7 +91,7 @@ def _read_promise(fields: Any, watches: int) -> Promise:
         "names": names(max(size, 2)),
         "answers": or_null(is_bool),
         "unknown_label": or_null(is_name),
-        "unsure": or_null(many(is_unsure, 1 if has_classes else size)),
+        "unsure": or_null(many(is_unsure, (1 if has_classes else size) * subgroups)),
     }
     optional = {
         "codes": names(size if has_classes else 2, or_null(is_name)),
@@ -93,6 +99,7 @@ def _read_promise(fields: Any, watches: int) -> Promise:
         "is_uncertified": is_bool,
         "had_masked_rows": is_bool,
         "coverage": or_null(number(0, 1)),
+        "subgroups": lambda given: many(is_name)(given) and 0 < len(set(given)) == len(given),
     }
     require_fields(fields, required, optional)
     given = Promise(**fields)
@@ -101,6 +108,7 @@ def _read_promise(fields: Any, watches: int) -> Promise:
         columns=columns and Columns(*columns),
         names=given.names and tuple(given.names),
         unsure=list(map(Unsure._make, given.unsure)) if given.unsure else None,
+        subgroups=given.subgroups and tuple(given.subgroups),
         codes=given.codes and tuple(given.codes),
         task_names=tuple(map(tuple, given.task_names)),
     )
@@ -126,6 +134,8 @@ def _read_watch(fields: Any, fresh: Watch) -> Watch:
         "spacing": lambda value: whole(1)(value) and value.bit_count() == 1,
         "passed": whole(),
     }
+    if fresh.subgroup is not None:
+        checks["subgroup"] = one_of(fresh.subgroup)
     require_fields(fields, checks)
     watch = Watch(**fields)
     watch.now, watch.history = Point(*watch.now), list(map(Point._make, watch.history))

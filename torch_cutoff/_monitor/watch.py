@@ -7,7 +7,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Watch:
     history: list[Point] = field(default_factory=lambda: [Point()])
     spacing: int = 1
     passed: int = 0  # units, whether the rate is about them or not
+    subgroup: int | None = None  # its place among the promise's
 
 
 class Watches:
@@ -64,6 +65,7 @@ class Watches:
     def __init__(self, watches: Sequence[Watch] = ()) -> None:
         self.name = np.array([watch.name for watch in watches], str)
         self.column = np.array([-1 if w.column is None else w.column for w in watches], int)
+        self.subgroup = np.array([-1 if w.subgroup is None else w.subgroup for w in watches], int)
         self.rate = np.array([watch.rate for watch in watches], float)
         self.failure = np.array([watch.failure for watch in watches], float)
         self.passed = np.array([watch.passed for watch in watches], int)
@@ -123,10 +125,14 @@ class Watches:
             list(map(_as_point, self.history[row, : now.units // spacing + 1])),
             spacing,
             int(self.passed[row]),
+            None if self.subgroup[row] < 0 else int(self.subgroup[row]),
         )
 
     def __iter__(self) -> Iterator[Watch]:
         return map(self.__getitem__, range(len(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"subgroup": np.full(len(state["name"]), -1)} | state)  # older lack it
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Watches) and list(self) == list(other)

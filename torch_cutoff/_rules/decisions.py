@@ -56,7 +56,11 @@ def flat_band_rows(
     if not is_dense(decision):
         return decision, labels, weight
     score, dim = decision.score, _column_dim(decision.score, decision.band.lower)
-    if dim is not None and len(decision.band.lower) != score.shape[dim]:
+    if (
+        dim is not None
+        and decision.band.lower.ndim < score.ndim
+        and len(decision.band.lower) != score.shape[dim]
+    ):
         dim = None  # one task's band, gathered from several replicas
     label, accepted = (flat_like(score, part, "decision", dim) for part in decision[1:3])
     band = Band(decision.band.lower.flatten(), decision.band.upper.flatten())
@@ -76,11 +80,19 @@ def flat_class_rows(
 
 
 def is_dense(decision: AnyDecision) -> bool:
-    """Two dimensions are rows and columns, unless a band of shape ``(1,)`` spans them both."""
-    spans = isinstance(decision, Decision) and decision.band.lower.shape == (1,)
-    return decision.score.ndim > (1 if spans else 2)
+    """Two dimensions are rows and columns, unless one task's band spans them both.
+
+    That band has shape ``(1,)``, or with subgroups ``(n, 1)``.
+    """
+    score = decision.score
+    if score.ndim != 2 or not isinstance(decision, Decision):
+        return score.ndim > 2
+    edge = decision.band.lower
+    return edge.shape == (1,) or (edge.shape == (len(score), 1) and score.shape[1] > 1)
 
 
 def _column_dim(score: Tensor, edge: Tensor) -> int | None:
     """Edges broadcast against the scores, which tells where the classes or tasks lie."""
+    if edge.ndim == score.ndim:  # each item has its subgroup's
+        return next((dim for dim in range(1, edge.ndim) if edge.shape[dim] > 1), None)
     return score.ndim - edge.ndim if edge.numel() > 1 else None

@@ -18,6 +18,7 @@ _LIBRARIES = ("contextlib", "torch", "torch_cutoff")
 _already_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar(
     "already_given", default=None
 )
+_subject = contextvars.ContextVar("subject", default="")
 
 DELAY_SECONDS = 2.0
 Item = TypeVar("Item")
@@ -26,7 +27,7 @@ Item = TypeVar("Item")
 @run_while_tracing  # so compiled code warns once, as it is traced
 def warn(message: str) -> None:
     """Warn at the line of the user's call."""
-    given = _already_given.get()
+    given, message = _already_given.get(), _subject.get() + message
     if given is not None:
         if message in given:
             return
@@ -46,6 +47,16 @@ def each_warning_once() -> Iterator[None]:
         yield
     finally:
         _already_given.reset(token)
+
+
+@contextlib.contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Open each warning with these words."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def warn_of_unused(option: str, reason: str) -> None:

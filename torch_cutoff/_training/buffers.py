@@ -1,6 +1,7 @@
 """Format version 2: the buffers that a layer saves, and how older or narrower ones become them.
 
-No band ever changes a buffer's shape or dtype, so ranks can always broadcast them.
+No band ever changes a buffer's shape or dtype, so ranks can always broadcast them. Only a
+certificate that does not fit, as one for many subgroups does not, makes ``record`` longer.
 
 - ``lower``, ``upper``: the edges, in float32 or wider. With no band they are 0, since NaN would
   stay in an average of models for ever.
@@ -31,6 +32,7 @@ from torch_cutoff._rules.confidence import (
     margin_weights,
     read_meaning,
 )
+from torch_cutoff._rules.subgroups import Subgroups
 from torch_cutoff._runtime.internals import version_of
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 
@@ -61,9 +63,13 @@ def blank_buffers(like: Tensor, ranked: bool = False) -> Buffers:
         "precise": edge.new_zeros(2, *edge.shape, dtype=widest_float(edge.device)),
         "is_float64": flag,
         "pinned": flag.clone(),
-        "record": encode_record(None, 768 + 64 * edge.numel()).to(edge.device),
+        "record": encode_record(None, record_size(edge)).to(edge.device),
         "format_version": edge.new_full((), FORMAT_VERSION, dtype=torch.int64),
     }
+
+
+def record_size(edge: Tensor) -> int:
+    return 768 + 64 * edge.numel()
 
 
 def precise_edges(lower: Tensor, upper: Tensor, precise: Tensor) -> Tensor:
@@ -82,6 +88,7 @@ def read_edges(buffers: Mapping[str, Tensor], is_float64: bool) -> Band:
 def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = True) -> Buffers:
     """The same state in new buffers for ``like``. Edges that lose precision round outwards."""
     result = blank_buffers(like, "ranking" in buffers)
+    result["record"] = resized(result["record"], len(buffers["record"]))
     if like.is_meta or buffers["lower"].is_meta:
         return result
     # Either device may lack float64, so the dtypes change on the CPU.
@@ -95,6 +102,12 @@ def converted(buffers: Mapping[str, Tensor], like: Tensor, keep_float64: bool = 
         result[name].copy_(values[name].to(result[name].dtype))
     result["is_float64"].fill_(is_float64)
     return result
+
+
+@torch.inference_mode(False)
+def resized(record: Tensor, size: int) -> Tensor:
+    """The same one if it has that size, and otherwise a blank one."""
+    return record if len(record) == size else encode_record(None, size).to(record.device)
 
 
 def from_edges(lower: Tensor, upper: Tensor, version: Tensor | None = None) -> Buffers:
@@ -121,6 +134,7 @@ class Facts:
     ranking: Tensor | None = None  # the tensor that had that meaning, and its version at the time
     ranking_version: int | None = None
     may_need_memory: bool = False  # its rule ranks by a function, and recorded no probe of one
+    subgroups: Subgroups | None = None  # those of the certificate, if it has a rule for each
 
 
 # So that a program which allows the layer for ``weights_only=True`` need not know of this class.
@@ -144,6 +158,7 @@ def read_facts(buffers: Buffers) -> Facts:
         ranking=ranking,
         ranking_version=version_of(ranking),
         may_need_memory=meaning == "function" and record is not None and not record.get("probe"),
+        subgroups=None if record is None else record.get("subgroups"),
     )
 
 
@@ -203,7 +218,7 @@ def require_known_version(version: Tensor) -> None:
 
 
 def encode_record(document: dict[str, Any] | None, size: int) -> Tensor:
-    """A small JSON document, in a tensor of fixed size so that it travels with the weights.
+    """A JSON document as a tensor, so that it travels with the weights. It has ``size`` if it fits.
 
     Each byte is a float32. Averaging equal records, or casting them to half precision, then leaves
     them readable, where integers would be truncated. Any other change breaks the checksum.
@@ -212,8 +227,6 @@ def encode_record(document: dict[str, Any] | None, size: int) -> Tensor:
     if len(SEAL) + CHECKSUM_BYTES + len(text) > size:
         text = zlib.compress(text) + END
     body = SEAL + _checksum(text) + text
-    if len(body) > size:
-        raise ValueError(f"The certificate takes {len(body)} bytes, and only {size} fit.")
     return torch.tensor(list(body.ljust(size, b"\0")), dtype=torch.float32, device="cpu")
 
 

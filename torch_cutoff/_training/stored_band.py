@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_meaning
+from torch_cutoff._rules.subgroups import Subgroups
 from torch_cutoff._runtime.internals import require_overridden_methods, version_of
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real
@@ -34,8 +35,10 @@ from torch_cutoff._training.buffers import (
     read_edges,
     read_facts,
     read_memory,
+    record_size,
     require_known_version,
     require_same_kind,
+    resized,
 )
 
 OLD_FLAGS = ("has_band", "is_bounded", "is_float64", "is_pinned", "is_certified")
@@ -164,7 +167,9 @@ class StoredBand(nn.Module):
             meaning = "margin"
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
-        self._facts = replace(self._facts, is_pinned=False, is_certified=False, meaning=meaning)
+        self._facts = replace(
+            self._facts, is_pinned=False, is_certified=False, meaning=meaning, subgroups=None
+        )
 
     def _set_memory(self, memory: Memory | None) -> None:
         if memory is not None:
@@ -234,6 +239,7 @@ class StoredBand(nn.Module):
                 )
             takes_its_place = metadata.get("assign_to_params_buffers") or self.lower.is_meta
             given = converted(given, given["lower"] if takes_its_place else self.lower)
+            self.record = resized(self.record, len(given["record"]))
         if is_whole or memory is not None:
             self._set_memory(memory)
         state_dict.update({prefix + name: value for name, value in given.items()})
@@ -271,8 +277,16 @@ def memory_of(layer: StoredBand) -> Memory | None:
 
 def memory_in_use(layer: StoredBand, meaning: Meaning | None) -> Memory | None:
     """The memory, if a ``ranking`` of this meaning needs it, or may."""
-    only_scores = not torch.compiler.is_compiling() and _only_scores.get()
-    return None if only_scores or meaning in ("margin", "fitted") else memory_of(layer)
+    return None if _wants_only_scores() or meaning in ("margin", "fitted") else memory_of(layer)
+
+
+def subgroups_in_use(layer: StoredBand) -> Subgroups | None:
+    subgroups = layer._facts.subgroups
+    return None if subgroups is None or _wants_only_scores() else subgroups
+
+
+def _wants_only_scores() -> bool:
+    return not torch.compiler.is_compiling() and _only_scores.get()
 
 
 def uses_memory(layer: StoredBand) -> bool:
@@ -288,13 +302,13 @@ def all_or_nothing(layer: StoredBand) -> Iterator[None]:
     """
     layer._repair()
     memory, facts = memory_of(layer), layer._facts
-    own = [(buffer, buffer.clone()) for buffer in layer._own_buffers().values()]
+    own = [(name, buffer, buffer.clone()) for name, buffer in layer._own_buffers().items()]
     remembered = {} if memory is None else dict(memory.named_buffers())
     try:
         yield
     except BaseException:
-        for buffer, before in own:
-            buffer.copy_(before)
+        for name, buffer, before in own:
+            layer.register_buffer(name, buffer.copy_(before))
         if memory is not None:
             for name, buffer in remembered.items():
                 memory.register_buffer(name, buffer)
@@ -305,7 +319,7 @@ def all_or_nothing(layer: StoredBand) -> Iterator[None]:
 
 
 def without_memory(score: Callable[[], Tensor]) -> Tensor:
-    """Run a model for its scores alone, as if it had no prototypes. They may no longer fit it."""
+    """Run a model for its scores alone, without its prototypes or subgroups, which may not fit."""
     context = contextvars.copy_context()  # which leaves nothing to undo
     context.run(_only_scores.set, True)
     return context.run(score)
@@ -324,12 +338,13 @@ def store(
         )
     if is_real(given) and not (given[0] <= given[1]).all():
         raise ValueError(f"band must have lower <= upper, and no NaN edges, got {band}.")
-    encoded = encode_record(record, len(layer.record))
+    encoded = encode_record(record, record_size(layer.lower))
     # Plain numbers have no dtype: scores of each precision meet them in their own.
     edges = torch.stack(read_band(band, layer.precise)).detach().reshape_as(layer.precise)
     layer._write(edges, given.dtype == torch.float64)
     if ranking is not None:
         layer.ranking.copy_(ranking.detach())
+    layer.record = resized(layer.record, len(encoded))
     layer.record.copy_(encoded)
     layer.filled.fill_(1)
     layer.pinned.fill_(1)

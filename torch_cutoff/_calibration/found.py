@@ -1,0 +1,126 @@
+"""A rule with all that a certificate says about it, for all the rows or for each subgroup."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._calibration.tasks import REASONS_SHOWN, all_failed
+from torch_cutoff._input.groups import Partition
+from torch_cutoff._input.labels import Unknown
+from torch_cutoff._input.rows import (
+    OneClassError,
+    Rows,
+    require_rows,
+)
+from torch_cutoff._input.targets import Target, UnreachableError
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.subgroups import shut
+from torch_cutoff._runtime.notices import warn, warnings_about
+
+
+class Found(NamedTuple):
+    """A rule, with all that a certificate says about it."""
+
+    band: Band | ClassRule
+    target: Target
+    rows: Rows | RankedRows  # the latter ranked as the rule ranks
+    groups: np.ndarray | None
+    abstaining: Sequence[int] = ()  # the tasks that could not meet their target
+    unknown: Unknown | None = None
+    is_given: bool = False  # whether the user fixed the rule beforehand
+    subgroups: "Sequence[Subgroup]" = ()  # if there are any, the rule above abstains on every row
+
+
+class Subgroup(NamedTuple):
+    name: Any
+    found: Found
+    is_certified: bool
+
+
+def find_in_subgroups(
+    find: Callable[[Any, Target, np.ndarray | None], Found],
+    rows: Rows | RankedRows,
+    target: Target,
+    groups: np.ndarray | None,
+    partition: Partition,
+) -> Found:
+    """Each subgroup that has rows gets an equal share of the failure probability."""
+    names, codes = partition
+    counted = counted_rows(rows)
+    present = np.unique(codes[counted]).tolist()
+    require_rows(torch.empty(len(present)))
+    if groups is not None and target.confidence is not None:
+        _require_whole_groups(groups[counted], codes[counted])
+    own_target = target
+    if target.confidence is not None and len(present) > 1:
+        confidence = 1 - (1 - target.confidence) / len(present)
+        own_target = Target(**target.keywords | {"confidence": confidence})
+
+    def part(code: int) -> tuple[Any, Target, np.ndarray | None]:
+        mask = codes == code
+        return rows.take(mask), own_target, None if groups is None else groups[mask]
+
+    found: dict[int, Found] = {}
+    failures: dict[Any, ValueError] = {}
+    for code in present:
+        try:
+            with warnings_about(f"In the subgroup {names[code]!r}: "):
+                found[code] = find(*part(code))
+        except (OneClassError, UnreachableError) as error:
+            failures[names[code]] = error
+    if not found:
+        raise _all_failed(failures, target)
+    if failures:
+        warn(
+            f"{len(failures)} of {len(present)} subgroups cannot meet the target, and so abstain "
+            f"on every row: {list(failures)}. {_reasons(failures, target)}"
+        )
+
+    common = next(iter(found.values()))._replace(abstaining=())
+    common = common._replace(band=shut(common.band))
+
+    def subgroup(code: int) -> Subgroup:
+        if code in found:
+            return Subgroup(names[code], found[code], True)
+        own_rows, _, own_groups = part(code)
+        return Subgroup(names[code], common._replace(rows=own_rows, groups=own_groups), False)
+
+    subgroups = list(map(subgroup, present))
+    return common._replace(target=target, rows=rows, groups=groups, subgroups=subgroups)
+
+
+def counted_rows(rows: Rows | RankedRows) -> np.ndarray:
+    """The mask of those that count, in any task."""
+    if isinstance(rows, RankedRows):
+        return rows.counted
+    if rows.weight is None:
+        return np.ones(rows.scores.shape[-1], bool)
+    return torch.atleast_2d(rows.weight > 0).any(0).numpy(force=True)
+
+
+def _require_whole_groups(groups: np.ndarray, codes: np.ndarray) -> None:
+    """Or the number of subgroups would depend on the very groups that test one of them."""
+    subgroup_of = np.zeros(groups.max() + 1, codes.dtype)
+    subgroup_of[groups] = codes
+    if (subgroup_of[groups] != codes).any():
+        raise ValueError(
+            "With by=, each group must lie within one subgroup, got one that spans several. Give "
+            "all of a group's rows one subgroup, such as a patient's age at the first visit."
+        )
+
+
+def _all_failed(failures: dict[Any, ValueError], target: Target) -> ValueError:
+    message = f"None of the {len(failures)} subgroups can meet the target."
+    return all_failed(f"{message} {_reasons(failures, target)}", failures.values(), target)
+
+
+def _reasons(failures: dict[Any, ValueError], target: Target) -> str:
+    shown = list(failures.items())[:REASONS_SHOWN]
+    reasons = " ".join(f"In the subgroup {name!r}: {error}" for name, error in shown)
+    if target.confidence is None:
+        return reasons
+    return f"The subgroups share the failure probability, so each needs a higher level. {reasons}"
