@@ -1,0 +1,64 @@
+"""A printed certificate speaks of its own target, and stays short."""
+
+import pytest
+import torch
+
+from tests.catalogue import class_rows
+from torch_cutoff import Band, certify
+
+# Of 100 positives, 4 lie below 0, 16 between 0 and 1, and 80 above. Of 200 negatives: 150, 30, 20.
+SCORES = torch.tensor([-1, 0.5, 2] * 2).repeat_interleave(torch.tensor([4, 16, 80, 150, 30, 20]))
+LABELS = torch.arange(300) < 100
+
+
+def text_of(*arguments, **options):
+    return " ".join(str(certify(*arguments, **options)).split())
+
+
+@pytest.mark.parametrize(
+    ("target", "promise", "seen"),
+    [
+        (
+            {"miss_rate": 0.1},
+            "(sensitivity at least 90%)",
+            "it missed 4 of 100 positives (sensitivity 96.0%). In return, it flagged 50 of 200 "
+            "negatives and cleared 150 (specificity 75.0%).",
+        ),
+        (
+            {"false_alarm_rate": 0.35},
+            "(specificity at least 65%)",
+            "it flagged 50 of 200 negatives (specificity 75.0%). In return, it missed 4 of 100 "
+            "positives and flagged 96 (sensitivity 96.0%).",
+        ),
+        ({"ppv": 0.5}, "precision", "96 of 146 flagged rows were positive (precision 65.8%). In"),
+        ({"npv": 0.9}, "NPV", "150 of 154 cleared rows were negative (NPV 97.4%). In return"),
+    ],
+)
+def test_a_single_threshold(target, promise, seen):
+    text = text_of(SCORES, LABELS, **target, rule=Band(0, 0))
+    assert promise in text.split("This assumes")[0] and seen in text
+    assert "abstain" not in text
+
+
+def test_a_band_pays_in_coverage():
+    text = text_of(SCORES, LABELS, miss_rate=0.1, false_alarm_rate=0.2, rule=Band(0, 1))
+    assert "counts as neither a miss nor a false alarm" in text and "Otherwise it abstains" in text
+    assert "(specificity 90.0%). In return, it abstained on 46 rows (coverage 84.7%)." in text
+
+
+def test_a_threshold_on_a_tie_says_that_it_abstains_there():
+    text = text_of(SCORES, LABELS, miss_rate=0.1, rule=Band(0.5, 0.5))
+    assert "It abstains on exactly that value" in text
+
+
+@pytest.mark.parametrize("target", [{"risk": 0.3}, {"ppv": 0.3}])
+def test_a_hundred_classes_do_not_get_a_hundred_counts(target):
+    logits, labels = class_rows(6000, 100)
+    text, counts = text_of(logits, labels, **target, rank_by="softmax"), labels.bincount()
+    assert f"100 classes, with {counts.min()} to {counts.max()} rows each" in text
+    assert len(text) < 1300 and ("precision was lowest for class" in text) == ("ppv" in target)
+
+
+def test_nor_do_a_hundred_tasks():
+    scores = 3 * torch.randn(300, 100)
+    assert len(text_of(scores, scores + torch.randn(300, 100) > 0, miss_rate=0.1)) < 2600
