@@ -42,6 +42,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.logits
 	$(BIN)/python -m benchmarks.certification
 	$(BIN)/python -m benchmarks.sizes
+	$(BIN)/python -m benchmarks.walks
 
 benchmark-logits: $(READY)
 	$(BIN)/python -m benchmarks.many_classes $(FOLDER)

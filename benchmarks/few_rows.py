@@ -1,4 +1,4 @@
-"""Certified coverage from few rows of real networks' logits, beside zugzwang's SGR.
+"""Certified coverage from few labels of real networks' logits, random or chosen, beside zugzwang.
 
 The folder is that of ``many_classes``. Each set is the population: rows are drawn from it with
 replacement, so a rule's coverage and risk on the whole set are its true ones.
@@ -14,9 +14,12 @@ from torch import Tensor
 
 from benchmarks.many_classes import load_sets, ours, sgr
 from benchmarks.timing import print_header, print_row
+from benchmarks.walks import certified_edge, rounds
+from torch_cutoff import ClassRule
 
 CONFIDENCE = 0.95
-SIZES = (100, 200, 300, 500, 1000)
+SIZES, POOL = (100, 300, 1000), 10_000
+METHODS = ("zugzwang", "random labels", "chosen labels", "in rounds of a tenth")
 
 
 def risks_for(error: float) -> tuple[float, ...]:
@@ -26,16 +29,33 @@ def risks_for(error: float) -> tuple[float, ...]:
     return (0.05, 0.1) if error > 0.2 else (0.05,)
 
 
+def chosen(
+    margin: np.ndarray,
+    is_right: np.ndarray,
+    rows: np.ndarray,
+    risk: float,
+    budget: int,
+    size: int | None,
+) -> Tensor:
+    """It gets the margins, which ``rows_to_label`` would compute from the logits in every round."""
+    plan = {"risk": risk, "budget": budget, "confidence": CONFIDENCE}
+    *_, grades = np.full(len(rows), -100), *rounds(margin[rows], is_right[rows], size, **plan)
+    return torch.from_numpy(margin > certified_edge(margin[rows], grades, **plan))
+
+
 def measure(logits: Tensor, labels: Tensor, risk: float, size: int, draws: int) -> np.ndarray:
-    """The mean coverage and the share of broken promises: ours, and then zugzwang's."""
+    """For each method, the mean coverage and the share of broken promises."""
     rng, is_wrong = np.random.default_rng(size), logits.argmax(1) != labels
+    margin = ClassRule(torch.zeros(logits.shape[1])).decide(logits).confidence.numpy()
     results = []
     for _ in range(draws):
-        rows = torch.from_numpy(rng.integers(len(labels), size=size))
-        known = logits[rows], labels[rows]
+        pool = rng.integers(len(labels), size=POOL)
+        known = logits[pool[:size]], labels[pool[:size]]
         masks = (
-            ours(known, logits, risk, CONFIDENCE, "fitted"),
             sgr(known, logits, risk, CONFIDENCE),
+            ours(known, logits, risk, CONFIDENCE, "fitted"),
+            chosen(margin, ~is_wrong.numpy(), pool, risk, size, None),
+            chosen(margin, ~is_wrong.numpy(), pool, risk, size, size // 10),
         )
         results.append([(m.float().mean(), is_wrong[m].sum() > risk * m.sum()) for m in masks])
     return np.mean(results, 0)
@@ -48,17 +68,21 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     print_header(
-        f"Coverage, ours / zugzwang's, as means of {args.draws} draws",
-        *("set", "risk", *(f"{size:,} rows" for size in SIZES)),
+        f"Coverage, as means of {args.draws} draws: {' / '.join(METHODS)}",
+        *("set", "risk", *(f"{size:,} labels" for size in SIZES)),
     )
+
+    def cells(results: np.ndarray, spec: str) -> list[str]:
+        return [" / ".join(format(value, spec) for value in own) for own in results]
+
     table = []
     for name, logits, labels in load_sets(args.folder):
         for risk in risks_for((logits.argmax(1) != labels).float().mean().item()):
-            table.append([measure(logits, labels, risk, size, args.draws) for size in SIZES])
-            print_row(name, risk, *(f"{a:.3f} / {b:.3f}" for (a, _), (b, _) in table[-1]))
+            table.append(np.array([measure(logits, labels, risk, n, args.draws) for n in SIZES]))
+            print_row(name, risk, *cells(table[-1][..., 0], ".3f"))
     means = np.mean(table, 0)
-    print_row("mean", "", *(f"{a:.3f} / {b:.3f}" for (a, _), (b, _) in means))
-    print_row("broken promises", "", *(f"{a:.1%} / {b:.1%}" for (_, a), (_, b) in means))
+    print_row("mean", "", *cells(means[..., 0], ".3f"))
+    print_row("broken promises", "", *cells(means[..., 1], ".1%"))
 
 
 if __name__ == "__main__":

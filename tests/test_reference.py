@@ -54,7 +54,7 @@ def test_every_argument_and_result_is_described():
     [
         *("certify", "Certificate", "calibrate", "Monitor", "SelectiveClassifier", "CutoffLayer"),
         *("CutoffLoss", "summarize", "risk_coverage_curve", "bootstrap", "refit"),
-        *("CutoffClassifier", "SelectiveMetrics"),
+        *("CutoffClassifier", "SelectiveMetrics", "rows_to_label"),
     ],
 )
 def test_each_main_entry_has_an_example(name):

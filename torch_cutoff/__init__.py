@@ -5,6 +5,7 @@ from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.theory import centered_band, symmetrize
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certify
+from torch_cutoff._certificate.labelling import rows_to_label
 from torch_cutoff._evaluation.areas import augrc, aurc, excess_aurc
 from torch_cutoff._evaluation.bootstrap import bootstrap
 from torch_cutoff._evaluation.curves import RiskCoverageCurve, risk_coverage_curve
@@ -47,6 +48,7 @@ __all__ = [
     "excess_aurc",
     "refit",
     "risk_coverage_curve",
+    "rows_to_label",
     "summarize",
     "symmetrize",
 ]

@@ -15,6 +15,7 @@ from torch_cutoff._certificate.form import (
     survey_of,
     with_scale,
 )
+from torch_cutoff._certificate.labelling import certify_pool, read_pool
 from torch_cutoff._certificate.reading import (
     Given,
     read_arguments,
@@ -55,6 +56,8 @@ def certify(
     unknown_label: Any = None,
     seed: int | None = None,
     rule: Band | ClassRule | None = None,
+    budget: int | None = None,
+    first_cut: float | None = None,
     **target: Unpack[SampleTargets],
 ) -> Certificate:
     """Choose which rows to abstain on, and keep that rule together with its promise.
@@ -100,6 +103,8 @@ def certify(
             and only once, and the guarantee is exact. By default a hash of the rows draws them.
         rule: A ``Band`` or ``ClassRule`` that was fixed before these rows were seen. It is tested
             as it is, and no other is searched for.
+        budget: For a pool that ``rows_to_label`` chose rows from, the budget that it was given.
+        first_cut: With ``budget``, the first cut that it was given, if any.
         **target: One target, such as ``risk=0.05``. ``calibrate`` lists them.
 
     Returns:
@@ -122,6 +127,20 @@ def certify(
         rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale), rule=rule
     )
     given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
+    if budget is not None:
+        others = {
+            "weight": weight,
+            "groups": groups,
+            "by": by,
+            "class_dim": class_dim,
+            "rule": rule,
+        }
+        _require_none_beside_budget(others | {"per_class": per_class or None})
+        return certify_pool(
+            read_pool(given, correct, goal, budget, first_cut), goal, options, budget
+        )
+    if first_cut is not None:
+        raise ValueError("first_cut belongs to a pool's budget. Pass budget= too, or leave it out.")
     calibrator, values, numbers, weight, form = read_arguments(given, correct, class_dim)
     found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim, by)
     if isinstance(found.band, Band):  # the scale of classes had to be known beforehand
@@ -132,3 +151,11 @@ def certify(
 
 def certificate_of(found: Found, form: Form, groups: Any) -> Certificate:
     return Certificate(make_record(found, are_named(groups)), contents_of(found.band, form))
+
+
+def _require_none_beside_budget(options: dict[str, Any]) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(
+            f"budget= takes no {given[0]}: it is for a pool of independent rows that count once "
+            "each. Label a random sample instead, and leave budget out."
+        )

@@ -43,7 +43,7 @@ from torch_cutoff._input.scales import Scale, settle_scale
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
-from torch_cutoff._rules.subgroups import read_own_rule, shut, write_edges
+from torch_cutoff._rules.subgroups import read_own_rule, shut, write_edges, write_own_rule
 
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
@@ -131,6 +131,7 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
         "masked": whole(),
         "weighted": is_bool,
         "is_given": is_bool,
+        "pool": _is_pool,
         "unknown_label": is_name,
         "seed": whole(0, math.inf),
         "fingerprint": is_text,
@@ -139,6 +140,12 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
     require_fields(
         fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional
     )
+
+
+def _is_pool(fields: Any) -> bool:
+    checks = {"rows": whole(1), "decided": whole(), "budget": whole(1), "first_cut": number(0, 1)}
+    require_fields(fields, checks)
+    return fields["decided"] <= fields["rows"]
 
 
 def _checks_of_counts(columns: int, has_classes: bool) -> dict[str, Check]:
@@ -173,7 +180,8 @@ def _check_subgroups(subgroups: Any, common: Band | ClassRule) -> None:
                 )  # it checks the order
     if len({own["name"] for own in subgroups}) != len(subgroups):
         raise ValueError("its subgroups need distinct names")
-    if not any(own["rule"] for own in subgroups) or not common[0].equal(shut(common)[0]):
+    always_abstains = write_own_rule(common) == write_own_rule(shut(common))
+    if not (always_abstains and any(own["rule"] for own in subgroups)):
         raise ValueError("some subgroup needs a rule, and the common rule must abstain")
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._input.columns import name_of
@@ -74,6 +76,11 @@ def describe_rows(record: Record, form: Form) -> str:
         text += " The rows were weighted, and every share in the promise is one of their weight."
     if masked := record.get("masked"):
         text += f" {masked:,} more were masked, by a weight of 0 or a label of -100."
+    if pool := record.get("pool"):
+        text += (
+            f" They were chosen from a pool of {pool['rows']:,}, within a budget of "
+            f"{pool['budget']:,} labels, and so are surer than most."
+        )
     if "seed" in record:
         text += f" Any that were set aside were drawn with the seed {record['seed']}."
     return text
@@ -81,6 +88,8 @@ def describe_rows(record: Record, form: Form) -> str:
 
 def describe_outcomes(seen: Record, target: dict[str, Any], form: Form) -> str:
     """``seen`` has the counts of a record, or of one of its subgroups."""
+    if "pool" in seen:
+        return _of_pool(seen)
     if not isinstance(seen["decided"], list):
         return _of_classes(seen, form)
     tasks = len(seen["decided"])
@@ -97,6 +106,17 @@ def describe_outcomes(seen: Record, target: dict[str, Any], form: Form) -> str:
 def count_tasks(record: Record) -> int:
     """0 with many classes."""
     return len(record["classes"]) if isinstance(record["classes"][0], list) else 0
+
+
+def _of_pool(record: Record) -> str:
+    pool, (decided, errors) = (
+        record["pool"],
+        (int(np.sum(record[k])) for k in ("decided", "errors")),
+    )
+    return (
+        f"{decided:,} decided, {errors:,} of them wrong ({_share(errors, decided)}). Of the whole "
+        f"pool, it decides {pool['decided']:,} (coverage {_share(pool['decided'], pool['rows'])})"
+    )
 
 
 def _of_classes(seen: Record, form: Form) -> str:

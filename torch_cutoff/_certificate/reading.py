@@ -36,7 +36,7 @@ from torch_cutoff._input.naming import (
     read_marks,
     require_labels_or_marks,
 )
-from torch_cutoff._input.rows import read_class_dim
+from torch_cutoff._input.rows import flat_scores, read_class_dim
 from torch_cutoff._input.scales import take_survey
 from torch_cutoff._runtime.notices import warn_of_unused
 
@@ -49,6 +49,7 @@ class Given(NamedTuple):
     classes: Any
     pos_label: Any
     options: Options
+    is_pool: bool = False  # so rows without a label are still part of the sample
 
 
 class Reading(NamedTuple):
@@ -76,7 +77,7 @@ def read_arguments(given: Given, correct: Values | None, class_dim: int | None) 
 
 
 def _read_answers(given: Given, correct: Values) -> Reading:
-    scores, values, _, weight, classes, pos_label, options = given
+    scores, values, _, weight, classes, pos_label, options, _ = given
     if classes is not None or pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
     if options.unknown is not None:
@@ -86,7 +87,7 @@ def _read_answers(given: Given, correct: Values) -> Reading:
 
 
 def _read_classes(given: Given, class_dim: int | None) -> Reading:
-    scores, values, labels, weight, classes, pos_label, options = given
+    scores, values, labels, weight, classes, pos_label, options, _ = given
     dim, columns = read_class_dim(class_dim, values.ndim), column_names(scores)
     names = names_of_columns(classes, values.shape[dim], columns)
     unknown_label = options.unknown and options.unknown.label
@@ -103,7 +104,10 @@ def _read_classes(given: Given, class_dim: int | None) -> Reading:
         codes = name_positive_class(labels, weight, pos_label, unknown_label).codes
         naming = Naming(codes, unknown_label=unknown_label)
     labels, unknown = naming.read(labels, weight)
-    flat, _, counts = read_hard_classes(values, labels, weight, None, class_dim, unknown)
+    if given.is_pool:
+        flat, counts = flat_scores(values, dim), None
+    else:
+        flat, _, counts = read_hard_classes(values, labels, weight, None, class_dim, unknown)
     form = _named(Form(class_dim=class_dim, columns=columns), naming)
     form = with_scale(form, options.scale, take_survey(flat, True), has_classes=True)
     logits = values
@@ -115,7 +119,7 @@ def _read_classes(given: Given, class_dim: int | None) -> Reading:
 
 
 def _read_tasks(given: Given) -> Reading:
-    scores, values, labels, weight, classes, pos_label, options = given
+    scores, values, labels, weight, classes, pos_label, options, _ = given
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
     form = Form(classes=names, columns=_score_columns(scores))
     known = Naming(tasks=form.task_names)
@@ -128,7 +132,7 @@ def _read_tasks(given: Given) -> Reading:
 
 
 def _read_one_task(given: Given) -> Reading:
-    scores, values, labels, weight, classes, pos_label, options = given
+    scores, values, labels, weight, classes, pos_label, options, _ = given
     naming = name_two_classes(
         labels, weight, read_names(classes, 2), pos_label, lambda: values > values.median()
     )

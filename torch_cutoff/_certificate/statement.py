@@ -108,11 +108,13 @@ def _promise(record: Record, form: Form) -> list[str]:
     if unit == "groups":
         remarks.append(f"That is {of_groups(target)}. A larger group weighs no more.")
     source = "from each class" if "prevalence" in target else "from one distribution"
+    source += " within each subgroup" if subgroups else ""
     scorer = (
         "the model runs in eval mode, at the same precision"
         if "fingerprint" in record
         else "new scores are made in the same way"
     )
+    seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
     chosen = "the scorer or the target"
     if record.get("is_given"):
         chosen = "the scorer, the rule or the target"
@@ -121,7 +123,7 @@ def _promise(record: Record, form: Form) -> list[str]:
     opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
     return [
         " ".join([opening, *remarks]),
-        f"This assumes that calibration {unit} and new {unit} are independent draws {source}, "
+        f"This assumes that {seen} and new {unit} are independent draws {source}, "
         f"that the calibration {unit} played no part in training or choosing {chosen}, and that "
         f"{scorer}.",
     ]

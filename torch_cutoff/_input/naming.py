@@ -160,7 +160,7 @@ def name_classes(
     if classes is None or not (naming.numbers() or spelled):
         return naming
     present, indices = labels_present(labels, weight) - {unknown_label}, range(len(classes))
-    if not all(map(_is_number, present)):
+    if not (present and all(map(_is_number, present))):
         return naming
     if spelled is None:
         return naming if present <= set(classes) else naming._replace(codes=tuple(indices))
@@ -260,6 +260,16 @@ def read_marks(correct: Any, weight: Any) -> Values:
             f"values such as {list(strays)[:6]}. Turn a partial credit into a pass or a fail."
         )
     return marks
+
+
+def with_blanks_ignored(column: Any) -> Any:
+    """For a column that is still being filled in, where a missing value means no label yet."""
+    if isinstance(column, Tensor):
+        return column.masked_fill(column.isnan(), IGNORE) if column.is_floating_point() else column
+    if column is None or (given := as_names(column)).dtype.kind not in "fO":
+        return column
+    is_blank = np.isnan(given) if given.dtype.kind == "f" else np.vectorize(_is_missing, "?")(given)
+    return np.where(is_blank, IGNORE, given)
 
 
 def require_labels_or_marks(labels: Any, correct: Any) -> None:

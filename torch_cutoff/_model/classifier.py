@@ -431,7 +431,7 @@ def _decide_classes(layer: CutoffLayer[ClassRule], batch: Batch) -> ClassDecisio
     return decision
 
 
-def _decide_by(layer: CutoffLayer[Any], batch: Batch, by: Any) -> Decision | ClassDecision:
+def _decide_by(layer: CutoffLayer[Any], batch: Batch, by: Any) -> Any:
     scores, dim, _, _, hidden = batch
     common, subgroups = layer(scores), facts_of(layer).subgroups
     assert subgroups is not None

@@ -120,6 +120,7 @@ def in_subgroups(promise: Promise, by: Any) -> Promise:
 
 
 def _coverage(record: Mapping[str, Any]) -> float | None:
+    record = record.get("pool", record)
     if not (record.get("decided") and record["rows"]):
         return None
     return min(float(np.mean(record["decided"])) / record["rows"], 1.0)

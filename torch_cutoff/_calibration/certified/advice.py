@@ -33,7 +33,7 @@ def refusal(confidence: float, problems: Sequence[UncertifiableError]) -> Uncert
     """One error for all of a target's edges."""
     needs = [problem.rows_needed or 0 for problem in problems]
     reasons = " ".join(map(str, problems))
-    message = f"Cannot certify at confidence={confidence}. {reasons} {EACH_TRY}"
+    message = f"Cannot certify at confidence={confidence:.10g}. {reasons} {EACH_TRY}"
     return UncertifiableError(message, max(needs) if all(needs) else None)
 
 
