@@ -284,6 +284,36 @@ def refit_without_suspects(device, kind):
     return torch.from_numpy(result.suspects), result.band[0]
 
 
+@call(*KINDS)
+def subgroups(device, kind):
+    scores, labels = rows_of(kind, device)
+    by, model = torch.arange(len(scores), device=device) % 2, model_of(kind, device).eval()
+    certificate = model.certify([(scores, labels)], risk=0.4, by=by, groups=False)
+    out, monitor = model(scores, by=by), tc.Monitor(certificate)
+    monitor.update(out, labels, by=by, groups=False)
+    return (
+        out.accepted,
+        certificate.decide(scores, by=by).accepted,
+        tc.summarize(out, labels, by=by),
+    )
+
+
+@call("one", "classes")
+def given_rule(device, kind):
+    scores, labels = rows_of(kind, device)
+    rule = tc.calibrate(scores, labels, coverage=0.3)
+    return tc.certify(scores, labels, risk=0.4, rule=rule).decide(scores).accepted
+
+
+@call()
+def rows_to_label(device):
+    scores, truth = rows_of("classes", device)
+    labels, plan = torch.full_like(truth, -100), {"risk": 0.6, "budget": 40}
+    while len(rows := tc.rows_to_label(scores, labels, **plan, round_size=20)):
+        labels[rows] = truth[rows]
+    return labels, tc.certify(scores, labels, **plan).decide(scores).accepted
+
+
 @call()
 def with_trainer(device):
     logits, labels = rows_of("classes", device, 200)
