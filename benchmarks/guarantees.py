@@ -6,14 +6,15 @@ Where the scores take one or two values, the chance is summed over every sample,
 import argparse
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy.stats import binom, multinomial
 
-from benchmarks import lopsided, recipes
+from benchmarks import lopsided, recipes, walks
 from benchmarks.populations import JUST_OVER, POPULATIONS, Population
 from benchmarks.timing import print_header, print_row
-from torch_cutoff import calibrate
+from torch_cutoff import Band, UncertifiableError, calibrate, certify
 
 RISK, CONFIDENCE = 0.1, 0.95
 NEGLECTED = 2e-7  # samples less likely than this are not tried, and count as failures
@@ -124,7 +125,53 @@ def in_recipes(trials: int) -> None:
         print_row(title, "; ".join(f"{size:,}" for size in sizes), *shown)
 
 
-PARTS = {"boundary": at_the_boundary, "lopsided": errors_at_one_end, "recipes": in_recipes}
+def breaks_a_subgroup(population: Population, rng: np.random.Generator, size: int) -> bool:
+    """In any of five subgroups, whose shares fall from a half to a sixteenth."""
+    scores, is_right = population.draw(rng, size)
+    by = rng.geometric(0.5, size).clip(max=5)
+    try:
+        rules = certify(scores, correct=is_right, risk=RISK, by=by).subgroups.values()
+    except UncertifiableError:
+        return False
+    return any(population.risk_above(rule.upper.item()) > RISK for rule in rules if rule)
+
+
+def breaks_a_given_rule(population: Population, rng: np.random.Generator, size: int) -> bool:
+    """The rule that is bad by the least, among a hundred."""
+    edges = np.linspace(-0.005, 0.985, 100)
+    risks = population.risk_above(edges)
+    edge = edges[np.where(risks > RISK, risks, np.inf).argmin()]
+    scores, is_right = population.draw(rng, size)
+    try:
+        certify(scores, correct=is_right, risk=RISK, rule=Band(-np.inf, edge))
+    except UncertifiableError:
+        return False
+    return True
+
+
+def in_pools_and_subgroups(trials: int) -> None:
+    checks = {
+        "100 chosen labels": partial(walks.breaks, risk=RISK, budget=100, is_sorted=False),
+        "from a sorted pool": partial(walks.breaks, risk=RISK, budget=100, is_sorted=True),
+        "300, sorted": partial(walks.breaks, risk=RISK, budget=300, is_sorted=True),
+        "five subgroups": partial(breaks_a_subgroup, size=2000),
+        "a given rule": partial(breaks_a_given_rule, size=1000),
+    }
+    print_header(f"Failures in {trials:,} samples", "distribution", *checks)
+    for seed, (title, population) in enumerate(POPULATIONS.items()):
+        rng = np.random.default_rng(seed)
+        shares = (
+            np.mean([check(population, rng) for _ in range(trials)]) for check in checks.values()
+        )
+        print_row(title, *(f"{share:.1%}" for share in shares))
+
+
+PARTS = {
+    "boundary": at_the_boundary,
+    "lopsided": errors_at_one_end,
+    "recipes": in_recipes,
+    "pools": in_pools_and_subgroups,
+}
 
 
 def main() -> None:
