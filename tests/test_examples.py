@@ -113,6 +113,8 @@ def test_prostate(run):
     assert numbers_after("80% coverage, best window", output)[2] == pytest.approx(0.8, abs=0.07)
     assert max(numbers_after("certified, 15% each way", output)[4:]) < 0.15
     assert numbers_after("AuRC of total PSA", output) < numbers_after("AuRC of free/total", output)
+    lead, low, high = numbers_after("at 90% sensitivity", output)
+    assert low < lead < high
 
 
 def test_lightning_resumes_and_exports(run):

@@ -75,6 +75,21 @@ for name, values in areas.items():
     print(f"AuRC of {name}: {np.mean(values):.3f}")
 print("Paper, on its own cohort: 0.40 for PSA and 0.07 for its VOC score")
 
+
+def lead_of_total_psa(rows: torch.Tensor, is_cancer: torch.Tensor) -> float:
+    """In specificity, where each marker's threshold finds 90% of the cancers in the same rows."""
+    alarms = {}
+    for column in MARKERS.values():
+        scores = table[column].to_numpy()[rows.long()]
+        band = calibrate(scores, is_cancer, miss_rate=0.1)
+        alarms[column] = summarize(band.decide(scores), is_cancer).false_alarm_rate
+    return alarms["ratio"] - alarms["psa"]
+
+
+paired = {"groups": table.id, "resamples": 5 * args.runs}
+lead, low, high = bootstrap(lead_of_total_psa, np.arange(len(table)), table.status, **paired)
+print(f"Lead of total PSA in specificity at 90% sensitivity: {lead:.3f} ({low:.3f} to {high:.3f})")
+
 figure, panels = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
 curves = {name: risk_coverage_curve(table[c], table.status) for name, c in MARKERS.items()}
 panels[0, 0].set_xscale("log")
