@@ -170,6 +170,15 @@ def test_other_labels_another_pool_or_another_plan_are_refused(call, changes):
         call(**{"scores": LOGITS, "labels": LABELS, **PLAN} | changes)
 
 
+def test_forgetting_the_budget_gets_a_warning_and_random_labels_get_none():
+    sureness, grades = LOGITS.softmax(1).amax(1), (LOGITS.argmax(1) == TRUTH).long()
+    for scores, given in ((LOGITS, "labels"), (sureness, "correct")):
+        column = TRUTH if given == "labels" else grades
+        with pytest.warns(UserWarning, match="certify with its budget="):
+            certify(scores, **{given: column.masked_fill(LABELS < 0, -100)}, risk=0.3)
+        certify(scores, **{given: column.masked_fill(torch.arange(3000) > 300, -100)}, risk=0.3)
+
+
 def test_a_first_cut_that_fails_ends_the_walk():
     wrong = (LOGITS.argmax(1) + 1) % 4
     labels = labelled(truth=wrong)

@@ -40,8 +40,9 @@ from torch_cutoff._input.groups import (
     read_subgroups,
     warn_if_groups_unused,
 )
-from torch_cutoff._input.labels import NEEDS_CLASSES, Unknown
+from torch_cutoff._input.labels import IGNORE, NEEDS_CLASSES, Unknown
 from torch_cutoff._input.mistakes import (
+    warn_if_chosen,
     warn_if_one_hot,
     warn_if_probabilities,
     warn_if_reversed,
@@ -62,7 +63,7 @@ from torch_cutoff._input.scales import Scale, take_survey
 from torch_cutoff._input.targets import MANY_CLASS_COSTS, Target, UncertifiableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, rule_with
-from torch_cutoff._rules.confidence import Confidence, describe
+from torch_cutoff._rules.confidence import Confidence, describe, top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._solvers.choice import Limits, Solver
@@ -155,9 +156,23 @@ def calibrate_arrays(
     """For rows that are all at hand, as one batch. The rule lies on the scores' device."""
     warn_if_groups_unused(groups, target)
     calibrator.add(Batch(scores, calibrator.find_dim(scores, class_dim), labels, weight))
+    if (
+        target.confidence is not None
+        and weight is None
+        and not isinstance(calibrator, TaskCalibrator)
+    ):
+        _warn_if_not_random(scores, as_tensor(labels, "labels"))
     found = calibrator.find(target, groups, by)
     parts = (part.to(scores.device) if isinstance(part, Tensor) else part for part in found.band)
     return found._replace(band=type(found.band)._make(parts))
+
+
+def _warn_if_not_random(scores: Tensor, labels: Tensor) -> None:
+    """For a pool of single rows, most of which have no label."""
+    is_labelled = labels.long().flatten() != IGNORE
+    if scores.ndim <= 2 and 2 * is_labelled.sum() < len(is_labelled):
+        rows = scores.detach().reshape(len(is_labelled), -1)
+        warn_if_chosen(top_margin(rows)[0] if rows.shape[1] > 1 else rows[:, 0], is_labelled)
 
 
 class TaskCalibrator(Calibrator[Rows]):

@@ -95,6 +95,17 @@ def warn_if_scorers(logits: Tensor, labels: Tensor, weight: Tensor | None) -> No
     )
 
 
+def warn_if_chosen(sureness: Tensor, is_labelled: Tensor) -> None:
+    """Warn if the rows with labels are clearly surer than those without, as chosen ones are."""
+    area, deviation = _roc_area(as_names(sureness), as_names(is_labelled), None)
+    if area > 0.5 + 3 * deviation:
+        warn(
+            "Most rows have no label, and those that do are surer than the rest. Unless they are a "
+            "random sample, the promise is void. If rows_to_label chose them, certify with its "
+            "budget=. If the others are only padding, leave them out or weigh them 0."
+        )
+
+
 def warn_if_below_chance(accuracy: float, rows: int, classes: int, least: float = 0.0) -> None:
     """Warn if the accuracy is three standard errors below a blind guess's, or below ``least``."""
     chance = 1 / classes
