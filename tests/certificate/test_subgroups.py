@@ -233,6 +233,15 @@ def test_a_model_with_features_dict_batches_and_compiling():
         model.certify(shuffled, risk=0.2, by=SITES)
 
 
+def test_an_exported_model_abstains_and_takes_no_subgroups():
+    model, by = SelectiveClassifier(nn.Identity()).eval(), torch.arange(3000) % 3
+    model.certify([(PSA, IS_ILL)], miss_rate=0.1, by=by)
+    with pytest.warns(UserWarning, match="abstains on every row"):
+        assert not torch.export.export(model, (PSA,)).module()(PSA).accepted.any()
+    with pytest.raises(ValueError, match="cannot look up subgroups"):
+        torch.export.export(model, (PSA,), {"by": by})
+
+
 def test_training_ends_the_subgroups():
     model = SelectiveClassifier(nn.Linear(1, 1)).eval()
     model.scorer.weight.data.fill_(1)
@@ -253,6 +262,7 @@ MISUSES = {
     "a name for each of 3000": lambda: BY_SITE.decide(PSA, by=SITES[1:]),
     "by must hold a name": lambda: summarize(OUT, IS_ILL, by=SITES[1:]),
     "by must be one column": lambda: certify(PSA, IS_ILL, risk=0.1, by=np.c_[SITES, SITES]),
+    "got the one name 'site'": lambda: certify(PSA, IS_ILL, risk=0.1, by="site"),
     "by has missing": lambda: certify(PSA, IS_ILL, risk=0.1, by=[None, *SITES[1:]]),
     "at most 1,000 subgroups": lambda: certify(PSA, IS_ILL, risk=0.1, by=PSA),
     "takes no prevalence": lambda: certify(PSA, IS_ILL, ppv=0.5, prevalence=0.1, by=SITES),
@@ -270,7 +280,7 @@ MISUSES = {
 
 @pytest.mark.parametrize("message", MISUSES)
 def test_misuse(message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         MISUSES[message]()
 
 

@@ -75,6 +75,8 @@ def groups_of_rows(
 
 def read_subgroups(by: Any, batches: Sequence[tuple[int, int]]) -> Partition:
     """For batches of so many items and rows. An item's rows all lie in its subgroup."""
+    if isinstance(by, str):
+        raise TypeError(f"by must be a column or a list of names, got the one name {by!r}.")
     items, rows = map(sum, zip(*batches, strict=True))
     distinct, codes = read_identifiers(_one_column(by), items, "by")
     if len(distinct) > MOST_SUBGROUPS:

@@ -17,6 +17,7 @@ from torch_cutoff._input.groups import names_of_items
 from torch_cutoff._rules.band import Band, Decision, decide, moved_edges
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tracing import is_exporting
 
 Subgroups: TypeAlias = Sequence[Mapping[str, Any]]
 
@@ -64,6 +65,11 @@ def decide_classes_by(
 
 def _edges_by_item(scores: Tensor, dim: int | None, subgroups: Subgroups, by: Any) -> Tensor:
     """The stacked edges of each item's subgroup, shaped to broadcast against the scores."""
+    if is_exporting() or torch.jit.is_tracing():
+        raise ValueError(
+            "An exported program cannot look up subgroups. Export the scorer alone, and decide its "
+            "scores with the saved certificate."
+        )
     items, columns = len(torch.atleast_1d(scores)), 1 if dim is None else scores.shape[dim]
     names, codes = names_of_items(by, items)
     rules = {own["name"]: own["rule"] for own in subgroups}
