@@ -21,6 +21,7 @@ from torch_cutoff import (
     SelectiveClassifier,
     UncertifiableError,
     huggingface,
+    summarize,
 )
 
 FOLDER = Path(__file__).parent / "checkpoints"
@@ -211,6 +212,30 @@ def test_a_certificate_with_codes_and_a_survey_and_its_version_2_monitor():
     assert model.certificate.valid and model.certificate.classes == ("well", "ill")
 
 
+def test_a_certificate_for_subgroups_with_its_monitor_and_its_model():
+    folder = FOLDER / "subgroups1"
+    old = torch.load(folder / "rest.pt", weights_only=False)
+    (scores, labels, by), model = old["rows"], SelectiveClassifier(nn.Identity()).eval()
+    model.load_state_dict(old["state"])
+    loaded = Certificate.load(folder), Monitor.load(folder), model
+    for certificate, monitor, model in (loaded, pickle.loads(old["pickled"])):
+        out = certificate.decide(scores, by=by)
+        assert out.label.equal(old["positive"]) and model(scores, by=by).label.equal(out.label)
+        assert model.certificate.valid and summarize(out, labels, by=by) == old["summaries"]
+        monitor.update(out, labels, by=by)
+        assert monitor._state.watches[8].passed == 200
+
+
+def test_a_half_labelled_pool_and_a_refit_with_its_reason():
+    old = torch.load(FOLDER / "subgroups1" / "rest.pt", weights_only=False)
+    scores, plan = old["rows"][0], {"correct": old["grades"], "risk": 0.2, "budget": 100}
+    assert torch_cutoff.rows_to_label(scores, **plan, round_size=20).equal(old["next"])
+    saved = Certificate.load(FOLDER / "subgroups1" / "pool.json")
+    assert torch_cutoff.certify(scores, **plan).rule == saved.rule
+    result, text = old["refit"]
+    assert str(result) == text and len(result.suspects) == len(result.suggested) > 0
+
+
 def test_a_served_folder_with_prototypes():
     served = huggingface.SelectivePipeline.from_pretrained(FOLDER / "served1", device="cpu")
     assert served(["pay", "late", "back", "the"]) == ["billing", "delivery", "returns", None]
@@ -311,7 +336,13 @@ def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
 
 @pytest.mark.parametrize(
     "file",
-    ["version1_objects.pt", "version2_objects.pt", "version2_results.pt", "features1/monitor.pt"],
+    [
+        "version1_objects.pt",
+        "version2_objects.pt",
+        "version2_results.pt",
+        "features1/monitor.pt",
+        "subgroups1/rest.pt",
+    ],
 )
 def test_new_pickles_name_no_module_that_may_move(file):
     pickled = pickle.dumps(torch.load(FOLDER / file, weights_only=False), protocol=2)
