@@ -9,10 +9,9 @@ from torch import nn
 
 from torch_cutoff._certificate.certificate import Certificate, ModelCertificate
 from torch_cutoff._certificate.fingerprint import find_change
-from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.arrays import Values
 from torch_cutoff._input.class_rows import read_classes
-from torch_cutoff._input.mistakes import warn_if_probabilities
-from torch_cutoff._input.rows import Batch, as_rows, is_dense, read_rows
+from torch_cutoff._input.rows import Batch, as_rows, read_rows
 from torch_cutoff._input.scales import Scale
 from torch_cutoff._input.scorer import (
     KEYWORD_REMEDY,
@@ -20,36 +19,28 @@ from torch_cutoff._input.scorer import (
     may_depend_on_mode,
     only_device,
     require_shape,
-    takes_keyword,
     takes_several_inputs,
     with_flat_keywords,
 )
 from torch_cutoff._input.targets import SampleTargets, Targets, spell_out_targets
 from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
+from torch_cutoff._model.deciding import (
+    decide_batch,
+    take_subgroups,
+)
 from torch_cutoff._model.heads import read_hidden, tapped
 from torch_cutoff._model.passes import Settings, calibrate_model, remember
-from torch_cutoff._rules.band import Band, Decision, decide
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes, decide_ranked
-from torch_cutoff._rules.confidence import RankBy, Ranked
-from torch_cutoff._rules.subgroups import decide_classes_by, decide_tasks_by
+from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
+from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.choice import default_layer
-from torch_cutoff._training.class_batch import share_batch, shared_batch
 from torch_cutoff._training.layer import CutoffLayer, Rule
-from torch_cutoff._training.stored_band import facts_of, read_record, subgroups_in_use, uses_memory
+from torch_cutoff._training.stored_band import facts_of, read_record, uses_memory
 
 Output = TypeVar("Output", Decision, ClassDecision)
-
-NEEDS_SUBGROUPS = (
-    "The model was certified with by=, so it abstains on every row unless it is told their "
-    "subgroups. Call model(x, by=...)."
-)
-NO_SUBGROUPS = (
-    "by= goes to the scorer, since the model is not deciding by a certificate for subgroups. Call "
-    "model.certify with by=, and then model.eval()."
-)
 
 
 class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
@@ -163,7 +154,7 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
         Returns:
             A ``ClassDecision`` for a model with ``num_classes``, and otherwise a ``Decision``.
         """
-        cutoff, by = self.cutoff, self._take_subgroups(inputs, labels)
+        cutoff, by = self.cutoff, take_subgroups(self.cutoff, self.scorer, inputs, labels)
         args = () if x is None and inputs else (x,)
         # The device is looked up only if needed, since that walks the scorer.
         is_shared = distributed.is_shared(cutoff.sync and cutoff.training)
@@ -171,9 +162,8 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
             batch = self._read_batch(args, inputs, labels, weight)
             self._check_labels(batch)
         self._warn_if_not_in_eval_mode()
-        decide_batch: Any = _decide_tasks if cutoff.num_classes is None else _decide_classes
         try:
-            return decide_batch(cutoff, batch) if by is None else _decide_by(cutoff, batch, by)
+            return decide_batch(cutoff, batch, by)
         except ValueError:
             self._check_label_values(batch)  # if they are the cause, it gives the remedy
             raise
@@ -330,17 +320,6 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
 
     _fingerprint = _find_change
 
-    def _take_subgroups(self, inputs: dict[str, Any], labels: Any) -> Any:
-        """Take ``by`` out of the inputs, if the stored rule needs it."""
-        subgroups = subgroups_in_use(self.cutoff)
-        if subgroups is None or (self.cutoff.training and labels is not None):
-            if "by" in inputs and not takes_keyword(self.scorer, "by"):
-                warn(NO_SUBGROUPS)
-            return None
-        if inputs.get("by") is None:
-            warn(NEEDS_SUBGROUPS)
-        return inputs.pop("by", None)
-
     def _read_batch(
         self, args: tuple[Any, ...], inputs: dict[str, Any], labels: Any, weight: Any
     ) -> Batch:
@@ -399,43 +378,3 @@ class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
                     "The model is calibrated, but its scorer is in training mode, where dropout "
                     "and batch statistics void the certificate's promise. Call model.eval()."
                 )
-
-
-def _decide_tasks(layer: CutoffLayer[Band], batch: Batch) -> Decision:
-    scores, dim, labels, weight, _ = batch
-    rows = as_rows(scores, labels, weight, dim) if layer.training else (scores, labels, weight)
-    band = layer(*rows)
-    if is_dense(scores, dim) and (dim is not None or scores.ndim == 2):
-        # Edges broadcast against the scores, and so tell the loss what their dimensions mean.
-        shape = (1,) if dim is None else (-1, *[1] * (scores.ndim - 1 - dim))
-        band = Band(band.lower.view(shape), band.upper.view(shape))
-    is_solved = layer.training and labels is not None
-    return decide(scores, band, is_solved or layer.is_bounded)
-
-
-def _decide_classes(layer: CutoffLayer[ClassRule], batch: Batch) -> ClassDecision:
-    scores, dim, labels, weight, hidden = batch
-    assert dim is not None
-    logits = as_floats(scores, "logits")
-    if not layer.training or labels is None:
-        warn_if_probabilities(logits, dim)
-        return decide_classes(logits, layer(scores, labels, weight), dim, hidden)
-
-    rows = as_rows(scores, labels, weight, dim)
-    rule = layer(*rows)
-    shared = shared_batch(rule.edge, rows, needs_check=False)
-    if shared is None:
-        return decide_classes(logits, rule, dim)
-    decision = decide_ranked(logits, rule.edge, dim, Ranked(*shared.top_margin()))
-    share_batch(decision.edge, shared, (logits, labels, weight), layer.validate_args)
-    return decision
-
-
-def _decide_by(layer: CutoffLayer[Any], batch: Batch, by: Any) -> Any:
-    scores, dim, _, _, hidden = batch
-    common, subgroups = layer(scores), facts_of(layer).subgroups
-    assert subgroups is not None
-    if isinstance(common, Band):
-        return decide_tasks_by(scores, dim, subgroups, by)
-    assert dim is not None
-    return decide_classes_by(scores, common, dim, subgroups, by, hidden)

@@ -1,4 +1,16 @@
-"""Cross-entropy and the default band's term. docs/training.md gives the reason for each part.
+"""Cross-entropy and the default band's term.
+
+With t the edge, m the true class's margin, and q and s the margins' root mean square and deviation:
+
+    many classes: cross-entropy + progress * 2 * mean of sigmoid(((1 - noise) t - m) / 0.6q)
+    two classes:  cross-entropy + progress * balance * ((1 - noise) * short + 0.6 * noise * wrong)
+
+- progress rises to 1 as the scorer learns. Any earlier, the term would reward a constant guess.
+- noise rises to 1 with the surer rows' error rate. The edge pulls in the worst errors, which under
+  label noise means memorising them.
+- short, the mean of sigmoid((t - m) / 0.6s), is a smooth share of the rows not decided rightly.
+- wrong, the mean of sigmoid(-m / 0.25q), is a bounded count of errors, which ignores outliers.
+- balance is 4p(1 - p) for a share p of positives, since few positives place an edge badly.
 
 With two classes, rows run along the last dimension, and each step gives one value for each task.
 With many classes and ``sync``, means span all ranks.

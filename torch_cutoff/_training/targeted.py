@@ -2,7 +2,10 @@
 
 The term is then the soft share of rows that the edge does not decide rightly. It counts only while
 recent rows show that the target is within reach, and that there is room to gain. docs/training.md
-gives the reason for each part.
+gives the formula.
+
+With many classes, ``ppv`` trains as a risk of 1 - ppv, since a batch has too few rows of each class
+to place an edge for each.
 
 Rows run along the last dimension, and sums keep that dimension.
 """
