@@ -300,6 +300,7 @@ X, _, Y = blobs(2, size=60)
         ({"drop": "suspects", "risk": 0.1}, "takes no target"),
         ({"drop": "suspects", "folds": 2}, "at least 3 folds"),
         ({"drop": "suspects", "labels": np.arange(60) < 2}, "leaves one class"),
+        ({"groups": Y + 2 * (np.arange(60) % 9) * (1 - Y)}, "leaves one class"),
         ({"rounds": 2}, "rounds repeats"),
         ({"scale": "odds"}, "scale must be"),
         ({"prevalence": 0.1}, "exactly one target"),

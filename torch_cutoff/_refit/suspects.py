@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_cutoff._evaluation.areas import augrc
 from torch_cutoff._refit.judge import Judge, Verdicts
 from torch_cutoff._refit.result import Outcome
-from torch_cutoff._refit.trainer import Labels, count_folds
+from torch_cutoff._refit.trainer import count_folds, require_two_classes_left
 from torch_cutoff._runtime.notices import warn
 
 SUREST_SHARE = 0.3  # of the guesses; their error rate estimates the share of wrong labels
@@ -22,8 +22,10 @@ LEAST_FOLDS = 3  # one judges, one is searched for suspects, and one is fitted o
 
 def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
     trainer, labels = judge.trainer, judge.trainer.labels
-    _require_nested_folds(labels, fold)
-    trainer.expect(2 * count_folds(fold) + math.comb(count_folds(fold), 2) + 1)
+    if (folds := count_folds(fold)) < LEAST_FOLDS:
+        raise ValueError(f'drop="suspects" needs at least {LEAST_FOLDS} folds, got {folds}.')
+    require_two_classes_left(labels, fold, held_out=2)
+    trainer.expect(2 * folds + math.comb(folds, 2) + 1)
     table = trainer.cross_fit(trainer.everyone, fold, judge.table)
     plain = Verdicts.of(table)
     _warn_if_blind(plain)
@@ -70,21 +72,6 @@ def find_suspects(verdicts: Verdicts, can_be_judged: np.ndarray) -> np.ndarray:
         count = round(_share_of_wrong_labels(errors_at_top(rows), overall) * len(rows))
         found.append(worst_first(rows[is_wrong[rows]])[:count])
     return worst_first(np.concatenate(found))
-
-
-def _require_nested_folds(labels: Labels, fold: np.ndarray) -> None:
-    """Two classes must be left to fit on, whichever two folds are held out."""
-    folds, classes = count_folds(fold), len(labels.known)
-    if folds < LEAST_FOLDS:
-        raise ValueError(f'drop="suspects" needs at least {LEAST_FOLDS} folds, got {folds}.')
-    counts = np.bincount(fold * classes + labels.indices, minlength=folds * classes)
-    counts = counts.reshape(folds, classes)
-    for pair in combinations(range(folds), 2):
-        if np.count_nonzero(np.delete(counts, pair, 0).sum(0)) < 2:
-            raise ValueError(
-                'drop="suspects" holds out two folds at once, and that leaves one class to fit on. '
-                f"At least two classes need rows in {LEAST_FOLDS} folds: add rows or groups."
-            )
 
 
 def _share_of_wrong_labels(errors: np.ndarray, overall: float) -> float:

@@ -1,5 +1,6 @@
 """Fit the user's model on some of the rows and score others, as every recipe does."""
 
+import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -125,6 +126,18 @@ def assign_folds(labels: np.ndarray, folds: int, groups: Any, seed: int) -> np.n
 
 def count_folds(fold: np.ndarray | None) -> int:
     return 0 if fold is None else int(fold.max()) + 1
+
+
+def require_two_classes_left(labels: Labels, fold: np.ndarray, held_out: int) -> None:
+    """Whichever folds are held out, so many at once. It is checked before the first fit."""
+    folds, classes = count_folds(fold), len(labels.known)
+    counts = np.bincount(fold * classes + labels.indices, minlength=folds * classes)
+    for chosen in itertools.combinations(range(folds), held_out):
+        if np.count_nonzero(np.delete(counts.reshape(folds, classes), chosen, 0).sum(0)) < 2:
+            raise ValueError(
+                f"Holding out {held_out} of the {folds} folds leaves one class to fit on. At least "
+                f"two classes need rows in {held_out + 1} folds: add rows or groups."
+            )
 
 
 class Trainer:

@@ -13,7 +13,12 @@ from torch import Tensor
 from torch_cutoff._evaluation.summary import summarize
 from torch_cutoff._refit.judge import Judge, Verdicts, verdict_table
 from torch_cutoff._refit.result import Outcome, Round
-from torch_cutoff._refit.trainer import Scorer, TooFewClassesError, count_folds
+from torch_cutoff._refit.trainer import (
+    Scorer,
+    TooFewClassesError,
+    count_folds,
+    require_two_classes_left,
+)
 
 STEP = 0.005  # of the rows, between one band and the next
 STRIDE, LAST_STEP = 4, 60  # every fourth step is tried first, and then those beside the best
@@ -32,6 +37,8 @@ class Attempt(NamedTuple):
 
 
 def refit_to_widest_gap(judge: Judge, fold: np.ndarray | None) -> Outcome:
+    if fold is not None:
+        require_two_classes_left(judge.trainer.labels, fold, held_out=1)
     attempts = 1 + MOST_BANDS
     judge.trainer.expect(attempts if fold is None else attempts * count_folds(fold) + 1)
     search = Search(judge, fold)
