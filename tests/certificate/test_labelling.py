@@ -24,7 +24,7 @@ from torch_cutoff import (
 from torch_cutoff._calibration.certified.walk import boundary
 
 LOGITS, TRUTH = class_rows(3000, 4)
-PLAN = {"risk": 0.1, "budget": 200}
+PLAN = {"risk": 0.2, "budget": 200}
 NAMES = np.array(["cat", "dog", "emu", "owl"], object)
 
 
@@ -52,13 +52,13 @@ def test_it_keeps_to_its_budget_and_beats_random_labels():
     certificate = certify(LOGITS, LABELS, **PLAN)
     assert certificate.rows == (LABELS != -100).sum() <= 200
     new_logits, new_truth = class_rows(20_000, 4, seed=1)
-    assert summarize(certificate.decide(new_logits), new_truth).risk < 0.1
+    assert summarize(certificate.decide(new_logits), new_truth).risk < 0.2
 
     rng, found = np.random.default_rng(0), []
     for _ in range(15):
         sureness, is_right = POPULATIONS["rising"].draw(rng, 2000)
-        *_, grades = walks.rounds(sureness, is_right, 50, **PLAN)
-        chosen = walks.certified_edge(sureness, grades, **PLAN)
+        *_, grades = walks.rounds(sureness, is_right, 50, risk=0.1, budget=200)
+        chosen = walks.certified_edge(sureness, grades, risk=0.1, budget=200)
         random = walks.certified_edge(sureness[:200], is_right[:200], risk=0.1)
         found.append([np.mean(sureness > edge) for edge in (chosen, random)])
     chosen, random = np.mean(found, 0)
@@ -103,7 +103,17 @@ def test_the_rows_that_it_asks_for_never_change():
     """A column that was begun with an earlier release must go on."""
     sureness, grades = np.arange(1000.0), np.full(1000, -100)
     rows = rows_to_label(sureness, correct=grades, risk=0.1, budget=100)
+    of_classes = rows_to_label(
+        np.arange(3000.0).reshape(-1, 3) ** 2 % 7, grades, risk=0.1, budget=200
+    )
+    assert of_classes[:4].tolist() == [550, 312, 508, 466]
     assert (len(rows), rows[:4].tolist()) == (45, [926, 638, 660, 894])
+
+
+def test_logits_whose_top_is_always_zero_are_shuffled_anew():
+    pools = [z - z.amax(1, keepdim=True) for z in (LOGITS, 2 * LOGITS)]
+    first, second = (rows_to_label(z, torch.full_like(TRUTH, -100), **PLAN) for z in pools)
+    assert len(set(first.tolist()) & set(second.tolist())) < len(first) / 2
 
 
 def test_a_spreadsheet_of_names_with_blanks(tmp_path):
@@ -122,8 +132,8 @@ def test_a_spreadsheet_of_names_with_blanks(tmp_path):
 )
 def test_options(options):
     truth = TRUTH.masked_fill(torch.arange(3000) % 40 == 0, options.get("unknown_label", 0))
-    labels = labelled(truth=truth, risk=0.2, **options)
-    certificate = certify(LOGITS, labels, **PLAN | options | {"risk": 0.2})
+    labels = labelled(truth=truth, **options)
+    certificate = certify(LOGITS, labels, **PLAN | options)
     out, known = certificate.decide(LOGITS), labels != -100
     errors = (out.accepted & known & (out.label != labels)).sum()
     assert f"{errors} of them wrong" in " ".join(str(certificate).split())
@@ -133,7 +143,7 @@ def test_options(options):
 
 def test_probabilities_are_ranked_by_their_logarithms():
     chances = LOGITS.softmax(1)
-    certificate = certify(chances, labelled(chances, risk=0.2), risk=0.2, budget=200)
+    certificate = certify(chances, labelled(chances), **PLAN)
     assert certificate.scale == "probabilities"
     expected = ClassRule(certificate.rule.edge).decide(LOGITS).accepted
     assert (certificate.decide(chances).accepted != expected).sum() < 3 < expected.sum()
@@ -190,7 +200,7 @@ def test_a_first_cut_that_fails_ends_the_walk():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"budget": 20}, "at least 29 labels"),
+        ({"budget": 10}, "at least 14 labels"),
         ({"budget": 0}, "budget must be a whole number"),
         ({"budget": 10**6}, "at most 100,000"),
         ({"risk": 0}, "No number of labels"),

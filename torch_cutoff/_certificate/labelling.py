@@ -228,11 +228,12 @@ def _ranked(reading: Reading, labels: Tensor, is_labelled: np.ndarray) -> Ranked
 def _shuffled(scores: Tensor, plan: Plan, rank_by: Any, seed: int | None) -> np.ndarray:
     """An order that any change of the pool or the plan draws anew, so that old labels stand out.
 
-    It hashes each row's top score as it was given, which every device finds alike.
+    It hashes each row's lowest and highest score as they were given, which any device finds alike.
     """
     function = getattr(rank_by, "__name__", type(rank_by).__name__) if callable(rank_by) else None
     digest = hashlib.sha256(repr((*plan, function, seed)).encode())
-    digest.update(scores.amax(1).float().numpy(force=True).astype("<f4").data)
+    ends = scores if scores.shape[1] == 1 else torch.stack([scores.amin(1), scores.amax(1)], 1)
+    digest.update(np.ascontiguousarray(ends.float().numpy(force=True), "<f4").data)
     # Unlike a Generator's, these draws are the same in every version of NumPy.
     return np.random.RandomState(np.frombuffer(digest.digest(), "<u4")).permutation(len(scores))
 
