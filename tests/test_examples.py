@@ -39,7 +39,11 @@ def numbers_after(text, output):
 def test_demo(run, arguments, device):
     output = run("demo.py", "--device", device.type, *arguments)
     assert 60 < numbers_after("coverage", output)[0] < 95
-    assert numbers_after("decided rows", output) > numbers_after("all rows", output) > [70]
+    assert (
+        numbers_after("on decided rows", output)
+        > numbers_after("accuracy on all rows", output)
+        > [70]
+    )
     assert "With 90% confidence" in output
     assert "Valid: the scorer and the band are those that were calibrated" in output
 
@@ -103,7 +107,8 @@ def test_study3(run):
     )
     assert one == pytest.approx(-0.71, abs=0.05)
     assert abs(fixed) < 0.3  # a mean of twelve runs, with a standard error of 0.07
-    assert abs(two) < 0.1
+    assert abs(two) < abs(one) / 3
+    assert abs(numbers_after(f"{'two steps':<18}w1", output)[1]) < 0.03  # the median
     assert clean_refit == clean
     assert abs(numbers_after(f"{'end to end':<18}w1", output)[0]) < 0.15
 

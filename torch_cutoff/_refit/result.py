@@ -34,9 +34,10 @@ class RefitResult(Unpacked):
     refitted: bool | None = None
     reason: str | None = None
     fits: int | None = None
-    dropped: np.ndarray | None = None
-    suspects: np.ndarray | None = None
-    suggested: np.ndarray | None = None
+    # Arrays. As Any, they let a user's type checker index them without ruling out None.
+    dropped: Any = None
+    suspects: Any = None
+    suggested: Any = None
     classes: Names = None
 
     def __str__(self) -> str:
