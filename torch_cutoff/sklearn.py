@@ -381,7 +381,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             if groups is not None and (options.get("folds") is not None or not has_target):
                 options["groups"] = np.asarray(groups)[rows]
             if not has_target:
-                options["scale"] = "logits"
+                options.setdefault("scale", "logits")
             scorer = score if has_target else logits
             labels = self._encoded(y[rows], classes)
             result = refit(lambda kept, _: partial(scorer, fit(kept)), rows, labels, **options)

@@ -92,7 +92,7 @@ class Explosive:
         (lambda text: text.encode().replace(b"With", b"\xff"), "damaged"),
         (lambda text: '{"a":' * 100_000, "damaged"),
         (lambda text: '{"model_type": "bert"}', "is no torch_cutoff certificate"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade torch_cutoff"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade torch_cutoff"),
         (lambda text: text.replace('"version": 1', '"version": true'), "is no torch_cutoff"),
         (lambda text: text.replace('"risk": 0.2', '"risk": 0.01, "risk": 0.2'), "twice"),
         (lambda text: text.replace('"risk": 0.2', '"risk": NaN'), "no NaN"),

@@ -46,6 +46,11 @@ def test_a_band_pays_in_coverage():
     assert "(specificity 90.0%). In return, it abstained on 46 rows (coverage 84.7%)." in text
 
 
+def test_a_precision_is_seen_at_the_samples_prevalence_and_says_so():
+    text = text_of(SCORES, LABELS, ppv=0.6, prevalence=0.5, rule=Band(0, 0))
+    assert "at their own prevalence: 96 of 146 flagged rows" in text
+
+
 def test_a_threshold_on_a_tie_says_that_it_abstains_there():
     text = text_of(SCORES, LABELS, miss_rate=0.1, rule=Band(0.5, 0.5))
     assert "It abstains on exactly that value" in text

@@ -109,10 +109,8 @@ def count_tasks(record: Record) -> int:
 
 
 def _of_pool(record: Record) -> str:
-    pool, (decided, errors) = (
-        record["pool"],
-        (int(np.sum(record[k])) for k in ("decided", "errors")),
-    )
+    pool = record["pool"]
+    decided, errors = (int(np.sum(record[key])) for key in ("decided", "errors"))
     return (
         f"{decided:,} decided, {errors:,} of them wrong ({_share(errors, decided)}). Of the whole "
         f"pool, it decides {pool['decided']:,} (coverage {_share(pool['decided'], pool['rows'])})"

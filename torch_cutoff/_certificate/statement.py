@@ -20,7 +20,7 @@ from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.subgroups import read_own_rule
+from torch_cutoff._rules.subgroups import Subgroups, read_own_rule
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",
@@ -53,7 +53,9 @@ def sentences(record: Record, contents: Contents | None) -> list[str]:
         lines.append(_describe_rule(record, contents))
     lines.append(describe_rows(record, form))
     if "decided" in record:  # an earlier release did not count them
-        lines.append(f"Seen on those rows: {describe_outcomes(record, record['target'], form)}.")
+        own = ", at their own prevalence" if "prevalence" in record["target"] else ""
+        seen = describe_outcomes(record, record["target"], form)
+        lines.append(f"Seen on those rows{own}: {seen}.")
     if contents is not None:
         lines += _describe_subgroups(record, contents)
     return lines
@@ -88,12 +90,8 @@ def _promise(record: Record, form: Form) -> list[str]:
 
     remarks = []
     if subgroups := record.get("subgroups"):
-        names = [own["name"] for own in subgroups if own["rule"]]
         claim = f"in each of these subgroups at once, {claim}"
-        if failed := [own["name"] for own in subgroups if not own["rule"]]:
-            remarks.append(f"It could not certify {_listed(failed, None)}, and abstains on those.")
-        remarks.insert(0, f"The subgroups are {_listed(names, MOST_LISTED)}.")
-        remarks.append("It abstains on any subgroup that it has never seen.")
+        remarks += _of_subgroups(subgroups)
     if not target.keys().isdisjoint(RATES) and _abstains(record):
         remarks.append("A row that it abstains on counts as neither a miss nor a false alarm.")
     if "unknown_label" in record:
@@ -107,26 +105,38 @@ def _promise(record: Record, form: Form) -> list[str]:
         return [" ".join([f"On the calibration rows, {claim}.", *remarks])]
     if unit == "groups":
         remarks.append(f"That is {of_groups(target)}. A larger group weighs no more.")
-    source = "from each class" if "prevalence" in target else "from one distribution"
-    source += " within each subgroup" if subgroups else ""
+    if not subgroups:
+        remarks.append(IN_SUBGROUPS)
+    opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
+    return [" ".join([opening, *remarks]), _assumptions(record, unit)]
+
+
+def _assumptions(record: Record, unit: str) -> str:
+    seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
+    source = "from each class" if "prevalence" in record["target"] else "from one distribution"
+    if "subgroups" in record:
+        source += " within each subgroup"
+    chosen = "the scorer, the rule" if record.get("is_given") else "the scorer"
     scorer = (
         "the model runs in eval mode, at the same precision"
         if "fingerprint" in record
         else "new scores are made in the same way"
     )
-    seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
-    chosen = "the scorer or the target"
-    if record.get("is_given"):
-        chosen = "the scorer, the rule or the target"
-    if not subgroups:
-        remarks.append(IN_SUBGROUPS)
-    opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
-    return [
-        " ".join([opening, *remarks]),
-        f"This assumes that {seen} and new {unit} are independent draws {source}, "
-        f"that the calibration {unit} played no part in training or choosing {chosen}, and that "
-        f"{scorer}.",
-    ]
+    return (
+        f"This assumes that {seen} and new {unit} are independent draws {source}, that the "
+        f"calibration {unit} played no part in training or choosing {chosen} or the target, and "
+        f"that {scorer}."
+    )
+
+
+def _of_subgroups(subgroups: Subgroups) -> list[str]:
+    certified = [repr(own["name"]) for own in subgroups if own["rule"]]
+    failed = [repr(own["name"]) for own in subgroups if not own["rule"]]
+    more = f" and {len(certified) - MOST_LISTED:,} more" if len(certified) > MOST_LISTED else ""
+    remarks = [f"The subgroups are {', '.join(certified[:MOST_LISTED])}{more}."]
+    if failed:
+        remarks.append(f"It could not certify {', '.join(failed)}, and abstains on those.")
+    return [*remarks, "It abstains on any subgroup that it has never seen."]
 
 
 def _of_several(tasks: int, confidence: float) -> str:
@@ -190,13 +200,6 @@ def _describe_subgroups(record: Record, contents: Contents) -> list[str]:
 def _of_abstaining_tasks(tasks: list[int], form: Form) -> str:
     return (
         f"Task(s) {list_of(tasks, form.classes)} could not be certified, and abstain on every row."
-    )
-
-
-def _listed(names: list[Any], most: int | None) -> str:
-    shown = ", ".join(map(repr, names[:most]))
-    return (
-        shown if most is None or len(names) <= most else f"{shown} and {len(names) - most:,} more"
     )
 
 
