@@ -29,7 +29,7 @@ plugins:
 nav:
   - Get started: [index.md, installing.md, tutorial.md, terms.md, gallery.md]
   - Train: [layer.md, training.md, refit.md]
-  - Choose a rule: [targets.md, certificates.md, guarantees.md, evaluation.md]
+  - Choose a rule: [targets.md, subgroups.md, labelling.md, certificates.md, guarantees.md, evaluation.md]
   - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]

@@ -54,6 +54,11 @@ class CurvePoint(NamedTuple):
 class RiskCoverageCurve:
     """Nested bands from the widest to the narrowest, and how each does.
 
+    With one score, the band that allows k errors on each side is listed at gamma = 1 / (2k + 1).
+    To reach lower coverages, the band that makes no errors is widened in up to 1,000 steps, which
+    each take in the same share of the rows on both sides. For the area, the risk is held constant
+    below the least coverage, and at coverage 1 it is the error rate of the best guesses.
+
     Attributes:
         gamma: A penalty at which ``cutoff_interval`` returns each band; NaN where the band was
             widened beyond the hard-margin one.
