@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -27,7 +26,7 @@ state = SimpleNamespace(has_float64=True, waits=[])
 
 
 def is_ours(tensor):
-    return tensor.device.type == DEVICE.type
+    return not tensor.is_cpu and tensor.device.type == DEVICE.type
 
 
 def on_host(tensor):
@@ -71,17 +70,29 @@ def check_inputs(op, tensors, indices, keywords):
         raise RuntimeError(f"Expected a 'standin' generator but found 'cpu', in {op}.")
 
 
+def map_tensors(function, value):
+    """For an operator's arguments or results. torch's pytree would take most of the tests' time."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, list | tuple):
+        items = [map_tensors(function, item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if isinstance(value, dict):
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return value
+
+
 def run(op, *args, **keywords):
     """Any operator, by the CPU's own kernel."""
-    name = op._opname
-    tensors = [leaf for leaf in tree_leaves((args, keywords)) if isinstance(leaf, Tensor)]
+    name, tensors = op._opname, []
+    map_tensors(tensors.append, (args, keywords))
     indices = [index for index in args[1] if index is not None] if name in INDEXING else []
     check_inputs(op, tensors, indices, keywords)
     if name in READS or any(index.dtype == torch.bool or index.is_cpu for index in indices):
         note_wait(name)
     hosts = {id(tensor): on_host(tensor) for tensor in tensors}
     given = {id(hosts[id(tensor)]): tensor for tensor in tensors}
-    args, keywords = tree_map_only(Tensor, lambda tensor: hosts[id(tensor)], (args, keywords))
+    args, keywords = map_tensors(lambda tensor: hosts[id(tensor)], (args, keywords))
 
     def back(host):
         own = given.get(id(host))  # an operator that works in place returns its argument
@@ -91,7 +102,7 @@ def run(op, *args, **keywords):
 
     call = op.overloadpacket if name == "remainder" else op  # its number arrives unwrapped
     result = call(*args, **keywords | ({"device": "cpu"} if "device" in keywords else {}))
-    return tree_map_only(Tensor, back, result)
+    return map_tensors(back, result)
 
 
 def copy(source, target, non_blocking=False):
