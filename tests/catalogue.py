@@ -1,6 +1,7 @@
 """Problems that every solver must get right, and slow independent answers to them."""
 
 import contextlib
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,11 @@ def class_rows(size, classes, seed=0, flaw=0.0):
     logits = (1 + np.log(classes)) * torch.randn(size, classes, generator=generator)
     labels = logits.softmax(-1).multinomial(1, generator=generator)[:, 0]
     return logits + flaw * (torch.arange(classes) == 0), labels
+
+
+def python_command(code, *arguments):
+    """For a new process. Collecting garbage would take a third of the time of its imports."""
+    return [sys.executable, "-c", f"import gc; gc.disable()\n{code}", *arguments]
 
 
 @contextlib.contextmanager

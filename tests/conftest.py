@@ -10,7 +10,7 @@ from torch_cutoff._training import formulas
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run side by side
 os.environ["OMP_NUM_THREADS"] = "1"
-gc.set_threshold(50_000)  # a collection is slow, with so many large libraries loaded
+gc.set_threshold(200_000)  # a collection is slow, with so many large libraries loaded
 
 # Importing these registers a device for good, so test_standin.py gives them a process of their own.
 collect_ignore = ["devices/standin.py", "devices/on_device.py"]
@@ -39,6 +39,7 @@ def pytest_collection_modifyitems(items):
         "test_standin.py",
     )
     items.sort(key=lambda item: item.path.name not in long_ones)
+    gc.freeze()  # all that has been imported by now stays, so no collection need look at it
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.catalogue import python_command
 from torch_cutoff import Band, ClassDecision, Decision
 
 ROOT = Path(__file__).parents[1]
@@ -31,7 +32,7 @@ def code_in(page):
 
 
 def python(code, **options):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    return subprocess.run(python_command(code), capture_output=True, text=True, **options)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -60,7 +61,7 @@ def test_first_example_runs_from_an_installed_package(source, tmp_path):
         for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
             subprocess.run(["git", *command], cwd=project, check=True)
         package = f"git+{project.as_uri()}"
-    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile"]
     subprocess.run(
         [sys.executable, "-m", "pip", "install", *offline, "-t", site, package], check=True
     )

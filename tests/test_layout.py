@@ -3,13 +3,13 @@
 import ast
 import graphlib
 import subprocess
-import sys
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import torch_cutoff
+from tests.catalogue import python_command
 
 PACKAGE = Path(torch_cutoff.__file__).parent
 ORDER = [
@@ -105,5 +105,5 @@ labels = torch.arange(9) % 3
 torch_cutoff.CutoffLoss()(model(torch.randn(9, 3), labels), labels).backward()
 print({"torch._dynamo", "scipy", "cvxpy"} & sys.modules.keys())
 """
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    done = subprocess.run(python_command(code), capture_output=True, text=True)
     assert done.stdout.strip() == "set()", done.stderr

@@ -4,7 +4,6 @@ import copy
 import json
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import peft
@@ -13,6 +12,7 @@ import torch
 import transformers as hf
 
 from tests.adapters.tiny import NAMES, SIZES, TOKENIZER, bert, texts_and_rows
+from tests.catalogue import python_command
 from torch_cutoff import Certificate, Monitor, SelectiveClassifier, certify, summarize
 from torch_cutoff.huggingface import SelectivePipeline, cutoff_loss, save_pretrained
 
@@ -71,9 +71,7 @@ def test_a_model_that_remembered_is_served_and_monitored_in_a_new_process(saved)
         *NAMES.values(),
     }
     rows = json.dumps([texts, [NAMES[label] for label in labels.tolist()]])
-    done = subprocess.run(
-        [sys.executable, "-c", SERVE, folder, rows], capture_output=True, text=True
-    )
+    done = subprocess.run(python_command(SERVE, folder, rows), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout.splitlines()[-1]) == [expected, True, True]
 

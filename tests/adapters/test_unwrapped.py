@@ -5,7 +5,6 @@ import functools
 import json
 import random
 import subprocess
-import sys
 
 import numpy as np
 import onnxruntime
@@ -17,7 +16,7 @@ from PIL import Image
 from torch.nn.functional import cross_entropy
 
 from tests.adapters.tiny import NAMES, SIZES, TOKENIZER, WORDS, bert, texts_and_rows
-from tests.catalogue import one_warning
+from tests.catalogue import one_warning, python_command
 from tests.test_docs import ROOT, code_in
 from torch_cutoff import CutoffLoss, SelectiveClassifier, certify
 from torch_cutoff.huggingface import SelectivePipeline, WithLoss, cutoff_loss
@@ -89,7 +88,7 @@ def test_the_round_trip_for_a_whole_model_and_an_adapter(tmp_path):
     assert (tmp_path / "whole/config.json").exists()
     assert (tmp_path / "adapter/adapter_config.json").exists()
 
-    command = [sys.executable, "-c", SERVE, json.dumps(texts), *(tmp_path / n for n in models)]
+    command = python_command(SERVE, json.dumps(texts), *(tmp_path / n for n in models))
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout.splitlines()[-1]) == expected
