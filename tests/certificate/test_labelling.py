@@ -209,6 +209,7 @@ def test_a_first_cut_that_fails_ends_the_walk():
         ({"first_cut": 2}, "first_cut must be in"),
         ({"budget": None, "first_cut": 0.2}, "Pass budget= too"),
         ({"scores": LOGITS[:, 0], "labels": LABELS.clamp(max=1)}, "budget= needs"),
+        ({"labels": None, "correct": torch.full((3000, 4), -100)}, "one sureness for each"),
         ({"labels": LABELS[:9]}, "a label for each row of the pool"),
         ({"labels": LABELS.where(LABELS < 0, 7)}, "class indices"),
         ({"scores": LOGITS.index_fill(0, torch.tensor([5]), torch.nan)}, "finite"),

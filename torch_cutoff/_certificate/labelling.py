@@ -155,12 +155,14 @@ def read_pool(
     reading = read_arguments(given, with_blanks_ignored(correct), class_dim=None)
     values, labels = given.values.detach(), as_tensor(reading.labels, "labels").cpu().flatten()
     has_classes = isinstance(reading.calibrator, ClassCalibrator) and values.ndim == 2
-    if not (has_classes or reading.form.answers):
+    has_answers = reading.form.answers and values.ndim > 0 and values.numel() == len(values)
+    if not (has_classes or has_answers):
         raise ValueError(
-            f"budget= needs (n, classes) scores with labels, or correct=, got scores of shape "
-            f"{tuple(values.shape)}. For two classes, pass torch.stack([0 * logits, logits], 1)."
+            "budget= needs (n, classes) scores with labels, or one sureness for each answer with "
+            f"correct=, got scores of shape {tuple(values.shape)}. For two classes, pass "
+            "torch.stack([0 * logits, logits], 1)."
         )
-    if len(labels) != (len(values) if has_classes else values.numel()) or values.ndim == 0:
+    if len(labels) != len(values):
         raise ValueError(
             f"Pass a label for each row of the pool, and {IGNORE} where there is none yet. Got "
             f"{len(labels):,} for scores of shape {tuple(values.shape)}."
