@@ -97,16 +97,19 @@ def saved(folder, classes, keep):
     return whole.model
 
 
-@pytest.mark.parametrize("leftovers", ["ones", "a freed layer"])
-def test_from_pretrained_takes_no_leftover_memory_for_a_band(leftovers, tmp_path, monkeypatch):
-    freed = saved(tmp_path, None, lambda key: "cutoff" not in key).cutoff
-
+def leave_in_memory(monkeypatch, leftovers, freed):
     def empty_like(like, **options):
         memory = torch.ones_like(like, **options)
         is_record = leftovers == "a freed layer" and memory.shape == freed.record.shape
-        return freed.record.clone() if is_record else memory
+        return freed.record.clone() if is_record else memory * (1 if leftovers == "ones" else 2)
 
     monkeypatch.setattr(torch, "empty_like", empty_like)
+
+
+@pytest.mark.parametrize("leftovers", ["ones", "a freed layer"])
+def test_from_pretrained_takes_no_leftover_memory_for_a_band(leftovers, tmp_path, monkeypatch):
+    freed = saved(tmp_path, None, lambda key: "cutoff" not in key).cutoff
+    leave_in_memory(monkeypatch, leftovers, freed)
     model = Pretrained.from_pretrained(tmp_path).model
     with one_warning("no band yet"):
         assert not model(LOGITS).accepted.any()
@@ -114,9 +117,12 @@ def test_from_pretrained_takes_no_leftover_memory_for_a_band(leftovers, tmp_path
 
 
 @pytest.mark.parametrize("keys", [("",), ("scorer", "lower", "upper", "format_version")])
-def test_from_pretrained_keeps_a_band_that_was_saved(keys, tmp_path):
+def test_from_pretrained_keeps_a_band_that_was_saved(keys, tmp_path, monkeypatch):
     model = saved(tmp_path, None, lambda key: any(part in key for part in keys))
-    assert Pretrained.from_pretrained(tmp_path).model.cutoff.band == model.cutoff.band
+    leave_in_memory(monkeypatch, "a freed layer", model.cutoff)
+    loaded = Pretrained.from_pretrained(tmp_path).model
+    assert loaded.cutoff.band == model.cutoff.band
+    assert (loaded.certificate is None) == ("lower" in keys)
 
 
 def test_from_pretrained_warns_of_the_prototypes_that_it_drops(tmp_path):

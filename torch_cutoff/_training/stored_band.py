@@ -86,9 +86,12 @@ class StoredBand(nn.Module):
         vars(self)["_is_hf_initialized"] = value
         version = getattr(sys.modules.get("transformers"), "__version__", "0")
         was_just_loaded = not self._facts.are_read and is_real(self.lower)
-        is_marked = getattr(self.lower, "_is_hf_initialized", False)
-        if was_just_loaded and not is_marked and int(version.split(".")[0]) >= 5:
+        if not was_just_loaded or int(version.split(".")[0]) < 5:
+            return
+        if not getattr(self.lower, "_is_hf_initialized", False):
             self._adopt(blank_buffers(self.lower, hasattr(self, "ranking")))
+        elif not getattr(self.record, "_is_hf_initialized", False):
+            self.record.zero_()  # only the edges were saved, and this may be a freed layer's
 
     def _own_buffers(self) -> Buffers:
         return dict(self.named_buffers(recurse=False))
