@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_tensor
+from torch_cutoff._input.arrays import Values, as_tensor, take_rows
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.rows import read_rows
@@ -31,10 +31,7 @@ class Outcomes(NamedTuple):
     classes: int
 
     def take(self, mask: np.ndarray) -> "Outcomes":
-        rows = torch.from_numpy(mask).to(self.score.device).nonzero()[:, 0]
-        return Outcomes._make(
-            p.index_select(-1, rows) if isinstance(p, Tensor) else p for p in self
-        )
+        return Outcomes._make(take_rows(self, mask, self.score.device))
 
 
 def read_outcomes(

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -112,6 +113,12 @@ def _is_reordered(names: Any, others: Any) -> bool:
     if len(names) != len(others) or np.array_equal(names, others):
         return False
     return list(names) != list(others) and Counter(names) == Counter(others)
+
+
+def take_rows(parts: Iterable[Any], mask: np.ndarray, device: torch.device) -> list[Any]:
+    """The mask's rows of each tensor, along its last axis. Other parts stay as they are."""
+    rows = torch.from_numpy(mask).to(device).nonzero()[:, 0]
+    return [part.index_select(-1, rows) if isinstance(part, Tensor) else part for part in parts]
 
 
 def fast_view(tensor: Tensor) -> Any:

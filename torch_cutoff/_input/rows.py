@@ -18,6 +18,7 @@ from torch_cutoff._input.arrays import (
     fast_view,
     is_finite,
     require_same_order,
+    take_rows,
 )
 from torch_cutoff._input.labels import are_valid, read_binary, without_ignored
 from torch_cutoff._runtime import distributed
@@ -65,8 +66,7 @@ class Rows(NamedTuple):
         return Rows(self.scores[task], self.labels[task], weight)
 
     def take(self, mask: np.ndarray) -> "Rows":
-        rows = torch.from_numpy(mask).to(self.scores.device).nonzero()[:, 0]
-        return Rows._make(part if part is None else part.index_select(-1, rows) for part in self)
+        return Rows._make(take_rows(self, mask, self.scores.device))
 
     def widened(self) -> "Rows":
         """With scores of at least float32, which is what solvers and the loss compute in."""
