@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torch_cutoff._calibration.ranked_rows import RankedRows
+from torch_cutoff._calibration.sample import varies_within_groups
 from torch_cutoff._calibration.tasks import REASONS_SHOWN, all_failed
 from torch_cutoff._input.groups import Partition
 from torch_cutoff._input.labels import Unknown
@@ -104,9 +105,7 @@ def counted_rows(rows: Rows | RankedRows) -> np.ndarray:
 
 def _require_whole_groups(groups: np.ndarray, codes: np.ndarray) -> None:
     """Or the number of subgroups would depend on the very groups that test one of them."""
-    subgroup_of = np.zeros(groups.max() + 1, codes.dtype)
-    subgroup_of[groups] = codes
-    if (subgroup_of[groups] != codes).any():
+    if varies_within_groups(codes, groups):
         raise ValueError(
             "With by=, each group must lie within one subgroup, got one that spans several. Give "
             "all of a group's rows one subgroup, such as a patient's age at the first visit."

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torch_cutoff._calibration.sample import Sample
+from torch_cutoff._calibration.sample import Sample, varies_within_groups
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._runtime.tracing import widest_float
 
@@ -37,14 +37,13 @@ def class_factors(totals: np.ndarray, shares: Sequence[float]) -> np.ndarray:
 
 def with_classes(sample: Sample, classes: np.ndarray) -> Sample:
     """The sample with each row's true class, which all the rows of a group must share."""
-    sample = replace(sample, classes=classes)
-    if sample.groups is not None and (sample.unit_classes()[sample.groups] != classes).any():
+    if sample.groups is not None and varies_within_groups(classes, sample.groups):
         raise ValueError(
             "prevalence with a confidence needs groups that each hold one class, got one that "
             "mixes them. An image or a sequence is a group. Pass one row of each group, or leave "
             "out prevalence or confidence."
         )
-    return sample
+    return replace(sample, classes=classes)
 
 
 def weighed(sample: Sample, pilot: np.ndarray, shares: Sequence[float]) -> Sample:

@@ -61,11 +61,7 @@ class Sample:
     def unit_classes(self) -> np.ndarray:
         """The true class of each row, or by their numbers of each group."""
         assert self.classes is not None
-        if self.groups is None:
-            return self.classes
-        classes = np.zeros(self.groups.max() + 1, self.classes.dtype)
-        classes[self.groups] = self.classes
-        return classes
+        return self.classes if self.groups is None else _per_group(self.classes, self.groups)
 
     def by_class(self) -> "Sample":
         """Rows that count once, in an order that does not depend on the one they came in."""
@@ -164,6 +160,17 @@ def count_values(values: np.ndarray, size: int) -> np.ndarray:
 def group_sizes(groups: np.ndarray) -> np.ndarray:
     """The rows in each numbered group. Masks and splits may have left some empty."""
     return count_values(groups, int(groups.max()) + 1 if len(groups) else 0)
+
+
+def _per_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The value of one row of each group, by the groups' numbers."""
+    of_group = np.zeros(groups.max() + 1, values.dtype)
+    of_group[groups] = values
+    return of_group
+
+
+def varies_within_groups(values: np.ndarray, groups: np.ndarray) -> bool:
+    return bool((_per_group(values, groups)[groups] != values).any())
 
 
 def count_groups(groups: np.ndarray) -> int:
