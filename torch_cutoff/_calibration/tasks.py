@@ -20,14 +20,13 @@ from torch_cutoff._calibration.windows import (
 from torch_cutoff._input.columns import Names, list_of, name_of
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_finite, require_rows
-from torch_cutoff._input.targets import Target, UncertifiableError, UnreachableError
+from torch_cutoff._input.targets import REASONS_SHOWN, Target, UncertifiableError, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._solvers.choice import Limits
 from torch_cutoff._solvers.exact import exact_band
 
 Failures = dict[int, ValueError]
-REASONS_SHOWN = 3
 DEVIATIONS = 2  # among many tasks, a rare one's few positives may score low by chance
 
 

@@ -349,6 +349,9 @@ def _read_gamma(value: Any, check_values: bool) -> float | Tensor:
     return gamma
 
 
+REASONS_SHOWN = 3  # in one refusal
+
+
 class UnreachableError(ValueError):
     """No band meets the target on these rows."""
 

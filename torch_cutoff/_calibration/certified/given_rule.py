@@ -24,9 +24,7 @@ from torch_cutoff._calibration.certified.tally import tally
 from torch_cutoff._calibration.prevalence import staked, weighed, with_classes
 from torch_cutoff._calibration.sample import Sample
 from torch_cutoff._input.columns import Names, name_of
-from torch_cutoff._input.targets import AT_LEAST, RATES, Target, UncertifiableError
-
-MOST_REASONS = 3
+from torch_cutoff._input.targets import AT_LEAST, RATES, REASONS_SHOWN, Target, UncertifiableError
 
 
 class Claim(NamedTuple):
@@ -101,7 +99,7 @@ def _check(claims: Iterable[Claim], sample: Sample, target: Target) -> None:
             problems.append(_explain(claim, sample, rate, failure))
     if problems:
         problems.sort(key=lambda problem: -(problem.rows_needed or np.inf))
-        raise refusal(target.confidence, problems[:MOST_REASONS])
+        raise refusal(target.confidence, problems[:REASONS_SHOWN])
 
 
 def _explain(claim: Claim, sample: Sample, rate: float, failure: float) -> UncertifiableError:
