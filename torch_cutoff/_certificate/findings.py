@@ -19,7 +19,7 @@ MEASURES = {
 }
 
 
-class Outcomes(NamedTuple):
+class TaskCounts(NamedTuple):
     """Counts of one task's rows."""
 
     negatives: int
@@ -135,7 +135,7 @@ def _of_task(seen: Record, task: int, target: dict[str, Any]) -> str:
     if not measures or "misses" not in seen:  # an earlier release did not count those
         return _decided_and_wrong(rows, decided, seen["errors"][task])
     counts = (seen[key][task] for key in ("decided", "errors", "flagged", "misses"))
-    outcomes = Outcomes._make([*seen["classes"][task], *counts])
+    outcomes = TaskCounts._make([*seen["classes"][task], *counts])
     costs = [outcomes.in_words(measures[0][1], is_cost=True)] if len(measures) == 1 else []
     if decided < rows:
         costs.append(f"it abstained on {rows - decided:,} rows (coverage {_share(decided, rows)})")

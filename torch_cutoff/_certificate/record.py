@@ -47,7 +47,7 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
         record["subgroups"] = list(map(_seen_in_subgroup, found.subgroups))
         for key in record.keys() & set(OUTCOMES):
             record[key] = sum(own[key] for own in record["subgroups"])
-    elif unsure := find_unsure(found):
+    elif unsure := _find_unsure(found):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
@@ -74,7 +74,7 @@ def _seen_in_subgroup(subgroup: Subgroup) -> Record:
     name, found, is_certified = subgroup
     left_out = {"masked", "weighted"} | (set() if isinstance(found.band, Band) else {"classes"})
     seen = {key: value for key, value in _seen(found).items() if key not in left_out}
-    if is_certified and (unsure := find_unsure(found)):
+    if is_certified and (unsure := _find_unsure(found)):
         seen["unsure"] = unsure
     return {"name": name, "rule": write_own_rule(found.band) if is_certified else None, **seen}
 
@@ -145,7 +145,7 @@ def _usual_ranks(rows: int) -> int:
     return max(math.ceil(UNSURE_SHARE * rows), 1)
 
 
-def find_unsure(found: Found) -> list[Unsure] | None:
+def _find_unsure(found: Found) -> list[Unsure] | None:
     """Where each task's least sure rows lay, so that a monitor can watch without labels.
 
     None unless the rows are a sample of those that the promise is about.
