@@ -112,7 +112,8 @@ def in_subgroups(promise: Promise, by: Any) -> Promise:
     """The same target, to be watched in each of the subgroups that ``by`` names."""
     if promise.subgroups is not None:
         raise ValueError("The certificate has its own subgroups. Pass by= to update alone.")
-    names, _ = read_subgroups(by, [(as_names(by).size, as_names(by).size)])
+    size = as_names(by).size
+    names, _ = read_subgroups(by, [(size, size)])
     if not names:
         raise ValueError("by must name at least one subgroup to watch, got none.")
     # Neither the promise nor the share of unsure rows was certified within them.
