@@ -175,9 +175,8 @@ def _check_subgroups(subgroups: Any, common: Band | ClassRule) -> None:
         if own["rule"] is not None:
             require_fields(own["rule"], edges)
             if not has_classes:
-                read_band(
-                    Band(*read_own_rule(own["rule"], common)), common[0]
-                )  # it checks the order
+                band = Band(*read_own_rule(own["rule"], common))
+                read_band(band, common[0])  # it checks the order
     if len({own["name"] for own in subgroups}) != len(subgroups):
         raise ValueError("its subgroups need distinct names")
     always_abstains = write_own_rule(common) == write_own_rule(shut(common))
