@@ -13,10 +13,8 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
 import torch
-from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from scipy.optimize import linprog
 from sklearn.metrics import roc_curve
@@ -38,6 +36,7 @@ from torch_cutoff import (
     cutoff_interval,
     risk_coverage_curve,
 )
+from torch_cutoff._solvers.cvxpylayers import papers_layer
 
 ERROR_RATE = 0.06
 
@@ -50,17 +49,10 @@ def draw(size: int) -> tuple[Tensor, Tensor]:
 
 
 def plain_cvxpylayers(labels: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    size, signs = len(labels), 2 * labels.double() - 1
-    center, half_width, slack = cp.Variable(), cp.Variable(), cp.Variable(size)
-    signed, sign = cp.Parameter(size), cp.Parameter(size)
-    problem = cp.Problem(
-        cp.Minimize(half_width + cp.sum(slack) / (ERROR_RATE * size)),
-        [half_width >= 0, slack >= 0, slack >= sign * center - signed - half_width],
-    )
-    layer = CvxpyLayer(problem, [signed, sign], [center, half_width])
+    layer = papers_layer(2.0 * labels.numpy() - 1, gamma=1 / (ERROR_RATE * len(labels)))
 
     def edges(scores: Tensor) -> tuple[Tensor, Tensor]:
-        c, d = layer(signs * scores, signs, solver_args={"solve_method": "Clarabel"})
+        c, d = layer(scores.double(), solver_args={"solve_method": "Clarabel"})
         return c - d, c + d
 
     return edges

@@ -1,3 +1,5 @@
+"""The solver through cvxpylayers. Warnings are errors, so the exact one cannot stand in unseen."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -5,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.catalogue import KINDS, TARGETS, band_and_jacobian, make_case
+from tests.catalogue import KINDS, TARGETS, band_and_jacobian, class_rows, make_case, one_warning
 from torch_cutoff import CutoffLayer, SelectiveClassifier
-from torch_cutoff._solvers.cvxpylayers import convex_band, primal
+from torch_cutoff._solvers.cvxpylayers import bins, papers_layer, running, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:The constraints override")
 
@@ -24,29 +26,38 @@ def assert_agrees(case, gradient=True, **options):
         torch.testing.assert_close(found[1], expected[1], atol=1e-3, rtol=0)
 
 
-@pytest.fixture
-def unaided(monkeypatch):
-    """Agreement would be hollow if the exact solver stood in."""
-    monkeypatch.setattr(convex_band, "_unresolved", lambda _: pytest.fail("cvxpylayers gave up"))
+@pytest.mark.parametrize("gamma", [0.07, 0.13, 2.0])
+@pytest.mark.parametrize("solver", ["exact", "cvxpylayers"])
+def test_the_layer_is_the_papers_plain_program(solver, gamma):
+    for seed in range(3):  # the optimum is unique, since 1 / (2 gamma) is not whole
+        case = make_case("plain", "gamma", seed)._replace(target={"gamma": gamma})
+        plain = papers_layer(2.0 * case.labels - 1, gamma)
+
+        def edges(scores, plain=plain):
+            c, d = plain(scores, solver_args=running.SOLVER_ARGS)
+            return c - d, c + d
+
+        expected = band_and_jacobian(edges, case.scores)
+        torch.testing.assert_close(solved(case, solver), expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("temperature", [0.0, 2.5])
-def test_agrees_with_the_exact_solver(kind, target, temperature, unaided):
+def test_agrees_with_the_exact_solver(kind, target, temperature):
     case = make_case(kind, target, size=40)
     assert_agrees(case, gradient=kind != "tied" or temperature > 0, temperature=temperature)
 
 
 @pytest.mark.parametrize("temperature", [0.0, 0.5])
-def test_agrees_despite_outliers_and_large_scores(temperature, unaided):
+def test_agrees_despite_outliers_and_large_scores(temperature):
     case = make_case("plain", "flat gamma")
     case.scores[:2] = -1e7, 1e5
     assert_agrees(case._replace(scores=case.scores + 1e6), temperature=temperature)
 
 
 @pytest.mark.parametrize("kind", ["plain", "masked"])
-def test_agrees_at_a_relative_temperature(kind, unaided):
+def test_agrees_at_a_relative_temperature(kind):
     assert_agrees(make_case(kind, "error_rate"), temperature=0.4, relative=True)
 
 
@@ -67,7 +78,7 @@ def test_tasks_batch_sizes_dtypes_and_devices(dtype, device):
     torch.testing.assert_close(layer.state_dict(), exact.state_dict())
 
 
-def test_gradients_in_gamma_and_tiny_upstream_gradients(unaided):
+def test_gradients_in_gamma_and_tiny_upstream_gradients():
     case, grads = make_case("plain", "gamma"), []
     for solver in ("exact", "cvxpylayers"):
         scores = torch.tensor(case.scores, requires_grad=True)
@@ -159,22 +170,81 @@ def test_bad_constraints_are_refused(constraints, message):
         CutoffLayer(gamma=1, solver="cvxpylayers", constraints=constraints)
 
 
-def test_an_unfinished_solve_is_never_returned(monkeypatch):
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+@pytest.mark.parametrize("classes", [None, 3])
+def test_an_unfinished_solve_warns_and_gives_an_allowed_band(temperature, classes, monkeypatch):
     case = make_case("plain", "gamma")
-    monkeypatch.setitem(primal.SOLVER_ARGS, "max_iter", 2)
-    primal._compile.cache_clear()
-    assert_agrees(case)
-    with pytest.raises(RuntimeError, match="did not converge"):
-        solved(case, constraints=lambda band: [band.half_width <= 0.1])
-    primal._compile.cache_clear()
+    scores, labels = class_rows(60, 3) if classes else (case.scores, case.labels)
+
+    def edges(**options):
+        layer = CutoffLayer(gamma=0.13, temperature=temperature, num_classes=classes, **options)
+        return band_and_jacobian(lambda s: layer(s, labels)[: 1 if classes else 2], scores)
+
+    monkeypatch.setitem(running.SOLVER_ARGS, "max_iter", 1)
+    with one_warning("the exact solver stood in"):
+        torch.testing.assert_close(edges(solver="cvxpylayers"), edges())
+    wide = (lambda b: [b.edge >= 5]) if classes else (lambda b: [b.half_width >= 5])
+    with pytest.warns(UserWarning, match="could not"):
+        found, gradient = edges(solver="cvxpylayers", constraints=wide)
+    assert (found.min() if classes else (found[1] - found[0]) / 2) >= 5 - 1e-6
+    assert gradient.isfinite().all()
 
 
-def test_a_constrained_smooth_band_that_is_flat_to_rounding_raises():
+def test_a_hard_table_that_is_too_large_gets_the_nearly_hard_edges(monkeypatch):
+    logits, labels = class_rows(200, 4)
+    options = {"gamma": 0.13, "num_classes": 4, "per_class": True, "solver": "cvxpylayers"}
+    layer = CutoffLayer(constraints=lambda rule: [rule.edge[0] >= 4], **options)
+    expected = layer(logits, labels).edge
+    monkeypatch.setattr(solve.hard_classes, "MOST_TERMS", 16)
+    with one_warning("the smooth one stood in"):
+        torch.testing.assert_close(layer(logits, labels).edge, expected, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("distance", [1, 3, 40])
+def test_a_wide_band_far_from_every_score_lies_where_their_tails_balance(distance):
+    case, heat = make_case("plain", "gamma"), 0.1
+    scores, half_width = torch.tensor(case.scores / 5, requires_grad=True), 1.0 * distance + 1
     layer = CutoffLayer(
-        gamma=1, temperature=0.01, solver="cvxpylayers", constraints=lambda b: [b.half_width <= 0.1]
+        gamma=0.13,
+        temperature=heat,
+        solver="cvxpylayers",
+        constraints=lambda band: [band.half_width >= half_width],
     )
-    with pytest.raises(RuntimeError, match="temperature nearer"):
-        layer([0.0, 1.0, 5.0, 6.0], [1, 0, 1, 0])
+    lowest = -heat * (-scores[case.labels] / heat).logsumexp(0)
+    highest = heat * (scores[~case.labels] / heat).logsumexp(0)
+    found, expected = layer(scores, case.labels).center, (lowest + highest) / 2
+    torch.testing.assert_close(found, expected, atol=1e-4 * heat, rtol=0)
+    gradients = (torch.autograd.grad(center, scores)[0] for center in (found, expected))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+def test_a_batch_of_one_class_meets_the_constraints_before_any_band_is_stored(temperature):
+    options = {"gamma": 0.1, "temperature": temperature, "solver": "cvxpylayers", "num_tasks": 2}
+    layer = CutoffLayer(constraints=lambda b: [b.half_width >= 3, b.lower >= -2], **options)
+    scores, labels = torch.randn(20, 2, requires_grad=True), torch.arange(40).view(20, 2) % 4 == 0
+    band = layer(scores, labels)
+    assert [band.lower[1].item(), band.upper[1].item()] == pytest.approx([-2, 4], abs=1e-5)
+    assert layer.band.lower.isnan().tolist() == [False, True]
+    assert not torch.autograd.grad(band.upper[1], scores)[0].any()
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+def test_a_function_is_not_met_outside_its_domain(temperature):
+    case = make_case("plain", "gamma")
+    case = case._replace(scores=case.scores - 10)
+    edges, _ = solved(
+        case, temperature=temperature, constraints=lambda b: [cp.inv_pos(b.upper) <= 1]
+    )
+    assert edges[1] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_single_cut_says_why_it_cannot_have_a_width():
+    layer = CutoffLayer(
+        miss_rate=0.1, solver="cvxpylayers", constraints=lambda band: [band.half_width >= 1]
+    )
+    with pytest.raises(ValueError, match="gives a single cut"):
+        layer([0.0, 1.0], [0, 1])
 
 
 def test_threads_share_the_compiled_problem():
@@ -182,19 +252,17 @@ def test_threads_share_the_compiled_problem():
         list(pool.map(assert_agrees, [make_case("plain", "gamma", seed) for seed in range(8)]))
 
 
-@pytest.mark.parametrize(("kind", "temperature"), [("plain", 0.0), ("plain", 0.5), ("tied", 0.0)])
+@pytest.mark.parametrize("kind", ["plain", "tied"])
 @pytest.mark.parametrize(
     "constraints",
     [None, lambda band: [band.half_width <= 0.1], lambda band: [band.center == 1.5]],
     ids=["free", "narrow", "centred"],
 )
-def test_condensed_rows_give_the_band_and_gradient_of_all(
-    kind, temperature, constraints, monkeypatch, unaided
-):
+def test_condensed_rows_give_the_band_and_gradient_of_all(kind, constraints, monkeypatch):
     case, results = make_case(kind, "error_rate", size=500), []
     for rows in (2000, 100):
-        monkeypatch.setattr(convex_band, "DIRECT_ROWS", rows)
-        results.append(solved(case, constraints=constraints, temperature=temperature))
+        monkeypatch.setattr(bins, "DIRECT_ROWS", rows)
+        results.append(solved(case, constraints=constraints))
     torch.testing.assert_close(results[0][0], results[1][0], atol=1e-5, rtol=0)
     if kind == "plain":
         torch.testing.assert_close(results[0][1], results[1][1], atol=1e-4, rtol=0)
@@ -208,7 +276,11 @@ def test_many_rows_under_a_constraint_reach_the_optimum():
     assert all(best <= case.objective(lower + step, upper + step) + 1e-14 for step in (-1e-4, 1e-4))
 
 
-def test_too_many_rows_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr(convex_band, "MOST_ROWS", 59)
+def test_too_many_rows_or_edges_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(solve, "MOST_ROWS", 59)
     with pytest.raises(ValueError, match="at most 59 rows, got 60"):
         solved(make_case("plain", "gamma"))
+    monkeypatch.setattr(solve, "MOST_EDGES", 2)
+    layer = CutoffLayer(gamma=1, num_classes=3, per_class=True, solver="cvxpylayers")
+    with pytest.raises(ValueError, match="at most 2 edges, got 3"):
+        layer(*class_rows(9, 3))

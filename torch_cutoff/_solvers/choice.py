@@ -51,7 +51,7 @@ class Solver:
 
     def check_constraints(self, classes: int | None, per_class: bool) -> None:
         if self.constraints is not None:
-            from torch_cutoff._solvers.cvxpylayers.primal import Constraints
+            from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
 
             Constraints(self.constraints, classes, classes if classes and per_class else 1)
 
@@ -67,7 +67,7 @@ class Solver:
         if self.name == "exact":
             edges, has_band = exact_edges(rows, target, temperature)
         else:
-            from torch_cutoff._solvers.cvxpylayers.convex_band import convex_edges
+            from torch_cutoff._solvers.cvxpylayers.solve import convex_edges
 
             edges, has_band = convex_edges(rows, target, temperature, self.constraints)
         side = target.only_side
@@ -76,7 +76,7 @@ class Solver:
     def solve_classes(self, rivals: Rivals, temperature: Temperature, classes: int) -> Tensor:
         if self.name == "exact":
             return class_edges(rivals, temperature)
-        from torch_cutoff._solvers.cvxpylayers.convex_classes import convex_class_edges
+        from torch_cutoff._solvers.cvxpylayers.solve import convex_class_edges
 
         return convex_class_edges(rivals, temperature, self.constraints, classes)
 

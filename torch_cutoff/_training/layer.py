@@ -77,9 +77,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
     In eval mode the layer returns the stored band and never looks at labels. With ``num_classes``
     the band is a ``ClassRule``.
 
-    A batch with one class defines no band, so it gets the stored one, which at first is the point
-    0. A batch with a score that is not finite gets a NaN band, so that its loss and gradients are
-    not finite either. Neither changes the stored band.
+    A batch with one class defines no band, so it gets the stored one. At first that is the point 0,
+    or the nearest band that the constraints allow. A batch with a score that is not finite gets a
+    NaN band, so that its loss and gradients are not finite either. Neither changes the stored band.
 
     Args:
         temperature: Above 0, it smooths the band so that every row has a gradient.
@@ -322,6 +322,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         """Track a batch's edges, and replace those that it does not define. It reads no device."""
         finite = is_finite(scores)
         stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
+        if self.constraints is not None:  # 0 may break them, and the solver's placeholder does not
+            stored = stored.where(self.filled.to(edges.device) > 0, edges.detach())
         if not is_transformed():
             self._track(edges.detach(), self.momentum, has_band & finite)
         edges = settled(edges, has_band, stored, finite)

@@ -7,7 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from torch_cutoff._rules.confidence import FARTHEST
-from torch_cutoff._solvers.cvxpylayers.primal import LOCK, SymbolicBand, SymbolicEdges
+from torch_cutoff._solvers.cvxpylayers.constraints import (
+    SymbolicBand,
+    SymbolicEdges,
+    greatest_violation,
+)
+from torch_cutoff._solvers.cvxpylayers.running import LOCK
 
 INFINITE = 1e12  # stands for an infinite edge, in checking a constraint
 TOLERANCE = 1e-6  # relative to the edges
@@ -25,11 +30,9 @@ class Projection:
         self.reaches = cp.Variable(size, name="edge")
         if classes is None:
             lower, upper = -self.reaches[0], self.reaches[1]
-            band = SymbolicBand((lower + upper) / 2, (upper - lower) / 2)
-            band.lower, band.upper = lower, upper  # so that a far edge does not swamp the other
-            self.constraints = [*build(band), lower <= upper]
+            self.constraints = [*build(SymbolicBand.between(lower, upper)), lower <= upper]
         else:
-            self.constraints = [*build(SymbolicEdges(cp.multiply(self.reaches, np.ones(classes))))]
+            self.constraints = [*build(SymbolicEdges(self.reaches, classes))]
         # A parameter cannot be infinite, so a bound that is missing gets a factor of 0.
         self.given = [cp.Parameter(size) for _ in range(6)]
         weight, aim, has_least, least, has_most, most = self.given
@@ -43,7 +46,7 @@ class Projection:
     def allow(self, reaches: np.ndarray) -> bool:
         size = np.abs(reaches[np.isfinite(reaches)]).max(initial=0)
         self.reaches.value = reaches.clip(-INFINITE, INFINITE)
-        return all(np.max(c.violation()) <= TOLERANCE * size for c in self.constraints)
+        return greatest_violation(self.constraints) <= TOLERANCE * size
 
     def nearest(
         self, aim: np.ndarray, least: np.ndarray, most: np.ndarray, weight: np.ndarray | float = 1.0
