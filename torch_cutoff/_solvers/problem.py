@@ -111,9 +111,13 @@ def pose_rivals(rows: Rows, total: Tensor, target: Target, count: int, per_class
     margins, classes, mass = rows
     assert mass is not None
     budget = target.class_budget(total, count, per_class).expand(count if per_class else 1, 1)
-    if per_class:
-        mass = mass * (classes == torch.arange(count, device=mass.device).unsqueeze(-1))
-    return Rivals(margins, torch.atleast_2d(mass), budget, rounding_of(rows, target))
+    mass = split_by_class(mass, classes, count) if per_class else mass.unsqueeze(0)
+    return Rivals(margins, mass, budget, rounding_of(rows, target))
+
+
+def split_by_class(weight: Tensor, classes: Tensor, count: int) -> Tensor:
+    """``(count, n)``: each row's weight in its own class, and 0 in the others."""
+    return weight * (classes == torch.arange(count, device=weight.device).unsqueeze(-1))
 
 
 class Temperature(NamedTuple):

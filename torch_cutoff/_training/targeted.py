@@ -1,11 +1,10 @@
-"""Train for a target: each batch picks the budget of errors that meets it, and the LP the edge.
+"""Train for a target: ``budgets`` picks the errors that meet it on a batch, and the LP the edge.
 
 The term is then the soft share of rows that the edge does not decide rightly. It counts only while
 recent rows show that the target is within reach, and that there is room to gain. docs/training.md
 gives the formula.
 
-With many classes, ``ppv`` trains as a risk of 1 - ppv, since a batch has too few rows of each class
-to place an edge for each.
+All classes share one edge, even for ``ppv``, since a batch has too few rows of each to place more.
 
 Rows run along the last dimension, and sums keep that dimension.
 """
@@ -16,27 +15,26 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn, sigmoid
 
-from torch_cutoff._input.rows import Rows, gather_rows
-from torch_cutoff._input.targets import Target
+from torch_cutoff._input.rows import Rows
+from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._runtime.distributed import over_ranks, total
 from torch_cutoff._runtime.internals import is_transformed
-from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
-from torch_cutoff._solvers.problem import (
-    Rivals,
-    Temperature,
-    at_least_tiny,
-    mean,
-    rounding_of,
-    shares,
-    variance,
+from torch_cutoff._solvers.problem import Temperature, at_least_tiny, mean, shares, variance
+from torch_cutoff._training.budgets import (
+    Ranking,
+    first_rows,
+    plan_band,
+    plan_classes,
+    risk_of,
+    row_sum,
+    row_weight,
 )
 from torch_cutoff._training.class_batch import RULED_OUT, ClassBatch
 from torch_cutoff._training.formulas import TINY
 
 TEMPERATURE = Temperature(0.2, relative=True)  # of the edge, and of the term
 SUREST = 0.2  # the share of rows on which the target is tried
-LEAST_DECIDED = 0.1  # the share that a budget is for, if fewer rows meet the target
 # Errors must be this many times as common in the second two fifths of the rows as in the first.
 STEEPNESS = 4.0
 MEMORY = 4096  # rows, after which a batch counts 1 / e as much
@@ -58,66 +56,41 @@ class Trial(NamedTuple):
     allowed: Tensor
 
 
-class Plan(NamedTuple):
-    """What a batch says about one edge."""
-
-    budget: Tensor  # the weight of errors that the LP may allow
-    reach: Trial  # of the target, on the surest rows
-
-
-class Ranking:
-    """The rows in the order in which an edge would decide them, and which it would get wrong."""
-
-    def __init__(self, sureness: Tensor, wrong: Tensor, weight: Tensor) -> None:
-        order = sureness.argsort(-1, descending=True)
-        self.weight, self.wrong = weight.gather(-1, order), (weight * wrong).gather(-1, order)
-
-    def for_risk(self, risk: float, pool: Tensor) -> Plan:
-        """``pool`` is the weight that a perfect scorer would decide."""
-        decided, errors = self.weight.cumsum(-1), self.wrong.cumsum(-1)
-        most = (decided * (errors <= risk * decided)).amax(-1, keepdim=True)
-        tried = _first(self.weight, SUREST * pool)
-        budget = risk * torch.maximum(most, LEAST_DECIDED * pool)
-        return Plan(budget, Trial(_sum(self.wrong * tried), risk * _sum(self.weight * tried)))
-
-    def for_rate(self, rate: float) -> Plan:
-        """The rate is a share of the class that this edge gets wrong."""
-        right, budget = self.weight - self.wrong, rate * _sum(self.wrong)
-        tried = _first(right, SUREST * _sum(right))
-        return Plan(budget, Trial(_sum(self.wrong * tried), budget * (_sum(right) > 0)))
-
-    def for_coverage(self, coverage: float, by_class: Tensor) -> Plan:
-        """Any scorer can meet it. So it is within reach at half the errors of a constant guess."""
-        all_weight = _sum(self.weight)
-        errors = _sum(self.wrong * _first(self.weight, coverage * all_weight))
-        of_constant = coverage * (all_weight - by_class.amax(-1, keepdim=True))
-        half_a_row = _row_weight(self.weight) / 2  # a smooth edge that allows no error is infinite
-        return Plan(errors + half_a_row, Trial(errors, of_constant / 2))
-
-    def room(self, risk: float) -> Trial:
-        """Whether the errors rise steeply as the rows get less sure, and to well above the risk.
-
-        If they are flat, they are wrong labels, which the term would memorise. If they stay low,
-        the scorer can answer most rows already.
-        """
-        all_weight = _sum(self.weight)
-        first = _sum(self.wrong * _first(self.weight, 0.4 * all_weight))
-        second = _sum(self.wrong * _first(self.weight, 0.8 * all_weight)) - first
-        return Trial(STEEPNESS * first + risk * 0.4 * all_weight, second / 2)
+def _reach_of_risk(ranking: Ranking, risk: float, pool: Tensor) -> Trial:
+    """``pool`` is the weight that a perfect scorer would decide."""
+    tried = first_rows(ranking.weight, SUREST * pool)
+    return Trial(row_sum(ranking.wrong * tried), risk * row_sum(ranking.weight * tried))
 
 
-def _sum(values: Tensor) -> Tensor:
-    return values.sum(-1, keepdim=True)
+def _reach_of_edge(ranking: Ranking, name: str, share: float) -> Trial:
+    right = ranking.weight - ranking.wrong
+    pool = row_sum(right)
+    if name not in RATES:
+        return _reach_of_risk(ranking, 1 - share, pool)
+    tried = first_rows(right, SUREST * pool)
+    return Trial(row_sum(ranking.wrong * tried), share * row_sum(ranking.wrong) * (pool > 0))
 
 
-def _first(weight: Tensor, limit: Tensor) -> Tensor:
-    """The mask of the first rows that together reach this weight."""
-    return weight.cumsum(-1) - weight < limit
+def _trials_of_risk(ranking: Ranking, risk: float) -> list[Trial]:
+    return [_room(ranking, risk), _reach_of_risk(ranking, risk, ranking.total)]
 
 
-def _row_weight(weight: Tensor) -> Tensor:
-    """The mean weight of the rows that count."""
-    return at_least_tiny(_sum(weight) / _sum(weight > 0).clamp(min=1))
+def _trials_of_coverage(ranking: Ranking, coverage: float, by_class: Tensor) -> list[Trial]:
+    """Any scorer can meet it. So it is within reach at half the errors of a constant guess."""
+    of_constant = coverage * (ranking.total - by_class.amax(-1, keepdim=True))
+    reach = Trial(ranking.errors_within(coverage * ranking.total), of_constant / 2)
+    return [_room(ranking, 0.0), reach]
+
+
+def _room(ranking: Ranking, risk: float) -> Trial:
+    """Whether the errors rise steeply as the rows get less sure, and to well above the risk.
+
+    If they are flat, they are wrong labels, which the term would memorise. If they stay low, the
+    scorer can answer most rows already.
+    """
+    first = ranking.errors_within(0.4 * ranking.total)
+    second = ranking.errors_within(0.8 * ranking.total) - first
+    return Trial(STEEPNESS * first + risk * 0.4 * ranking.total, second / 2)
 
 
 class Recent(nn.Module):
@@ -152,7 +125,7 @@ class Recent(nn.Module):
     def _with_batch(self, trials: list[Trial], weight: Tensor, is_usable: Tensor) -> Tensor:
         errors = torch.stack([trial.errors for trial in trials])
         allowed = torch.stack([trial.allowed for trial in trials])
-        seen = torch.stack([errors, allowed]) / _row_weight(weight)
+        seen = torch.stack([errors, allowed]) / row_weight(weight)
         seen, before = seen.float().view(2, len(trials), -1), self.counts.to(weight.device)
         known_tasks, tasks = before.shape[-1], seen.shape[-1]
         if known_tasks != 1 and known_tasks != tasks:  # ``in`` fails on compiled dynamic sizes
@@ -201,29 +174,18 @@ def _passed(counts: Tensor) -> Tensor:
 def many_class_target(
     batch: ClassBatch, target: Target, solver: Solver, recent: Recent, sync: bool
 ) -> Term:
-    sureness, wrong = batch.guesses()
-    has_choice = sureness < RULED_OUT  # a row with one class left would swamp every scale
-    guesses = gather_rows(Rows(sureness.detach(), wrong, batch.weight * has_choice), sync)
-    assert guesses.weight is not None
-    ranking = Ranking(guesses.scores, guesses.labels, guesses.weight.detach())
-    if target.coverage is not None:
-        risk = 0.0
-        plan = ranking.for_coverage(target.coverage, over_ranks(batch.class_totals(), sync))
-    else:  # a batch has too few rows of each class to place an edge for each one's precision
-        risk = 1 - target.ppv if target.risk is None else target.risk
-        plan = ranking.for_risk(risk, _sum(ranking.weight))
-    finite = is_finite(guesses.scores)
-    strength = recent.update([ranking.room(risk), plan.reach], ranking.weight, finite).squeeze(-1)
+    rivals, ranking = plan_classes(batch, target, sync, per_class=False)
+    if target.coverage is None:
+        trials = _trials_of_risk(ranking, risk_of(target))
+    else:
+        by_class = over_ranks(batch.class_totals(), sync)
+        trials = _trials_of_coverage(ranking, target.coverage, by_class)
+    finite = is_finite(ranking.sureness)
+    strength = recent.update(trials, ranking.weight, finite).squeeze(-1)
 
-    margins, _, mass = rivals = gather_rows(batch.rivals(), sync)
-    assert mass is not None
-    budget = plan.budget.to(widest_float(margins.device)).view(1, 1)
-    mass = (mass * (margins > -RULED_OUT)).unsqueeze(0)
-    problem = Rivals(margins, mass, budget, rounding_of(rivals, target))
     classes = batch.logits.shape[1]
-    edge = solver.solve_classes(problem, TEMPERATURE, classes).expand(classes)
-
-    margin, edge, weight = batch.true_margins(settled(edge, mass.any(), 0.0, finite))
+    edge = solver.solve_classes(rivals, TEMPERATURE, classes).expand(classes)
+    margin, edge, weight = batch.true_margins(settled(edge, rivals.mass.any(), 0.0, finite))
     weight = weight * (margin.abs() < RULED_OUT)
     share = weight / at_least_tiny(total(weight, sync))
     deviations = margin - total(share * margin, sync)
@@ -237,9 +199,13 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
     scores, labels = rows.scores, rows.labels.to(rows.scores.dtype)
     weight = (scores.abs() < RULED_OUT).to(scores.dtype)  # as with many classes
     weight = weight if rows.weight is None else weight * rows.weight.to(scores.dtype)
+    rates, rankings = plan_band(scores, labels, weight, target)
     with torch.no_grad():
-        by_class = torch.cat([_sum(weight * (1 - labels)), _sum(weight * labels)], -1)
-        trials, rates = _plan_edges(scores, labels, weight, by_class, target)
+        by_class = torch.cat([row_sum(weight * (1 - labels)), row_sum(weight * labels)], -1)
+        if rankings:
+            trials = _trials_of_edges(rankings, target)
+        else:
+            trials = _trials_of_logits(scores, labels, weight, by_class, target)
     finite = is_finite(scores)
     strength = recent.update(trials, weight, finite).view(*scores.shape[:-1], 1)
 
@@ -258,44 +224,22 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
     return _term(falls_short, strength * has_both, spread, TWO_CLASS_ENTROPY)
 
 
-def _plan_edges(
-    scores: Tensor, labels: Tensor, weight: Tensor, by_class: Tensor, target: Target
-) -> tuple[list[Trial], Target]:
-    """The trials, and the edges' budgets as the rates that the LP takes."""
-    negatives, positives = by_class.split(1, -1)
-    if not target.edges:
-        ranking = Ranking(scores.abs(), torch.where(scores > 0, 1 - labels, labels), weight)
-        if target.risk is None:
-            plan = ranking.for_coverage(target.coverage, by_class)
-        else:
-            plan = ranking.for_risk(target.risk, negatives + positives)
-        # As in the paper, one gamma serves both edges.
-        return [ranking.room(target.risk or 0.0), plan.reach], Target(
-            miss_rate=_rate(plan.budget / 2, positives),
-            false_alarm_rate=_rate(plan.budget / 2, negatives),
-        )
-
-    plans, rates = [], {}
-    if target.only_side != 1:
-        ranking = Ranking(-scores, labels, weight)
-        plans.append(_plan_edge(ranking, target.miss_rate, target.npv, negatives))
-        rates["miss_rate"] = _rate(plans[-1].budget, positives)
-    if target.only_side != 0:
-        ranking = Ranking(scores, 1 - labels, weight)
-        plans.append(_plan_edge(ranking, target.false_alarm_rate, target.ppv, positives))
-        rates["false_alarm_rate"] = _rate(plans[-1].budget, negatives)
+def _trials_of_edges(rankings: list[Ranking], target: Target) -> list[Trial]:
     # One edge gains even where the errors are flat, so it always has room.
-    room = Trial(torch.zeros_like(negatives), negatives + positives)
-    return [room, *(plan.reach for plan in plans)], Target(**rates)
+    trials = [Trial(torch.zeros_like(rankings[0].total), rankings[0].total)]
+    for name, ranking in zip(target.edges, rankings, strict=True):
+        trials.append(_reach_of_edge(ranking, name, target.keywords[name]))
+    return trials
 
 
-def _plan_edge(ranking: Ranking, rate: float | None, precision: Any, pool: Tensor) -> Plan:
-    return ranking.for_risk(1 - precision, pool) if rate is None else ranking.for_rate(rate)
-
-
-def _rate(budget: Tensor, class_weight: Tensor) -> Tensor:
-    """Below 1, since an edge that may get its whole class wrong lies nowhere."""
-    return (budget / at_least_tiny(class_weight)).clamp(TINY, 0.99).squeeze(-1)
+def _trials_of_logits(
+    scores: Tensor, labels: Tensor, weight: Tensor, by_class: Tensor, target: Target
+) -> list[Trial]:
+    """By the logits' own order. The LP's depends on the labels, so it flatters a small batch."""
+    ranking = Ranking(scores.abs(), torch.where(scores > 0, 1 - labels, labels), weight)
+    if target.coverage is None:
+        return _trials_of_risk(ranking, target.risk)
+    return _trials_of_coverage(ranking, target.coverage, by_class)
 
 
 def _falls_short(margin: Tensor, edge: Tensor, spread: Tensor) -> Tensor:
