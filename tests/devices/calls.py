@@ -89,8 +89,12 @@ def interval(device, kind):
 def layer(device, kind):
     scores, labels = rows_of(kind, device, 60)
     found = []
-    for options in ({}, {"temperature": 0.3}, {"temperature": 0.3, "solver": "cvxpylayers"}):
-        own = tc.CutoffLayer(error_rate=0.1, **KINDS[kind][2], **options).to(device)
+    for options in (
+        {"error_rate": 0.1},
+        {"coverage": 0.8, "temperature": 0.3},
+        {"risk": 0.1, "temperature": 0.3, "solver": "cvxpylayers"},
+    ):
+        own = tc.CutoffLayer(**KINDS[kind][2], **options).to(device)
         edge = own(scores.requires_grad_(), labels)[0]
         found += [with_gradient(edge.sum(), scores), own.eval()(scores)[0], own.band[0]]
     return found
@@ -101,7 +105,13 @@ def constrained_layer(device):
     scores, labels = rows_of("one", device, 60)
     wide = {"solver": "cvxpylayers", "constraints": lambda band: [band.half_width >= 3]}
     model = tc.SelectiveClassifier(Scaled(), tc.CutoffLayer(gamma=0.1, **wide)).to(device)
-    return model(scores, labels).band, model.calibrate([(scores, labels)], gamma=0.1)
+    smooth = tc.CutoffLayer(risk=0.1, temperature=0.3, **wide).to(device)
+    return (
+        smooth(scores, torch.ones_like(labels)),
+        with_gradient(smooth(scores.requires_grad_(), labels).lower, scores),
+        model(scores, labels).band,
+        model.calibrate([(scores, labels)], gamma=0.1),
+    )
 
 
 @call(*KINDS)

@@ -75,6 +75,13 @@ def check_targets(mine):
         # DDP would then average over the two ranks.
         torch.testing.assert_close((losses[0], own / 2), (losses[1], whole))
         torch.testing.assert_close(shared.state_dict(), alone.state_dict())
+    for logits, labels, options in (
+        (*class_rows(200, 3), {"coverage": 0.9, "num_classes": 3, "per_class": True}),
+        (scores, LABELS, {"risk": 0.1}),
+    ):
+        shared, alone = (CutoffLayer(**options, sync=sync) for sync in (True, False))
+        torch.testing.assert_close(shared(logits[mine], labels[mine]), alone(logits, labels))
+        torch.testing.assert_close(shared.band, alone.band)
 
 
 def check_calibration_and_metric(mine):

@@ -93,6 +93,25 @@ def test_a_loss_for_a_target_never_leaves_the_device(target, labels, has_float64
     assert has_float64 or torch.float64 not in watch.dtypes
 
 
+@pytest.mark.parametrize("target", [{"risk": 0.1}, {"coverage": 0.5}, {"ppv": 0.9}])
+@pytest.mark.parametrize(
+    "kind", [{"num_tasks": 5}, {"num_classes": 5}, {"num_classes": 5, "per_class": True}]
+)
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+def test_a_layer_for_a_target_never_leaves_the_device(target, kind, temperature, monkeypatch):
+    monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
+    monkeypatch.setattr(tracing, "FLOAT64_DEVICES", ())
+    with torch.device("meta"):
+        logits = torch.empty(32, 5, requires_grad=True)
+        labels = torch.empty((32, 5) if "num_tasks" in kind else 32)
+        layer = CutoffLayer(**target, **kind, temperature=temperature, validate_args=False)
+    with Watch() as watch:
+        layer(logits, labels)[0].sum().backward()
+        layer.eval()(logits)
+    assert watch.devices == {"meta"}
+    assert torch.float64 not in watch.dtypes
+
+
 @pytest.mark.parametrize("temperature", [0.0, 0.5])
 def test_a_device_without_float64_never_sees_it(temperature, monkeypatch):
     assert tracing.widest_float(torch.device("mps")) == torch.float32

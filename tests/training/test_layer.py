@@ -201,6 +201,8 @@ def test_constraints_hold_for_a_single_cut():
         ({"gamma": 1.0}, {"error_rate": 0.2}, {}),
         ({"error_rate": 0.05}, {"miss_rate": 0.2}, {}),
         ({"miss_rate": 0.05}, {"false_alarm_rate": 0.2}, {"miss_rate": 0.05}),
+        ({"miss_rate": 0.05}, {"risk": 0.2}, {}),
+        ({"miss_rate": 0.05, "ppv": 0.9}, {"npv": 0.8}, {"ppv": 0.9}),
     ],
 )
 def test_an_assigned_target_is_used(built, assigned, expected):
@@ -217,7 +219,7 @@ def test_an_assigned_target_is_used(built, assigned, expected):
         ({}, "error_rate", 2, "must be in"),
         ({}, "gamma", -1.0, "must be positive"),
         ({}, "gamma", None, "exactly one target"),
-        ({}, "risk", 0.1, "unexpected keyword"),
+        ({"temperature": 1}, "ppv", 1, "allows no errors"),
         ({"temperature": 1}, "error_rate", 0, "allows no errors"),
         ({"num_classes": 3}, "miss_rate", 0.1, "one score for each row"),
         ({"gamma": nn.Parameter(torch.ones(()))}, "error_rate", 0.1, "learns its gamma"),

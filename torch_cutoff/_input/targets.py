@@ -47,6 +47,10 @@ class LossTargets(TypedDict, total=False):
     ppv: float | None
 
 
+class LayerTargets(LinearTargets, LossTargets, total=False):
+    """A layer takes both kinds."""
+
+
 class SampleTargets(TypedDict, total=False):
     """Those that a band can meet on the rows at hand. Each task may have its own value."""
 
@@ -102,6 +106,11 @@ class Target:
         """Whether the LP alone meets it."""
         names = self.keywords.keys() - {"prevalence"}
         return names <= set(LINEAR) and len(self.edges) != 1
+
+    @property
+    def needs_ranking(self) -> bool:
+        """Whether the LP's budget of errors depends on the order of a batch's rows."""
+        return any(name not in LINEAR for name in self.keywords)
 
     @property
     def edges(self) -> tuple[str, ...]:
@@ -314,8 +323,8 @@ def _require_gamma_for(gamma: Tensor, tasks: tuple[int, ...]) -> None:
 def _allows_no_errors(target: Target) -> bool:
     if isinstance(target.gamma, float):
         return target.gamma > 1 / TINY
-    rates = target.error_rate, target.miss_rate, target.false_alarm_rate
-    return any(rate is not None and rate < TINY for rate in rates)
+    rates = (target.keywords[name] for name in AT_MOST if name in target.keywords)
+    return any(rate < TINY for rate in rates) or 1 in (target.ppv, target.npv)
 
 
 def _read_costs(value: Any) -> dict[str, float]:

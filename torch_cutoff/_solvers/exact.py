@@ -78,7 +78,8 @@ def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     is_plain = (
         rows.scores.ndim == 1 and rows.labels.dtype == torch.bool and target.only_side is None
     )
-    if is_plain and is_on_host(rows.scores) and not isinstance(target.gamma, Tensor):
+    has_tensors = isinstance(target.gamma, Tensor) or isinstance(target.miss_rate, Tensor)
+    if is_plain and is_on_host(rows.scores) and not has_tensors:
         edges, has_band = hard_edges_cpu(rows, target)
         return Solved(edges, torch.tensor(has_band, device="cpu"))
     with torch.no_grad():

@@ -13,19 +13,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.rows import Rows, gather_rows
+from torch_cutoff._input.rows import Rows, gather_rows, require_rows
 from torch_cutoff._input.targets import RATES, RULE_OUT, Target
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.problem import (
     ROUNDING,
     Rivals,
     at_least_tiny,
+    pose_rivals,
     rounding_of,
     split_by_class,
 )
 from torch_cutoff._training.class_batch import RULED_OUT, ClassBatch
 
 LEAST_DECIDED = 0.1  # the share that a budget is for, if fewer rows meet the target
+SPARE = 0.5  # rows that a coverage may also get wrong: a smooth edge that allows none is infinite
 # An edge that may get none of its class wrong, or all of it, lies nowhere.
 LEAST_RATE, MOST_RATE = 1e-12, 0.99
 
@@ -43,12 +45,14 @@ class Ranking:
         """Among the first rows that together reach this weight."""
         return row_sum(self.wrong * first_rows(self.weight, limit))
 
-    def budget(self, target: Target) -> Tensor:
-        """For a target about all the rows."""
-        if target.coverage is None:
-            return self.budget_for_risk(risk_of(target), self.total)
-        half_a_row = row_weight(self.weight) / 2  # a smooth edge that allows no error is infinite
-        return self.errors_within(target.coverage * self.total) + half_a_row
+    def edge_for(self, coverage: float) -> Tensor:
+        """The sureness of the first row that a coverage does not need, or else of the last row."""
+        is_needed = first_rows(self.weight, coverage * self.total) | (self.weight == 0)
+        least = self.sureness.masked_fill(self.weight == 0, torch.inf).amin(-1, keepdim=True)
+        return torch.where(is_needed, least, self.sureness).amax(-1)
+
+    def budget_for_coverage(self, coverage: float) -> Tensor:
+        return self.errors_within(coverage * self.total) + SPARE * row_weight(self.weight)
 
     def budget_for_risk(self, risk: float, pool: Tensor) -> Tensor:
         """``pool`` is the weight that a perfect scorer would decide."""
@@ -75,6 +79,15 @@ def row_weight(weight: Tensor) -> Tensor:
     return at_least_tiny(row_sum(weight) / row_sum(weight > 0).clamp(min=1))
 
 
+def pose_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool) -> Rivals:
+    """For a target of the LP's own, which needs no ranking."""
+    rows = gather_rows(batch.rivals(), sync)
+    require_rows(rows.scores)
+    assert rows.weight is not None
+    total = rows.weight.sum(dtype=widest_float(rows.scores.device))
+    return pose_rivals(rows, total, target, batch.logits.shape[1], per_class)
+
+
 class ClassPlan(NamedTuple):
     rivals: Rivals  # with their budgets
     ranking: Ranking  # of the top classes
@@ -88,15 +101,21 @@ def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool)
     guesses = Rows(sureness.detach(), wrong, (batch.weight * has_choice).detach())
     sureness, wrong, weight = gather_rows(guesses, sync)
     margins, rival_classes, mass = rivals = gather_rows(batch.rivals(), sync)
+    require_rows(margins)
     assert weight is not None and mass is not None
     mass = mass * (margins > -RULED_OUT)
     if per_class:
         top = gather_rows(guesses._replace(labels=batch.top_margin()[1]), sync).labels
         weight = split_by_class(weight, top, classes)
-        mass = split_by_class(mass, rival_classes, classes)
+        # A class without answers has no budget, so its edge is left at 0.
+        mass = split_by_class(mass, rival_classes, classes) * (row_sum(weight) > 0)
 
     ranking = Ranking(sureness, wrong, weight)
-    budget = ranking.budget(target).to(widest_float(margins.device)).view(-1, 1)
+    if target.coverage is None:
+        budget = ranking.budget_for_risk(risk_of(target), ranking.total)
+    else:
+        budget = ranking.budget_for_coverage(target.coverage)
+    budget = budget.to(widest_float(margins.device)).view(-1, 1)
     rounding = rounding_of(rivals, target)
     return ClassPlan(Rivals(margins, torch.atleast_2d(mass), budget, rounding), ranking)
 
@@ -110,8 +129,7 @@ class BandPlan(NamedTuple):
 def plan_band(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) -> BandPlan:
     """For each task. The labels are floats."""
     if not target.edges:
-        # As in the paper, one gamma serves both edges.
-        each = _rank_by_budget(scores, labels, weight).budget(target) / 2
+        each = _budget_of_both_edges(scores, labels, weight, target)
         positives, negatives = row_sum(weight * labels), row_sum(weight * (1 - labels))
         rates = Target(miss_rate=_rate(each, positives), false_alarm_rate=_rate(each, negatives))
         return BandPlan(rates, [])
@@ -132,19 +150,32 @@ def plan_band(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) ->
     return BandPlan(Target(**by_name), rankings)
 
 
-def _rank_by_budget(scores: Tensor, labels: Tensor, weight: Tensor) -> Ranking:
-    """The order in which the LP's band lets go of the rows, as the budget of each edge grows.
+def as_rates(rows: Rows, target: Target) -> Target:
+    """Any target in the LP's own terms. A hard band needs them in the widest float."""
+    if not target.needs_ranking:
+        return target
+    labels = rows.labels.to(widest_float(rows.scores.device))
+    weight = torch.ones_like(labels) if rows.weight is None else rows.weight.to(labels.dtype)
+    return plan_band(rows.scores, labels, weight, target).rates
 
-    It asks nothing of the scores' scale or centre.
+
+def _budget_of_both_edges(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) -> Tensor:
+    """As in the paper, each edge gets the same. It asks nothing of the scores' scale or centre.
+
+    A row's price is the budget from which the LP's band decides it.
     """
     order = scores.argsort(-1)
     labels, weight = labels.gather(-1, order), weight.gather(-1, order)
-    positive, negative = weight * labels, weight * (1 - labels)
-    # An error counts half for its own row, so it comes before the right rows that it lets through.
-    misses = positive.cumsum(-1) - positive / 2
-    alarms = negative.flip(-1).cumsum(-1).flip(-1) - negative / 2
-    wrong = torch.where(misses <= alarms, labels, 1 - labels)
-    return Ranking(-torch.minimum(misses, alarms), wrong, weight)
+    misses = (weight * labels).cumsum(-1)
+    alarms = (weight * (1 - labels)).flip(-1).cumsum(-1).flip(-1)
+    price, wrong = misses.minimum(alarms), torch.where(misses <= alarms, labels, 1 - labels)
+    # Of the rows at one price, the wrong one comes first, since it lets the others through.
+    ranking = Ranking(wrong * weight / 2 - price, wrong, weight)
+    if target.coverage is None:
+        return ranking.budget_for_risk(target.risk, ranking.total) / 2
+    is_needed = first_rows(ranking.weight, target.coverage * ranking.total)
+    prices = ranking.wrong / 2 - ranking.sureness
+    return (is_needed * prices).amax(-1, keepdim=True) + SPARE * row_weight(weight) / 2
 
 
 def _rate(budget: Tensor, class_weight: Tensor) -> Tensor:

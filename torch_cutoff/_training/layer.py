@@ -11,9 +11,9 @@ from torch_cutoff._input.arrays import Values, read_count, read_share
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import gather_rows, read_rows, require_rows
 from torch_cutoff._input.targets import (
-    LINEAR,
-    RATES,
-    LinearTargets,
+    RULE_IN,
+    RULE_OUT,
+    LayerTargets,
     Target,
     read_target,
     read_temperature,
@@ -25,9 +25,11 @@ from torch_cutoff._rules.confidence import FeatureConfidence, Meaning, RankBy, i
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.internals import is_transformed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._runtime.tracing import is_exporting, is_real, sent, widest_float
+from torch_cutoff._runtime.tracing import is_exporting, is_real, sent
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
-from torch_cutoff._solvers.problem import Temperature, pose_rivals
+from torch_cutoff._solvers.exact import exact_edges
+from torch_cutoff._solvers.problem import Temperature
+from torch_cutoff._training.budgets import as_rates, plan_classes, pose_classes
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
 from torch_cutoff._training.stored_band import (
@@ -41,6 +43,8 @@ from torch_cutoff._training.stored_band import (
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
 Constraints = Callable[[Any], Sequence[Any]]
+# A layer keeps their values in this order, and an older pickle has only the first three.
+SHARES = "error_rate", "miss_rate", "false_alarm_rate", "risk", "coverage", "npv", "ppv"
 LEARNED_GAMMA = "torch_cutoff.learned_gamma"
 STEPS_TO_DECISION = 8  # casts and views, at most, between a layer's edges and a decision's
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
@@ -63,19 +67,21 @@ class _Rate:
     def __set__(self, layer: Any, value: float | None) -> None:
         if isinstance(layer.gamma, torch.nn.Parameter):
             raise ValueError(f"This layer learns its gamma. For a {self.name}, build another.")
-        kept = {name: getattr(layer, name) for name in RATES} if self.name in RATES else {}
-        target = read_target(kept | {self.name: value}, LinearTargets)
+        other_edge = RULE_IN if self.name in RULE_OUT else RULE_OUT if self.name in RULE_IN else ()
+        kept = {name: getattr(layer, name) for name in other_edge}
+        target = read_target(kept | {self.name: value}, LayerTargets)
         read_temperature(layer.temperature, target)
         if layer.num_classes is not None:
             target.require_many_classes()
-        layer.gamma, layer._rates = None, tuple(getattr(target, name) for name in LINEAR[1:])
+        layer.gamma, layer._rates = None, tuple(getattr(target, name) for name in SHARES)
 
 
 class CutoffLayer(StoredBand, Generic[Rule]):
     """Solve for the band on each training batch, and keep a running band, like BatchNorm.
 
     In eval mode the layer returns the stored band and never looks at labels. With ``num_classes``
-    the band is a ``ClassRule``.
+    the band is a ``ClassRule``. The stored band follows the target, but promises nothing until a
+    model certifies it.
 
     A batch with one class defines no band, so it gets the stored one. At first that is the point 0,
     or the nearest band that the constraints allow. A batch with a score that is not finite gets a
@@ -85,7 +91,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         temperature: Above 0, it smooths the band so that every row has a gradient.
         relative: Measure the temperature in standard deviations of the batch's scores, so that the
             band follows their scale. ``CutoffLoss`` trains best with it.
-        solver: ``"cvxpylayers"`` solves the same problem, far more slowly, and takes constraints.
+        solver: ``"cvxpylayers"`` solves the same problem on the CPU, and takes constraints. The
+            default, ``"exact"``, is several times as fast, and stays on the scores' device.
         constraints: Maps a band of cvxpy expressions to a list of convex constraints, for instance
             ``lambda band: [band.half_width >= 0.5, band.upper >= 2]``.
         num_tasks: The number of columns of scores, each with a band of its own.
@@ -96,9 +103,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         momentum: How far each batch moves the stored band.
         sync: Under ``torch.distributed``, solve and calibrate on the rows of all ranks.
         validate_args: False skips the checks of values, which wait for the device.
-        **target: ``gamma``, ``error_rate``, ``miss_rate`` or ``false_alarm_rate``, as in
-            ``cutoff_interval``. One of the last two alone gives a single cut. Each is also an
-            attribute that you may assign to.
+        **target: ``gamma`` or ``error_rate``, as in ``cutoff_interval``, or any target of
+            ``CutoffLoss``, such as ``risk=0.02``. With two classes, a target for one edge alone
+            gives a single cut. Each is also an attribute that you may assign to.
 
     Examples:
         >>> import torch
@@ -109,7 +116,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
     """
 
     error_rate, miss_rate, false_alarm_rate = _Rate(), _Rate(), _Rate()
-    risk, coverage, ppv, npv = _Rate(), _Rate(), _Rate(), _Rate()  # so that they are refused
+    risk, coverage, ppv, npv = _Rate(), _Rate(), _Rate(), _Rate()
     _has_warned = False
 
     @overload
@@ -125,7 +132,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         momentum: float = ...,
         sync: bool = ...,
         validate_args: bool = ...,
-        **target: Unpack[LinearTargets],
+        **target: Unpack[LayerTargets],
     ) -> None: ...
 
     @overload
@@ -142,7 +149,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         momentum: float = ...,
         sync: bool = ...,
         validate_args: bool = ...,
-        **target: Unpack[LinearTargets],
+        **target: Unpack[LayerTargets],
     ) -> None: ...
 
     @spell_out_targets
@@ -160,9 +167,9 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         momentum: float = 0.1,
         sync: bool = False,
         validate_args: bool = True,
-        **target: Unpack[LinearTargets],
+        **target: Unpack[LayerTargets],
     ) -> None:
-        goal = read_target(target, LinearTargets)
+        goal = read_target(target, LayerTargets)
         if num_classes is None:
             if per_class or rank_by is not None:
                 raise ValueError("per_class and rank_by need num_classes.")
@@ -180,7 +187,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         Solver(solver, constraints).check_constraints(num_classes, per_class)
         # A plain attribute, so that an nn.Parameter is registered and learned.
         self.gamma = goal.gamma
-        self._rates = tuple(getattr(goal, name) for name in LINEAR[1:])
+        self._rates = tuple(getattr(goal, name) for name in SHARES)
         self.temperature, self.relative = temperature, relative
         self.solver, self.constraints = solver, constraints
         self.num_tasks = int(num_tasks)
@@ -273,8 +280,13 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         rows = gather_rows(rows, self.sync)
         require_rows(rows.scores)
         wide, solver = rows.widened(), Solver(self.solver, self.constraints)
-        edges, has_band = solver.solve_band(wide, self._target(), self._smoothing())
-        return Band(*self._settle(edges, wide.scores, has_band).to(rows.scores.dtype).unbind())
+        rates = as_rates(wide, self._target())
+        edges, has_band = solver.solve_band(wide, rates, self._smoothing())
+        tracked = edges
+        if self._keeps_coverage() and self._smoothing().is_smooth():
+            tracked, _ = exact_edges(wide, rates, Temperature())  # a smooth band is wider
+        edges = self._settle(edges, tracked, wide.scores, has_band)
+        return Band(*edges.to(rows.scores.dtype).unbind())
 
     def _solve_classes(
         self, scores: Values, labels: Values | None, weight: Values | None, classes: int
@@ -283,23 +295,28 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             labels = self._require_trainable(labels)
             batch = read_class_batch(scores, labels, weight, classes, self.validate_args)
         warn_if_probabilities(batch.logits, 1)
-        rows = gather_rows(batch.rivals(), self.sync)
-        require_rows(rows.scores)
-        assert rows.weight is not None
-        total = rows.weight.sum(dtype=widest_float(rows.scores.device))
-        rivals = pose_rivals(rows, total, self._target(), classes, self.per_class)
-        edge = Solver(self.solver, self.constraints).solve_classes(
-            rivals, self._smoothing(), classes
-        )
+        target, solver = self._target(), Solver(self.solver, self.constraints)
+        if target.needs_ranking:
+            rivals, ranking = plan_classes(batch, target, self.sync, self.per_class)
+        else:
+            rivals = pose_classes(batch, target, self.sync, self.per_class)
+        edge = tracked = solver.solve_classes(rivals, self._smoothing(), classes)
+        if self._keeps_coverage():  # a smooth edge is higher, and the LP's never falls below 0
+            tracked = edge.minimum(ranking.edge_for(target.coverage))
         # It is stored as a band whose two edges are equal.
-        edge = self._settle(edge.expand(2, classes), rows.scores, has_band=total > 0).select(0, 1)
+        band, tracked = edge.expand(2, classes), tracked.expand(2, classes)
+        edge = self._settle(band, tracked, rivals.margins, rivals.mass.sum() > 0).select(0, 1)
         share_batch(edge, batch, (scores, labels, weight), self.validate_args)
         return ClassRule(edge)
+
+    def _keeps_coverage(self) -> bool:
+        """A band that is too wide keeps every other target, but this one it would miss."""
+        return self._target().coverage is not None and self.constraints is None
 
     def _target(self) -> Target:
         if self.gamma is not None:  # it may have been assigned in the place of a rate
             return Target(gamma=self.gamma)
-        return Target(**dict(zip(LINEAR[1:], self._rates, strict=True)))
+        return Target(**dict(zip(SHARES, self._rates, strict=False)))
 
     def _smoothing(self) -> Temperature:
         traced = self._traced_temperature if torch.compiler.is_compiling() else None
@@ -315,17 +332,20 @@ class CutoffLayer(StoredBand, Generic[Rule]):
                 "Pass labels, or call .eval() to use the stored band."
             )
         if self.gamma is not None or not self._target().keywords:  # it may be assigned or learned
-            read_target({"gamma": self.gamma}, LinearTargets, self.validate_args)
+            read_target({"gamma": self.gamma}, LayerTargets, self.validate_args)
         return labels
 
-    def _settle(self, edges: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
-        """Track a batch's edges, and replace those that it does not define. It reads no device."""
+    def _settle(self, edges: Tensor, tracked: Tensor, scores: Tensor, has_band: Tensor) -> Tensor:
+        """Move towards ``tracked``, and replace the edges that the batch does not define.
+
+        It reads no device.
+        """
         finite = is_finite(scores)
         stored = torch.stack([self.lower, self.upper]).to(edges).nan_to_num(0, 0, 0)
         if self.constraints is not None:  # 0 may break them, and the solver's placeholder does not
             stored = stored.where(self.filled.to(edges.device) > 0, edges.detach())
         if not is_transformed():
-            self._track(edges.detach(), self.momentum, has_band & finite)
+            self._track(tracked.detach(), self.momentum, has_band & finite)
         edges = settled(edges, has_band, stored, finite)
         if isinstance(self.gamma, Tensor) and self.gamma.requires_grad and is_real(edges):
             self._note_learned_gamma(edges)

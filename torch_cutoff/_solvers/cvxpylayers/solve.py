@@ -67,6 +67,8 @@ def convex_edges(
         )
     weight = None if rows.weight is None else rows.weight.cpu()
     host = Rows(scores.cpu().double(), rows.labels.cpu(), weight)
+    given = target.keywords.items()
+    target = Target(**{name: v.cpu() if isinstance(v, Tensor) else v for name, v in given})
     mass, total, budget, _, rounding = build_problem(host, target)
     exact, has_band = exact_edges(host, target, temperature)
     heats = find_heat_or_zero(host.scores, weight, temperature).expand_as(host.scores)
