@@ -12,8 +12,8 @@ from scipy.special import expit, logsumexp
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 
-from tests.catalogue import class_rows
-from torch_cutoff import CutoffLoss, SelectiveClassifier, calibrate
+from tests.catalogue import class_rows, one_warning
+from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, calibrate
 
 LOGITS, CLASSES = class_rows(2000, 6)
 LOGITS = LOGITS.double()
@@ -275,6 +275,34 @@ def test_a_target_cannot_be_assigned_and_a_models_band_takes_no_solver():
     out = SelectiveClassifier(nn.Identity())(SCORES.clone().requires_grad_(), POSITIVE)
     with pytest.raises(ValueError, match="model's CutoffLayer"):
         CutoffLoss(solver="cvxpylayers")(out, POSITIVE)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch's own, at a break in the graph
+@pytest.mark.parametrize(
+    ("case", "constraints", "temperature"),
+    [("many risk", lambda b: [b.edge >= 0.1], 0.0), ("two misses", lambda b: [b.lower <= -5], 0.5)],
+)
+def test_a_loss_with_a_target_warns_that_it_lacks_the_models_constraints(
+    case, constraints, temperature
+):
+    target, logits, labels = CASES[case]
+    logits, labels = logits[:50].float().requires_grad_(), labels[:50]
+    convex = {"solver": "cvxpylayers", "constraints": constraints}
+    options = {"temperature": temperature, "num_classes": 6 if logits.ndim > 1 else None, **target}
+    model = SelectiveClassifier(nn.Identity(), CutoffLayer(**options, **convex))
+    torch.compiler.reset()
+    outputs = [
+        model(logits, labels),
+        torch.compile(model, backend="aot_eager")(logits, labels),
+        model(logits.bfloat16(), labels),
+        model.cutoff(logits, labels).decide(logits),
+    ]
+    for out in outputs:
+        with one_warning("trains without them"):
+            CutoffLoss(**target)(out, labels)
+        CutoffLoss(**target, **convex)(out, labels)
+    free = SelectiveClassifier(nn.Identity(), CutoffLayer(**options, solver="cvxpylayers"))
+    CutoffLoss(**target)(free(logits, labels), labels)
 
 
 def test_a_linear_scorer_learns_to_rule_out_more_than_under_cross_entropy():

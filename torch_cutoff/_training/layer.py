@@ -24,6 +24,7 @@ from torch_cutoff._rules.class_rule import ClassRule, read_rule, stored_weights
 from torch_cutoff._rules.confidence import FeatureConfidence, Meaning, RankBy, is_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.internals import is_transformed
+from torch_cutoff._runtime.marks import LEARNED_GAMMA, mark
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, sent
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
@@ -45,8 +46,6 @@ SolverName = Literal["exact", "cvxpylayers"]
 Constraints = Callable[[Any], Sequence[Any]]
 # A layer keeps their values in this order, and an older pickle has only the first three.
 SHARES = "error_rate", "miss_rate", "false_alarm_rate", "risk", "coverage", "npv", "ppv"
-LEARNED_GAMMA = "torch_cutoff.learned_gamma"
-STEPS_TO_DECISION = 8  # casts and views, at most, between a layer's edges and a decision's
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
 LOST_MEMORY = (
     "The layer abstains on every row: its rule needs prototypes, or a rank_by function, that were "
@@ -356,8 +355,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             return
         if self.temperature == 0:
             warn("A hard band has no gradient in gamma, so it is not learned. Set a temperature.")
-        elif edges.grad_fn is not None:
-            cast("Any", edges.grad_fn).metadata[LEARNED_GAMMA] = True
+        else:
+            mark(edges, LEARNED_GAMMA)
 
     def _deployed(self, scores: Values) -> Band | ClassRule:
         if is_real(self.lower):
@@ -406,19 +405,6 @@ def _advice_on_certificate(scale: str) -> str:
     if scale == "logits":
         return f"{refusal}, or if it was made from just what this scorer returns, pass its .rule."
     return f"{refusal}. This one is for {scale}, and its rule would not hold for a scorer's logits."
-
-
-def has_learned_gamma(edge: Tensor) -> bool:
-    """Whether the edge comes from a layer that learns its gamma.
-
-    A decision has no field for that, so the layer marks its step in the graph of the gradient.
-    """
-    step: Any = edge.grad_fn if is_real(edge) else None
-    for _ in range(STEPS_TO_DECISION):
-        if step is None or LEARNED_GAMMA in step.metadata:
-            return step is not None
-        step = step.next_functions[0][0] if step.next_functions else None
-    return False
 
 
 def count_columns(layer: CutoffLayer[Any]) -> int:

@@ -20,6 +20,7 @@ from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision
 from torch_cutoff._runtime import distributed
+from torch_cutoff._runtime.marks import CONSTRAINED, LEARNED_GAMMA, has_mark
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import has_gradient
 from torch_cutoff._solvers.choice import Solver, default_band, default_edge
@@ -33,7 +34,7 @@ from torch_cutoff._training.formulas import (
     two_class_entropy,
     two_class_term,
 )
-from torch_cutoff._training.layer import Constraints, SolverName, has_learned_gamma
+from torch_cutoff._training.layer import Constraints, SolverName
 from torch_cutoff._training.loss_input import Reader, Weights, read_input, read_weights
 from torch_cutoff._training.targeted import Recent, Term, many_class_target, two_class_target
 
@@ -67,7 +68,7 @@ class CutoffLoss(nn.Module):
         multilabel: For plain logits with labels of the same shape: True for a binary task in each
             column, and False for shares of classes. By default the first batch settles it:
             fractions that add up to 1 in every row are shares, and any other labels are tasks.
-        solver: ``"cvxpylayers"`` solves the same problem, far more slowly, and takes constraints.
+        solver: ``"cvxpylayers"`` solves the same problem on the CPU, and takes constraints.
         constraints: As for a ``CutoffLayer``.
         sync: Under ``torch.distributed``, the loss of the rows of all ranks. DDP's gradients then
             equal one process's on the joined batch, if any layer has ``sync=True`` too.
@@ -241,7 +242,7 @@ class CutoffLoss(nn.Module):
             )
 
         batch, edges = reading.batch, reading.edges
-        if with_term and edges is not None and not self._target:
+        if with_term and edges is not None:
             self._check_models_band(edges[0])
         if isinstance(batch, Rows):
             return self._two_classes(batch, edges, weights, with_entropy, with_term)
@@ -296,12 +297,20 @@ class CutoffLoss(nn.Module):
         return Term(many_class_term(batch, edge, self.sync))
 
     def _check_models_band(self, edge: Tensor) -> None:
+        if self._target:
+            if self.constraints is None and has_mark(edge, CONSTRAINED):
+                warn(
+                    "The model's layer has constraints, but a loss with a target solves for its "
+                    "own edge, and so trains without them. Give the loss the same solver= and "
+                    "constraints=, or give the target to the layer and use CutoffLoss()."
+                )
+            return
         if self.solver != "exact":
             raise ValueError(
                 "Without a target, the loss takes a model's band as it is. Give solver and "
                 "constraints to the model's CutoffLayer, or pass the loss plain logits."
             )
-        if has_learned_gamma(edge):
+        if has_mark(edge, LEARNED_GAMMA):
             warn(
                 "CutoffLoss cannot learn gamma: allowing more errors always lowers it, so gamma "
                 "falls until it is refused. Fix gamma, or train for a target, as in "

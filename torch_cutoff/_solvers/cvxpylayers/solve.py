@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
+from torch_cutoff._runtime.marks import CONSTRAINED, mark
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._solvers.cvxpylayers import hard_band, hard_classes
 from torch_cutoff._solvers.cvxpylayers.constraints import Build, Constraints
@@ -88,7 +89,7 @@ def convex_edges(
             else:  # the caller passes an overflow on to the loss
                 solved.append(free)
     stacked = torch.stack(solved, -1).reshape(2, *scores.shape[:-1])
-    return Solved(stacked.to(scores.dtype).to(scores.device), has_band.to(scores.device))
+    return Solved(_handed_back(stacked, scores, limits), has_band.to(scores.device))
 
 
 @torch.compiler.disable
@@ -113,7 +114,14 @@ def convex_class_edges(
             edges = _class_edges(host, heat, free, limits)
         else:
             edges = free
-    return edges.to(rivals.margins.dtype).to(rivals.margins.device)
+    return _handed_back(edges, rivals.margins, limits)
+
+
+def _handed_back(edges: Tensor, scores: Tensor, limits: Constraints) -> Tensor:
+    edges = edges.to(scores.dtype).to(scores.device)
+    if limits.given:
+        mark(edges, CONSTRAINED)
+    return edges
 
 
 def _are_finite(*tensors: Tensor) -> bool:
