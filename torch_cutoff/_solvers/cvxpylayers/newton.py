@@ -25,9 +25,10 @@ from torch_cutoff._solvers.cvxpylayers.constraints import Constraints
 from torch_cutoff._solvers.cvxpylayers.running import STEP_FRACTIONS, Program
 
 MOST_STEPS = 100
-SHORT_MOVE = 0.5  # the curvature changes so little along it that Newton's step surely descends
-LAST_MOVE = 1e-5  # the error that it leaves is about its square
-ROUNDING_MOVE = 0.01  # moves this short that no longer shrink are only rounding
+# Of a step. Clarabel's error grows with it, but in too small a one it would lose the curvature.
+LEAST_RADIUS, PRECISE_RADIUS = 0.5, 20.0
+SHORT_MOVE = 0.01  # it surely descends, and rounding would mislead a search along it
+LAST_MOVE = 2e-4  # the error that it leaves is about its square
 TOLERANCE = 1e-6  # of the constraints
 FLAT, FLATTEST = 1e-7, 1e-9  # the greatest curvature is lifted to the first, and all to the second
 # How many times the least curvature a slope may be, on each attempt. Clarabel is most precise with
@@ -74,19 +75,18 @@ def descend(objective: Objective, limits: Constraints, free: Tensor) -> Tensor:
     move = _newton_move(objective, limits, free, radius=2 * _length((allowed - free) / heat))
     edges = allowed if move is None else free + heat * move
 
-    radius, boldness, length = _length((edges - free) / heat), 1.0, math.inf
+    radius, length = _length((edges - free) / heat), math.inf
     for _ in range(MOST_STEPS):
-        move = _newton_move(objective, limits, edges, max(radius, SHORT_MOVE), boldness)
+        move = _newton_move(objective, limits, edges, max(radius, LEAST_RADIUS))
         if move is None:
             break
         last_length, length = length, _length(move)
-        share = 1.0 if length <= SHORT_MOVE else _best_share(objective, edges, move)
-        edges = edges + heat * share * move
-        if length <= LAST_MOVE or last_length <= length <= ROUNDING_MOVE:
+        multiple = _best_multiple(objective, limits, edges, move) if length > SHORT_MOVE else 1.0
+        edges = edges + heat * multiple * move
+        is_only_rounding = last_length <= length <= SHORT_MOVE
+        if is_only_rounding or (length <= LAST_MOVE and radius <= PRECISE_RADIUS):
             break
-        radius = 4 * length if share == 1 else 2 * share * length
-        # Along a tail, Newton's own step covers only one temperature.
-        boldness = 4 * boldness if share == 1 and length > SHORT_MOVE else 1.0
+        radius = 4 * min(multiple, 1) * length
     return edges
 
 
@@ -102,42 +102,52 @@ def with_gradient(objective: Objective, limits: Constraints, edges: Tensor) -> T
         if _length(move) <= 0.01:  # which would gain less than a millionth of a temperature
             return edges + unit * (move - move.detach())
         moved = edges + unit * move.detach()
-        if _length(stride * move) <= SHORT_MOVE and limits.allow(moved, TOLERANCE * float(heat)):
+        if _length(stride * move) <= LEAST_RADIUS and _is_allowed(objective, limits, moved):
             edges = moved
     return None
 
 
 def _newton_move(
-    objective: Objective, limits: Constraints, edges: Tensor, radius: float, boldness: float = 1.0
+    objective: Objective, limits: Constraints, edges: Tensor, radius: float
 ) -> Tensor | None:
     """The allowed move within this radius that the quadratic model likes best, if one is found."""
     slope, curvature = objective.slope_and_curvature(edges)
-    curvature = radius * curvature / boldness  # the program measures its move in radii
+    curvature = radius * curvature  # the program measures its move in radii
     unit = (radius * objective.heat).expand_as(edges)
     for fraction, steepest in zip(STEP_FRACTIONS, STEEPEST, strict=True):
         size = max(float(curvature.min()), _length(slope) / steepest)
         (move,) = _step(limits)(
             fraction, slope=slope / size, curvature=curvature / size, origin=edges, unit=unit
         )
-        is_allowed = limits.allow(edges + unit * move, TOLERANCE * float(objective.heat))
-        if is_allowed and _length(move) <= 1.01:
+        if _length(move) <= 1.01 and _is_allowed(objective, limits, edges + unit * move):
             return radius * move
     return None
 
 
-def _best_share(objective: Objective, edges: Tensor, move: Tensor) -> float:
-    """The share of a move at which the objective stops falling."""
+def _best_multiple(objective: Objective, limits: Constraints, edges: Tensor, move: Tensor) -> float:
+    """The multiple of a move at which the objective stops falling, as far as that is allowed."""
+
+    def moved(multiple: float) -> Tensor:
+        return edges + objective.heat * multiple * move
 
     @functools.cache
-    def slope_at(share: float) -> float:
-        slope, _ = objective.slope_and_curvature(edges + objective.heat * share * move)
+    def slope_at(multiple: float) -> float:
+        slope, _ = objective.slope_and_curvature(moved(multiple))
         return float(slope @ move)
 
-    if slope_at(1.0) <= 0:
-        return 1.0
-    if slope_at(0.0) >= 0:
-        return 0.0
-    return brentq(slope_at, 0.0, 1.0, xtol=0.01 / _length(move), disp=False)
+    # Along a tail, Newton's own step covers only one temperature.
+    short, long = 0.0, 1.0
+    while slope_at(long) < 0:
+        if not _is_allowed(objective, limits, moved(2 * long)):
+            return long
+        short, long = long, 2 * long
+    if slope_at(short) >= 0:  # the move mends a constraint's rounding, which raises the objective
+        return min(1.0, LEAST_RADIUS / _length(move))
+    return brentq(slope_at, short, long, xtol=LAST_MOVE / 2 / _length(move), disp=False)
+
+
+def _is_allowed(objective: Objective, limits: Constraints, edges: Tensor) -> bool:
+    return limits.allow(edges, TOLERANCE * objective.heat.item())
 
 
 def _length(move: Tensor) -> float:

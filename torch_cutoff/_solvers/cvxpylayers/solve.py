@@ -32,7 +32,7 @@ from torch_cutoff._solvers.problem import (
 # From the exact edges, and any constraints that they break, to the hard optimum or None.
 Hard = Callable[[Tensor, Constraints | None], Tensor | None]
 
-MOST_ROWS = 10**7  # at about 200 bytes each
+MOST_ROWS = 10**7  # at up to 600 bytes each
 MOST_EDGES = 2048  # a step's derivative is a dense system, of four unknowns for each
 NEARLY_HARD = 1e-4  # a temperature, in the scores' spread
 
