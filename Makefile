@@ -39,6 +39,7 @@ studies: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.launches
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.constrained
 	$(BIN)/python -m benchmarks.logits
 	$(BIN)/python -m benchmarks.certification
 	$(BIN)/python -m benchmarks.sizes

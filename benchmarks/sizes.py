@@ -92,17 +92,17 @@ CASES: dict[str, tuple[Callable[[int, Path], Result], int]] = {
 }
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
 
 
 def _measure(title: str, size: int) -> list[str]:
-    before = _peak_bytes()
+    before = peak_bytes()
     with tempfile.TemporaryDirectory() as folder:
         seconds, remark = CASES[title][0](size, Path(folder))
-    return [milliseconds(seconds), *(f"{b / 1e6:,.0f} MB" for b in (before, _peak_bytes())), remark]
+    return [milliseconds(seconds), *(f"{b / 1e6:,.0f} MB" for b in (before, peak_bytes())), remark]
 
 
 def main() -> None:
