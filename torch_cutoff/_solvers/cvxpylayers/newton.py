@@ -99,11 +99,11 @@ def with_gradient(objective: Objective, limits: Constraints, edges: Tensor) -> T
         stride = 0.1 * curvature.rsqrt()
         slope, unit = slope / (curvature * stride), heat * stride
         (move,) = _last_step(limits)(fraction, slope=slope, origin=edges, unit=unit)
-        if _length(move) <= 0.01:  # which would gain less than a millionth of a temperature
-            return edges + unit * (move - move.detach())
         moved = edges + unit * move.detach()
         if _length(stride * move) <= LEAST_RADIUS and _is_allowed(objective, limits, moved):
-            edges = moved
+            edges = moved  # on a flat objective, this step is more precise than those before it
+        if _length(move) <= 0.01:  # which would gain less than a millionth of a temperature
+            return edges + unit * (move - move.detach())
     return None
 
 
