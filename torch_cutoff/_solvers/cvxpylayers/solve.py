@@ -155,7 +155,9 @@ def _solve(objective: Objective, solve_hard: Hard, free: Tensor, limits: Constra
         edges = solve_hard(start, None) if is_hard else with_gradient(objective, limits, start)
         if edges is None:
             warn(EXACT_STANDS_IN)
-        return free if edges is None else edges
+            return free
+        # The smooth start is the optimum already, and a Newton step could only blur it.
+        return edges if is_hard else start + (edges - edges.detach())
 
     edges = solve_hard(start, limits) if is_hard else _smooth(objective, limits, free)
     if edges is None:
