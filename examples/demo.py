@@ -24,7 +24,7 @@ from torch_cutoff import (
 from torch_cutoff.plots import plot_band, plot_risk_coverage
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--solver", choices=["exact", "cvxpylayers"], default="exact")
+parser.add_argument("--solver", choices=["cvxpylayers", "exact"], default="cvxpylayers")
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--epochs", type=int, default=12)
 parser.add_argument("--figure", type=Path, default=Path("output/demo.png"))
@@ -55,7 +55,7 @@ model = build()
 criterion = CutoffLoss()
 optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3)
 
-for _ in (epochs := trange(args.epochs, desc="training")):
+for _ in (epochs := trange(args.epochs, desc=f"training ({args.solver})")):
     for x, y in batches(train):
         x, y = x.to(args.device), y.to(args.device)
         loss = criterion(model(x, y), y)

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from torch_cutoff import CutoffLoss, UncertifiableError, certify, summarize
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--solver", choices=["cvxpylayers", "exact"], default="cvxpylayers")
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--steps", type=int, default=450)
 parser.add_argument("--picture", type=Path, default=Path("output/letters.png"))
@@ -64,7 +65,7 @@ found = {}
 for name, network in networks.items():
     # Both losses go on from the same network, for the same number of steps.
     fit(network.to(args.device), nn.CrossEntropyLoss(), 2 * args.steps)
-    for criterion in (nn.CrossEntropyLoss(), CutoffLoss(risk=RISK)):
+    for criterion in (nn.CrossEntropyLoss(), CutoffLoss(risk=RISK, solver=args.solver)):
         found[name, str(criterion)] = measure(fit(copy.deepcopy(network), criterion, args.steps))
 
 results = pd.DataFrame(found).T

@@ -5,6 +5,7 @@ import matplotlib
 import pytest
 import torch
 
+from torch_cutoff._solvers.cvxpylayers.running import _UnitGradient
 from torch_cutoff._training import formulas
 
 matplotlib.use("Agg")
@@ -40,6 +41,19 @@ def pytest_collection_modifyitems(items):
     )
     items.sort(key=lambda item: item.path.name not in long_ones)
     gc.freeze()  # all that has been imported by now stays, so no collection need look at it
+
+
+@pytest.fixture
+def convex_gradients(monkeypatch):
+    """The size of each gradient that has flowed back through cvxpylayers."""
+    sizes, backward = [], _UnitGradient.backward
+
+    def noting(ctx, grad, *others):
+        sizes.append(grad.abs().max().item())
+        return backward(ctx, grad, *others)
+
+    monkeypatch.setattr(_UnitGradient, "backward", staticmethod(noting))
+    return sizes
 
 
 @pytest.fixture

@@ -35,9 +35,10 @@ def numbers_after(text, output):
     return [float(number) for number in re.findall(r"-?\d+\.\d+", line)]
 
 
-@pytest.mark.parametrize("arguments", [[], ["--solver", "cvxpylayers", "--epochs", "2"]])
-def test_demo(run, arguments, device):
+@pytest.mark.parametrize("arguments", [[], ["--solver", "exact"]])
+def test_demo(run, arguments, device, convex_gradients):
     output = run("demo.py", "--device", device.type, *arguments)
+    assert any(convex_gradients) == (arguments == [])
     assert 60 < numbers_after("coverage", output)[0] < 95
     assert (
         numbers_after("on decided rows", output)
@@ -48,8 +49,9 @@ def test_demo(run, arguments, device):
     assert "Valid: the scorer and the band are those that were calibrated" in output
 
 
-def test_letters(run):
+def test_letters(run, convex_gradients):
     output = run("letters.py", "--steps", "200")
+    assert any(convex_gradients)
     rows = [re.findall(r"(\S+)%", line) for line in output.splitlines() if "Loss(" in line]
     plain, ours = ([list(map(float, row)) for row in rows[start::2]] for start in (0, 1))
     assert ours[0][0] > plain[0][0] + 10
