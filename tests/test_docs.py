@@ -47,6 +47,22 @@ def test_every_snippet_stands_alone_and_links_resolve(page, tmp_path, monkeypatc
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_first_example_trains_through_cvxpylayers(convex_gradients):
+    names = {}
+    exec(code_in(PAGES[0])[0], names)
+    assert sum(size > 0 for size in convex_gradients) > 150
+    assert names["model"].certificate.rule.edge.equal(names["certificate"].rule.edge)
+
+
+def test_the_grey_zone_is_in_the_markers_units_and_binds():
+    (code,) = (code for code in code_in(ROOT / "docs/training.md") if "grey_zone" in code)
+    names = {}
+    exec(code, names)
+    lower, upper = names["certificate"].rule
+    assert (upper - lower).item() == pytest.approx(2, abs=1e-4)
+    assert names["model"].scorer.correction.weight.item() == pytest.approx(-1, abs=0.2)
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_first_example_runs_from_an_installed_package(source, tmp_path):
     project, site = tmp_path / "project", tmp_path / "site"
