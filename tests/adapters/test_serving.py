@@ -125,7 +125,9 @@ def test_a_models_certificate_knows_its_weights_and_one_from_logits_does_not(sav
     certificate = model.certify([(inputs, labels)], risk=0.1, rank_by="softmax")
     save_pretrained(model, folder)
     assert not (folder / "cutoff.safetensors").exists()
-    assert SelectivePipeline.from_pretrained(folder)(texts[:30]) == in_words(model(**inputs))[:30]
+    # In one batch, as they were certified: other padding may round a tie across the edge.
+    served = SelectivePipeline.from_pretrained(folder)(texts, batch_size=len(texts))
+    assert served == in_words(model(**inputs))
     for own in (certificate, Certificate.load(folder)):
         with pytest.raises(ValueError, match="not those that were certified"):
             SelectivePipeline(pipeline_of(bert().eval()), own)
