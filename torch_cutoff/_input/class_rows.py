@@ -139,6 +139,6 @@ def adds_up_to_one(shares: Tensor, dim: int) -> bool:
 def _check_shares(labels: Tensor) -> None:
     if not adds_up_to_one(labels, -1):
         raise ValueError(
-            "Soft labels must be shares of the classes that add up to 1 in each row. To leave a "
-            "row out, give it a weight of 0."
+            "Soft labels must be shares of the classes that add up to 1 in each row. Divide a part "
+            "of them by its sum. To leave a row out, give it a weight of 0."
         )

@@ -22,6 +22,7 @@ from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable, sent_like
 from torch_cutoff._training.class_batch import ClassBatch, read_class_batch, shared_batch
 
+MOST_OF_SHARES = 1.1  # what the shares of a row may add up to, once they have been rounded
 REMEDY = (
     "Pass CutoffLoss(multilabel=True) for a binary task in each column, as in BCEWithLogitsLoss, "
     "or multilabel=False for shares of classes, as in CrossEntropyLoss."
@@ -118,8 +119,8 @@ def _has_classes(reader: Reader, logits: Tensor, labels: Tensor) -> bool:
     if has_class_dimension(logits.shape, labels.shape):
         if reader.multilabel:
             raise ValueError(
-                f"multilabel=True needs a label for each logit, got shapes {tuple(logits.shape)} "
-                f"and {tuple(labels.shape)}."
+                "multilabel=True needs a label for each logit, and so do several num_tasks. Got "
+                f"shapes {tuple(logits.shape)} and {tuple(labels.shape)}."
             )
         return True
     if reader.multilabel is not None:
@@ -142,6 +143,12 @@ def _guess_shares(guesses: dict[int, bool], labels: Tensor) -> bool:
         return True
     if adds_up and has_fractions:
         warn(f"These labels add up to 1, but are trained as tasks, as earlier ones were. {REMEDY}")
+    elif has_fractions and filled.sum(1).max() <= MOST_OF_SHARES:
+        warn(
+            "No row of these labels adds up to much more than 1, so they may be a part of each "
+            "row's shares of classes, such as a teacher's greatest. But each column is trained as "
+            f"a binary task. {REMEDY} Shares must add up to 1."
+        )
     elif adds_up and len(filled) == len(rows):
         warn(
             "Every row has exactly one label, but each column is trained as a binary task. "
