@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._certificate.certificate import Certificate, detached, naming_of
+from torch_cutoff._evaluation.at_target import ERROR_SHARES, Kept, area_of, keep_rows, shares_at
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._evaluation.truth import read_truth, told_or_plain
 from torch_cutoff._input.arrays import Values, as_tensor, read_count
+from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, read_rule
 from torch_cutoff._rules.decisions import AnyDecision, as_decision
@@ -18,6 +20,7 @@ from torch_cutoff._runtime.tracing import widest_float
 
 with needs_extra("metrics", "torchmetrics"):
     from torchmetrics import Metric
+    from torchmetrics.utilities import dim_zero_cat
 
 __all__ = ["SelectiveMetrics"]
 
@@ -26,30 +29,50 @@ FUNCTION_MARK = "rank_by_"
 
 
 class SelectiveMetrics(Metric):
-    """The shares of ``summarize`` as a dict, over batches and ranks, in constant memory.
+    """The shares of ``summarize`` as a dict, over batches and ranks.
+
+    Give it a rule or decisions, and it counts their outcomes in constant memory.
+
+    Give it a target instead, such as ``risk=0.02``, and it takes scores. It keeps four numbers for
+    each row, and ``compute`` measures the rule that ``calibrate`` finds on those same rows with
+    ``rank_by="softmax"``. That is for choosing among checkpoints and losses, and promises nothing.
+    If no rule meets the target, the coverage is 0, and the shares of decided rows are at their
+    worst.
 
     Args:
         band: A certificate or a bare rule. With one, ``update`` takes scores, as the other metrics
-            of a ``MetricCollection`` do. Without, it takes a ``Decision``, in their place or beside
-            them as ``decision=``. A certificate reads scores and labels as it read its own.
+            of a ``MetricCollection`` do. Without it or a target, ``update`` takes a ``Decision``,
+            in their place or beside them as ``decision=``. A certificate reads scores and labels as
+            it read its own.
         num_tasks: The number of columns of scores; a certificate brings its own.
         num_classes: For many classes; a certificate or a ``ClassRule`` brings its own.
         measure: The name of one share, or ``"risk"``, to compute that alone, as ``self.log`` needs.
-        **kwargs: Options of ``torchmetrics.Metric``.
+            Or ``"aurc"``, for the area under ``risk_coverage_curve``, which takes scores and needs
+            no rule or target.
+        **kwargs: A target of ``calibrate``, and options of ``torchmetrics.Metric``. With
+            ``confidence=``, the rule is one that these rows could certify.
 
     Examples:
         >>> metric = SelectiveMetrics(Band(-1, 1), measure="coverage")
         >>> metric.update(torch.tensor([-2.0, 0.0, 2.0, 3.0]), torch.tensor([0, 1, 1, 1]))
         >>> metric.compute()
         tensor(0.7500)
+        >>> metric = SelectiveMetrics(risk=0.1, num_classes=2, measure="coverage")
+        >>> metric.update(torch.tensor([[3.0, 0], [0, 2], [1, 0], [0, 0.5]]), [0, 1, 1, 1])
+        >>> metric.compute()
+        tensor(0.5000)
     """
 
     is_differentiable = False
     full_state_update = False
     counts: Tensor
     fractions: Tensor
+    rows: list[Tensor]
+    sizes: list[Tensor]
+    # Older pickles lack these.
     measure: str | None = None
     certificate: Certificate | None = None
+    keeps_rows = False
 
     def __init__(
         self,
@@ -60,7 +83,11 @@ class SelectiveMetrics(Metric):
         measure: str | None = None,
         **kwargs: Any,
     ) -> None:
+        target = {name: value for name in NAMES if (value := kwargs.pop(name, None)) is not None}
         super().__init__(**kwargs)
+        if target or measure == "aurc":
+            self._start_keeping_rows(band, target, num_tasks, num_classes, measure)
+            return
         has_unknown = False
         if isinstance(band, Certificate):
             self.certificate = detached(band)
@@ -84,10 +111,7 @@ class SelectiveMetrics(Metric):
         self.add_state("counts", torch.zeros(shape, dtype=torch.int64), "sum")
         # What fractional weights add, in fixed point: ranks must agree on each state's dtype.
         self.add_state("fractions", torch.zeros_like(self.counts), "sum")
-        names = [*fractions(self.counts), "risk"]
-        if measure not in (None, *names):
-            raise ValueError(f"measure must be one of {', '.join(names)}, got {measure!r}.")
-        self.measure, self.band = measure, None
+        self.measure, self.band = _read_measure(measure, classes), None
         if band is not None:
             kind: Any = ClassRule if isinstance(band, ClassRule) else Band
             self.band = kind(*(p.detach().clone() if isinstance(p, Tensor) else p for p in band))
@@ -96,7 +120,7 @@ class SelectiveMetrics(Metric):
     @property
     def higher_is_better(self) -> bool:  # type: ignore[override]
         """For ``MetricTracker``, whose ``best_metric`` needs a ``measure``."""
-        return self.measure not in ("risk", "miss_rate", "false_alarm_rate")
+        return self.measure not in (*ERROR_SHARES, "aurc")
 
     def update(
         self,
@@ -108,13 +132,15 @@ class SelectiveMetrics(Metric):
         """Count a batch.
 
         Args:
-            preds: A decision, or scores if the metric has a ``band``.
+            preds: A decision, or scores if the metric has a ``band``, a target or the AURC.
             target: The rows' labels.
             weight: How many rows each row counts for. A weight of 0 leaves a row out.
             decision: A decision to count in place of ``preds``, when other metrics need scores
                 there.
         """
         preds = preds if decision is None else decision
+        if self.keeps_rows:
+            return self._keep_rows(preds, target, weight)
         naming = None
         if self.certificate is not None:
             naming = naming_of(self.certificate)
@@ -142,6 +168,8 @@ class SelectiveMetrics(Metric):
         Returns:
             A dict of tensors by the shares' names, or only that of the ``measure``.
         """
+        if self.keeps_rows:
+            return self._measure_rows()
         counts = self.counts.to(widest_float(self.counts.device))
         shares = measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
         if self.measure is None:
@@ -166,6 +194,55 @@ class SelectiveMetrics(Metric):
             if name.startswith(FUNCTION_MARK):  # its name means nothing to another process
                 self._persistent[name] = False
 
+    def _start_keeping_rows(
+        self,
+        band: Any,
+        target: dict[str, Any],
+        num_tasks: int,
+        num_classes: int | None,
+        measure: str | None,
+    ) -> None:
+        if (band is not None) + bool(target) + (measure == "aurc") > 1:
+            raise ValueError('Pass only one of a rule, a target and measure="aurc".')
+        self.num_tasks, self.num_classes = read_count(num_tasks, "num_tasks"), num_classes
+        if num_classes is not None:
+            self.num_classes = read_count(num_classes, "num_classes", least=2)
+            if num_tasks != 1:
+                raise ValueError("Pass num_classes or num_tasks, not both.")
+        if target and num_classes is None:
+            read_target(target).for_tasks(num_tasks)
+        elif target and num_classes is not None:
+            read_target(target).for_classes(num_classes)
+        self.measure, self.band = _read_measure(measure, num_classes or 2), None
+        self.goal, self.keeps_rows = target, True
+        # Flat floats, as torchmetrics assumes for a rank that has had no batch.
+        self.add_state("rows", [], "cat")
+        self.add_state("sizes", [], "cat")
+
+    def _keep_rows(self, preds: Any, labels: Values, weight: Values | None) -> None:
+        kept = keep_rows(preds, labels, weight, self.num_classes, self.num_tasks)
+        if not self.goal and weight is not None and (kept.weight != kept.weight.sign()).any():
+            raise ValueError("The AURC counts each row once, so weight may hold only 0s and 1s.")
+        items = len(preds.score if isinstance(preds, AnyDecision) else preds)
+        self.rows.append(torch.stack(kept, -1).flatten().to(self.device))
+        size = [items, len(kept.score) // max(items, 1)]  # an image or a sequence has many rows
+        self.sizes.append(torch.tensor(size, dtype=torch.float32, device=self.device))
+
+    def _measure_rows(self) -> Tensor | dict[str, Tensor]:
+        rows, sizes = (
+            dim_zero_cat(state).cpu() if len(state) else torch.empty(0)
+            for state in (self.rows, self.sizes)
+        )
+        kept = Kept(*rows.view(-1, self.num_tasks, len(Kept._fields)).unbind(-1))
+        if not self.goal:
+            return area_of(kept, self.num_classes).float().to(self.device)
+        batches = [(items, items * each) for items, each in sizes.long().view(-1, 2).tolist()]
+        found = shares_at(kept, batches, read_target(self.goal), self.num_classes)
+        shares = {name: share.float().to(self.device) for name, share in found.items()}
+        if self.measure is None:
+            return {name: share for name, share in shares.items() if name != "risk"}
+        return shares[self.measure]
+
     def _keep_apart(self, band: Band | ClassRule) -> None:
         """A ``MetricCollection`` merges metrics whose states agree after one batch.
 
@@ -181,5 +258,13 @@ class SelectiveMetrics(Metric):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "fractions"):  # version 1
+        if not (self.keeps_rows or hasattr(self, "fractions")):  # version 1
             self.add_state("fractions", torch.zeros_like(self.counts), "sum")
+
+
+def _read_measure(measure: str | None, classes: int) -> str | None:
+    some = min(classes, 3)  # more have the same shares
+    names = [*fractions(torch.zeros(some, some, 2)), "risk", "aurc"]
+    if measure not in (None, *names):
+        raise ValueError(f"measure must be one of {', '.join(names)}, got {measure!r}.")
+    return measure

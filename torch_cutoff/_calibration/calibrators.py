@@ -280,11 +280,11 @@ class ClassCalibrator(Calibrator[RankedRows]):
         if self.options.rule is not None:
             rule = read_class_rule(self.options.rule, logits.shape[1])
             confidence, top = rule.rank(logits.detach())
-            self.parts[0].add_described(logits, labels, weight, (confidence[None], top))
+            self.parts[0].add_described(labels, weight, (confidence[None], top))
         elif isinstance(rank_by, Recall):
             assert hidden is not None
             described = describe(logits, hidden, rank_by.prototypes)
-            self.parts[0].add_described(logits, labels, weight, described)
+            self.parts[0].add_described(labels, weight, described)
         else:
             self.parts[0].add(logits, labels, weight, rank_by)
         self.sizes.append((len(scores), len(logits)))

@@ -48,14 +48,10 @@ class RankedRows:
             raise ValueError(
                 f'rank_by must be "fitted", "softmax" or a function of the logits, got {rank_by!r}.'
             )
-        self.add_described(logits, labels, weight, _describe(logits, rank_by))
+        self.add_described(labels, weight, _describe(logits, rank_by))
 
     def add_described(
-        self,
-        logits: Tensor,
-        labels: Tensor,
-        weight: Tensor | None,
-        described: tuple[Tensor, Tensor],
+        self, labels: Tensor, weight: Tensor | None, described: tuple[Tensor, Tensor]
     ) -> None:
         """``described`` is ``(values, n)`` with the confidence first, and the top classes."""
         values, top = (part.numpy(force=True) for part in described)
