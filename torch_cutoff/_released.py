@@ -31,7 +31,7 @@ from torch_cutoff._refit.result import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._solvers import smooth
 from torch_cutoff._training.buffers import Facts, Memory, Source
-from torch_cutoff._training.targeted import Recent
+from torch_cutoff._training.recent import Recent
 
 PRIVATE: list[Any] = [
     *(Facts, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model

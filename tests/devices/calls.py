@@ -121,8 +121,10 @@ def loss(device, kind):
     edges = {"ppv": 0.8} if "num_classes" in KINDS[kind][2] else {"miss_rate": 0.1}
     found = []
     for options in ({}, weights, {"label_smoothing": 0.1}, {"risk": 0.2}, {"coverage": 0.5}, edges):
-        criterion = tc.CutoffLoss(**options)
-        found += with_gradient(criterion(scores.requires_grad_(), labels, MASK[:200]), scores)
+        criterion = tc.CutoffLoss(**options, num_tasks=KINDS[kind][2].get("num_tasks"))
+        for _ in range(2):  # the second batch is joined by rows of the first
+            loss = criterion(scores.requires_grad_(), labels, MASK[:200])
+        found += with_gradient(loss, scores)
     return found
 
 

@@ -105,7 +105,8 @@ def test_a_training_step_waits_only_to_check_its_input(kind, options, device):
     if "class_weight" in options:  # which the loss holds on the CPU
         options = {"class_weight": torch.ones(KINDS[kind][2].get("num_classes", 2))}
     (scores, labels), weight = rows_of(kind, device, 200), MASK[:200].to(device)
-    model, criterion = model_of(kind, device), tc.CutoffLoss(**options, validate_args=False)
+    options = options | {"num_tasks": KINDS[kind][2].get("num_tasks"), "validate_args": False}
+    model, criterion = model_of(kind, device), tc.CutoffLoss(**options)
 
     def step():
         criterion(model(scores, labels, weight), labels, weight).backward()

@@ -4,6 +4,7 @@ import copy
 import datetime
 import os
 import sys
+import warnings
 from unittest import mock
 
 import pytest
@@ -70,11 +71,15 @@ def check_targets(mine):
         for criterion in (shared, alone):
             criterion.recent.counts[1] = 100
         logits = logits.clone().requires_grad_()
+        earlier = torch.arange(200) % 4 == 0  # these fill up the next batch
+        shared(logits[mine & earlier], labels[mine & earlier])
+        alone(logits[earlier], labels[earlier])
         losses = shared(logits[mine], labels[mine]), alone(logits, labels)
         own, whole = (torch.autograd.grad(loss, logits)[0][mine] for loss in losses)
         # DDP would then average over the two ranks.
         torch.testing.assert_close((losses[0], own / 2), (losses[1], whole))
         torch.testing.assert_close(shared.state_dict(), alone.state_dict())
+        torch.testing.assert_close(shared.stats(), alone.stats())
     for logits, labels, options in (
         (*class_rows(200, 3), {"coverage": 0.9, "num_classes": 3, "per_class": True}),
         (scores, LABELS, {"risk": 0.1}),
@@ -96,6 +101,17 @@ def check_calibration_and_metric(mine):
     summary = summarize(band.decide(INPUTS[:, 0]), LABELS)
     for name, value in metric.compute().items():
         assert value == pytest.approx(getattr(summary, name))
+    logits, labels = class_rows(200, 3)
+    for options in ({"risk": 0.1}, {"measure": "aurc"}):
+        shared, alone = (
+            SelectiveMetrics(**options, num_classes=3, sync_on_compute=sync)
+            for sync in (True, False)
+        )
+        for rows in mine.nonzero()[:, 0].split(30) if mine.any() else ():
+            shared.update(logits[rows], labels[rows])
+        alone.update(logits, labels)
+        with warnings.catch_warnings(action="ignore"):  # that a rank has had no batch
+            torch.testing.assert_close(shared.compute(), alone.compute())
 
 
 def check_many_classes(mine, **options):

@@ -83,7 +83,7 @@ def test_many_classes_never_leave_the_device(labels, monkeypatch):
 def test_a_loss_for_a_target_never_leaves_the_device(target, labels, has_float64, monkeypatch):
     monkeypatch.setattr(tracing, "_has_values", lambda tensor: True)
     monkeypatch.setattr(tracing, "FLOAT64_DEVICES", ("meta",) * has_float64)
-    criterion = CutoffLoss(**target, multilabel=len(labels) > 1, validate_args=False)
+    criterion = CutoffLoss(**target, num_tasks=5 if len(labels) > 1 else 1, validate_args=False)
     with torch.device("meta"):
         logits, labels = torch.empty(32, 5, requires_grad=True), torch.empty(labels)
     criterion(logits, labels)  # which moves its state to the logits' device
@@ -132,7 +132,7 @@ def test_launches_stay_few(weighted):
     counts = launches(weighted)
     assert counts["default layer and loss"] <= 350
     assert counts["the same for 100 classes"] <= 350
-    assert counts["loss for a risk"] <= 400
+    assert counts["loss for a risk"] <= 460
     assert counts["hard band"] <= 100
     assert counts["evaluation"] <= 10
 

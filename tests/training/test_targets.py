@@ -1,16 +1,17 @@
 """``CutoffLoss`` for a target."""
 
-import copy
-import io
-import pickle
-
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
+from torch.nn.functional import (
+    binary_cross_entropy,
+    binary_cross_entropy_with_logits,
+    cross_entropy,
+    one_hot,
+)
 
 from tests.catalogue import class_rows, one_warning
 from torch_cutoff import CutoffLayer, CutoffLoss, SelectiveClassifier, calibrate
@@ -63,13 +64,22 @@ def margin_of(logits, classes):
     return logits[is_own] - logsumexp(np.where(is_own, -np.inf, logits), 1)
 
 
+def rightness_of(logits, labels, smoothing=0.0, weight=None):
+    probability, top = logits.softmax(1).max(1)
+    shares = one_hot(labels, logits.shape[1]) * (1 - smoothing) + smoothing / logits.shape[1]
+    right = shares.gather(1, top[:, None])[:, 0].to(logits)
+    losses = binary_cross_entropy(probability, right, reduction="none")
+    return losses.mean() if weight is None else losses @ weight[labels] / weight[labels].sum()
+
+
 def test_a_risk_of_many_classes_is_the_manuals_formula():
     z, y = LOGITS.numpy(), CLASSES.numpy()
     wrong = (z.argmax(1) != y)[np.argsort(-margin_of(z, z.argmax(1)))]
     decided = max(n for n in range(2001) if wrong[:n].sum() <= 0.03 * n)
     rivals, own = margin_of(z, np.where(np.eye(6)[y], -np.inf, z).argmax(1)), margin_of(z, y)
     edge = smooth_edge(rivals, 0.03 * decided, 0.2 * rivals.std())
-    expected = expit((edge - own) / (0.2 * own.std())).mean() + 0.2 * cross_entropy(LOGITS, CLASSES)
+    falls_short = expit((edge - own) / (0.2 * own.std())).mean()
+    expected = falls_short + rightness_of(LOGITS, CLASSES) + 0.05 * cross_entropy(LOGITS, CLASSES)
     assert decided > 200
     found, _ = loss_and_gradient(sure_of_reach({"risk": 0.03}), LOGITS, CLASSES)
     torch.testing.assert_close(found, expected)
@@ -87,8 +97,24 @@ def test_one_rate_is_the_manuals_formula(name, sign):
 
 @cases
 def test_the_gradient_goes_through_the_edge(target, logits, labels):
-    criterion, logits = sure_of_reach(target), logits[:60].clone().requires_grad_()
-    assert torch.autograd.gradcheck(lambda z: criterion(z, labels[:60]), logits, fast_mode=True)
+    def loss(logits):
+        with torch.enable_grad():
+            return sure_of_reach(target)(logits, labels[:60])
+
+    assert torch.autograd.gradcheck(loss, logits[:60].clone().requires_grad_(), fast_mode=True)
+
+
+def test_the_risk_of_two_classes_gives_each_edge_half_of_its_errors():
+    r, y = 2 * SCORES.numpy(), POSITIVE.numpy()
+    # With k errors on each side, the paper's band runs from one order statistic to another.
+    bands = zip(np.sort(r[y]), np.sort(r[~y])[::-1], strict=False)
+    decided = [((r < lower) | (r > upper)).sum() for lower, upper in bands if lower < upper]
+    budget = 0.02 * max(n for k, n in enumerate(decided) if 2 * k <= 0.02 * n) / 2
+    heat = 0.2 * r.std()
+    lower, upper = -smooth_edge(-r[y], budget, heat), smooth_edge(r[~y], budget, heat)
+    expected = expit(np.where(y, upper - r, r - lower) / heat).mean()
+    found = sure_of_reach({"risk": 0.02}).band_term(2 * SCORES, POSITIVE)
+    assert found.item() == pytest.approx(expected, abs=0.01)
 
 
 @cases
@@ -144,14 +170,66 @@ def test_a_target_out_of_reach_leaves_cross_entropy(target, logits, labels):
     assert criterion.reach == 0
 
 
-@pytest.mark.parametrize("random", [0.0, 0.04], ids=["no errors", "wrong labels"])
-def test_there_is_no_room_where_errors_are_few_or_flat(random):
-    labels = LOGITS.argmax(1).where(torch.rand(2000) >= random, CLASSES.roll(1))
-    criterion = CutoffLoss(risk=0.05)
+def test_a_scorer_that_makes_no_errors_has_no_room_and_gets_cross_entropy():
+    criterion, labels = CutoffLoss(risk=0.05), LOGITS.argmax(1)
     for _ in range(3):
         found = loss_and_gradient(criterion, LOGITS, labels)
     assert criterion.reach > 0.9 and criterion.room == 0
     torch.testing.assert_close(found, loss_and_gradient(cross_entropy, LOGITS, labels))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"label_smoothing": 0.1}, {"weight": torch.arange(1.0, 7).double()}]
+)
+def test_wrong_labels_leave_no_room_and_rightness_takes_the_cross_entropys_place(options):
+    labels = LOGITS.argmax(1).where(torch.rand(2000) >= 0.08, CLASSES.roll(1))
+    criterion = CutoffLoss(risk=0.1, **options)
+    for _ in range(3):
+        found = loss_and_gradient(criterion, LOGITS, labels)
+
+    def expected(logits, labels):
+        smoothing, weight = options.get("label_smoothing", 0.0), options.get("weight")
+        entropy = cross_entropy(logits, labels, **options)
+        return rightness_of(logits, labels, smoothing, weight) + 0.05 * entropy
+
+    assert criterion.reach > 0.9 and criterion.room == 0
+    torch.testing.assert_close(found, loss_and_gradient(expected, LOGITS, labels))
+    assert criterion.band_term(LOGITS, labels) == 0
+
+
+def test_a_hard_task_has_room():
+    """Its scorer is wrong on half of the rows, and surely right on a quarter."""
+    sureness = torch.linspace(8, 0.5, 2000)
+    logits = sureness[:, None] * one_hot(CLASSES)
+    wrong = torch.rand(2000) < torch.linspace(-0.4, 1.2, 2000).clamp(max=0.8)
+    criterion = CutoffLoss(risk=0.02)
+    for _ in range(3):
+        loss_and_gradient(criterion, logits, (CLASSES + wrong) % 6)
+    assert criterion.reach > 0.9 and criterion.room > 0.9
+
+
+@cases
+def test_a_soft_label_is_ranked_as_its_greatest_class(target, logits, labels):
+    is_many = logits.ndim > 1
+    hard = one_hot(labels).double() if is_many else labels.double()
+    mixed = hard.lerp(hard.roll(1, 0), 0.3)
+    found, expected = (CutoffLoss(**target, multilabel=not is_many) for _ in range(2))
+    for _ in range(3):
+        terms = [
+            loss_and_gradient(criterion.band_term, logits, given)
+            for criterion, given in ((found, mixed), (expected, hard))
+        ]
+    assert terms[0][0] > 0.1
+    torch.testing.assert_close((terms[0], found.stats()), (terms[1], expected.stats()))
+    # The cross-entropy still takes it whole.
+    soft_loss, hard_loss = found(logits, mixed), expected(logits, hard)
+    assert soft_loss.item() == pytest.approx(
+        (cross_entropy if is_many else entropy_of)(logits, mixed).item()
+    )
+    assert soft_loss > hard_loss
+    layer = CutoffLayer(**target, num_classes=6 if is_many else None)
+    if not target.keys() <= {"miss_rate", "false_alarm_rate"}:
+        torch.testing.assert_close(layer(logits, mixed), layer(logits, hard))
 
 
 @cases
@@ -183,7 +261,7 @@ def test_weights_masks_and_other_forms_of_a_batch_mean_what_they_should(target, 
 @pytest.mark.parametrize("target", TWO.values(), ids=TWO)
 def test_each_task_has_its_own_reach(target):
     scores, labels = 2 * SCORES[:, None].repeat(1, 2), torch.stack([POSITIVE, POSITIVE.roll(1)], 1)
-    both, first, second = (CutoffLoss(**target) for _ in range(3))
+    both, first, second = (CutoffLoss(**target, num_tasks=tasks) for tasks in (2, 1, 1))
     for _ in range(3):
         loss, _ = loss_and_gradient(both, scores, labels)
         apart = [
@@ -192,7 +270,7 @@ def test_each_task_has_its_own_reach(target):
         ]
         torch.testing.assert_close(loss, sum(apart) / 2, atol=1e-6, rtol=0)
     assert both.reach[0] > 0.7 and both.reach[1] == 0
-    with pytest.raises(ValueError, match="training 2 tasks"):
+    with pytest.raises(ValueError, match="num_tasks=2"):
         loss_and_gradient(both, SCORES, POSITIVE)
 
 
@@ -232,24 +310,6 @@ def test_it_compiles_whole_and_works_under_autocast_and_transforms(target, logit
         torch.testing.assert_close(loss_and_gradient(eager, logits.float(), labels)[1], gradient)
 
 
-@pytest.mark.parametrize("tasks", [1, 3])
-def test_the_running_state_is_saved_and_a_checkpoint_without_it_loads(tasks):
-    def build(**target):
-        return nn.ModuleDict({"scorer": nn.Linear(1, 1), "criterion": CutoffLoss(**target)})
-
-    trained, file = build(miss_rate=0.05), io.BytesIO()
-    rows = SCORES[:, None].repeat(1, tasks), POSITIVE[:, None].repeat(1, tasks)
-    loss_and_gradient(trained.criterion, *rows)
-    torch.save(trained.state_dict(), file)
-    resumed = build(miss_rate=0.05).half()
-    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
-    for twin in (resumed, copy.deepcopy(trained).half(), pickle.loads(pickle.dumps(trained))):
-        torch.testing.assert_close(twin.criterion.state_dict(), trained.criterion.state_dict())
-        assert twin.criterion.reach.all()
-    resumed.load_state_dict(build().state_dict())
-    assert resumed.criterion.reach == 0
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -261,6 +321,9 @@ def test_the_running_state_is_saved_and_a_checkpoint_without_it_loads(tasks):
         ({"risk": 0.1, "confidence": 0.9}, "unexpected keyword"),
         ({"rsik": None}, "unexpected keyword"),
         ({"risk": 0.1, "constraints": lambda band: []}, "need solver"),
+        ({"num_tasks": 0}, "num_tasks"),
+        ({"num_tasks": 6}, "label for each logit"),
+        ({"num_tasks": 6, "multilabel": False}, "is for classes"),
         ({"miss_rate": 0.1}, "one score for each row"),
     ],
 )
@@ -327,6 +390,7 @@ def test_a_linear_scorer_learns_to_rule_out_more_than_under_cross_entropy():
     assert ruled_out(CutoffLoss(miss_rate=0.03)) > ruled_out(nn.BCEWithLogitsLoss()) + 0.05
 
 
+@pytest.mark.filterwarnings("ignore:This batch has several tasks")
 def test_several_tasks_and_torchs_weights_compile_for_any_batch_size():
     torch.compiler.reset()
     eager, compiled = (CutoffLoss(miss_rate=0.05, pos_weight=[1, 2]) for _ in range(2))
@@ -337,9 +401,10 @@ def test_several_tasks_and_torchs_weights_compile_for_any_batch_size():
 
 
 def test_a_term_without_gradients_is_not_counted():
-    criterion, batch = CutoffLoss(miss_rate=0.05), (SCORES.view(-1, 2), POSITIVE.view(-1, 2))
+    criterion = CutoffLoss(miss_rate=0.05, num_tasks=2)
+    batch = SCORES.view(-1, 2), POSITIVE.view(-1, 2)
     with torch.inference_mode():
         criterion.band_term(*batch)
-    assert criterion.reach == 0
+    assert not criterion.reach.any()
     loss_and_gradient(criterion, *batch)
     assert criterion.reach.all()

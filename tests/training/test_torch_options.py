@@ -61,7 +61,7 @@ def test_a_heavier_task_counts_for_more(target):
     labels, weight = torch.rand(640, 5) < 0.5, torch.arange(1.0, 6)
     logits = (torch.randn(640, 5) + 6 * labels - 3).requires_grad_()
     each = torch.stack([CutoffLoss(**target)(logits[:, t], labels[:, t]) for t in range(5)])
-    found = CutoffLoss(**target)(logits, labels, weight.expand(640, 5))
+    found = CutoffLoss(**target, num_tasks=5)(logits, labels, weight.expand(640, 5))
     assert_same_loss(found, each @ weight / weight.sum(), logits)
 
 
@@ -106,3 +106,15 @@ def test_the_kind_of_labels_never_changes_between_batches():
         torch.testing.assert_close(
             tasks(logits, smoothed), nn.BCEWithLogitsLoss()(logits, smoothed)
         )
+
+
+@pytest.mark.parametrize("rounding", [2, 7])
+def test_a_part_of_each_rows_shares_is_not_read_as_tasks_silently(rounding):
+    logits = torch.randn(64, 10)
+    greatest, classes = (3 * torch.randn(64, 10)).softmax(1).topk(4)
+    labels = torch.zeros(64, 10).scatter(1, classes, greatest.round(decimals=rounding))
+    with one_warning("multilabel="):
+        CutoffLoss()(logits, labels)
+    CutoffLoss(multilabel=True)(logits, labels)
+    with pytest.raises(ValueError, match="Divide a part of them by its sum"):
+        CutoffLoss(multilabel=False)(logits, labels)

@@ -8,12 +8,14 @@ import functools
 import importlib.util
 import sys
 import threading
+import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils import checkpoint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Hook = Callable[[nn.Module, tuple[Any, ...]], None]
@@ -43,6 +45,7 @@ _are_transforms_active = _find("torch", "_C._are_functorch_transforms_active")
 _is_batched = _find("torch", "_C._functorch.is_batchedtensor")
 _get_unwrapped = _find("torch", "_C._functorch.get_unwrapped")
 _count_dispatch_modes = _find("torch", "_C._len_torch_dispatch_stack")
+_top_saving_hooks = _find("torch", "_C._autograd._top_saved_tensors_default_hooks")
 _register_namedtuple = _find("torch.utils._pytree", "_register_namedtuple")
 
 
@@ -58,6 +61,16 @@ def is_transformed() -> bool:
     If that cannot be told, torch itself refuses the update.
     """
     return _are_transforms_active is not None and _are_transforms_active()
+
+
+def is_checkpointed() -> bool:
+    """Whether this code runs under ``checkpoint(use_reentrant=False)``, and so will run again."""
+    if torch.compiler.is_compiling():  # it runs the code once, and recomputes from the old state
+        return False
+    if _top_saving_hooks is None:
+        return any(frame.filename == checkpoint.__file__ for frame in traceback.extract_stack())
+    hooks = _top_saving_hooks(True)
+    return hooks is not None and getattr(hooks[0], "__module__", None) == checkpoint.__name__
 
 
 def is_batched(tensor: Tensor) -> bool:

@@ -89,6 +89,21 @@ def sent_like(values: Tensor, like: Tensor) -> Tensor:
     return sent(values.to(like.dtype), like.device)
 
 
+def lasting_copy(tensor: Tensor) -> Tensor:
+    """A copy that a module may keep. A CUDA graph overwrites its own output on its next run."""
+    return _copy_outside_graphs(tensor) if torch.compiler.is_compiling() else tensor.clone()
+
+
+@torch.library.custom_op(
+    "torch_cutoff::lasting_copy", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,)
+)
+def _copy_outside_graphs(tensor: Tensor) -> Tensor:
+    return tensor.clone()
+
+
+_copy_outside_graphs.register_fake(lambda tensor: tensor.clone())
+
+
 def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 

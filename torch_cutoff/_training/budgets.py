@@ -3,7 +3,8 @@
 The rows are ranked in the order in which an edge would decide them. A risk may use the errors of
 the most rows that keep it, and a coverage those of the rows that it needs.
 
-With many classes, ``ppv`` is a risk of 1 - ppv among an edge's answers.
+With many classes, ``ppv`` is a risk of 1 - ppv among an edge's answers. A soft label is ranked as
+its greatest class, since the smoothing or mixing in it is no error of the scorer's.
 
 Rows run along the last dimension, and sums keep that dimension.
 """
@@ -40,25 +41,42 @@ class Ranking:
         order = order.expand_as(weight)
         self.weight, self.wrong = weight.gather(-1, order), (weight * wrong).gather(-1, order)
         self.total = row_sum(self.weight)
+        self.decided, self.errors = self.weight.cumsum(-1), self.wrong.cumsum(-1)
+        self._before = self.decided - self.weight
+
+    def first(self, limit: Tensor) -> Tensor:
+        """The mask of the first rows that together reach this weight."""
+        return self._before < limit
 
     def errors_within(self, limit: Tensor) -> Tensor:
-        """Among the first rows that together reach this weight."""
-        return row_sum(self.wrong * first_rows(self.weight, limit))
+        return row_sum(self.wrong * self.first(limit))
 
-    def edge_for(self, coverage: float) -> Tensor:
-        """The sureness of the first row that a coverage does not need, or else of the last row."""
-        is_needed = first_rows(self.weight, coverage * self.total) | (self.weight == 0)
-        least = self.sureness.masked_fill(self.weight == 0, torch.inf).amin(-1, keepdim=True)
-        return torch.where(is_needed, least, self.sureness).amax(-1)
+    def most_with(self, allowed: Tensor) -> Tensor:
+        """The greatest weight of first rows whose errors are allowed."""
+        return (self.decided * (self.errors <= allowed * (1 + ROUNDING))).amax(-1, keepdim=True)
 
-    def budget_for_coverage(self, coverage: float) -> Tensor:
-        return self.errors_within(coverage * self.total) + SPARE * row_weight(self.weight)
+    def answers_for(self, target: Target) -> Tensor:
+        """The weight of the rows that a risk or a coverage decides."""
+        if target.coverage is None:
+            return self.most_with(risk_of(target) * self.decided)
+        return target.coverage * self.total
+
+    def edge_after(self, limit: Tensor) -> Tensor:
+        """The sureness of the first row past this weight, or else just below the last row's."""
+        is_masked = self.weight == 0
+        least = self.sureness.masked_fill(is_masked, torch.inf).amin(-1, keepdim=True)
+        below = least.nextafter(torch.full_like(least, -torch.inf))
+        return torch.where(self.first(limit) | is_masked, below, self.sureness).amax(-1, True)
+
+    def budget_for(self, target: Target) -> Tensor:
+        """The errors that a risk or a coverage allows."""
+        if target.coverage is None:
+            return self.budget_for_risk(risk_of(target), self.total)
+        return self.errors_within(self.answers_for(target)) + SPARE * row_weight(self.weight)
 
     def budget_for_risk(self, risk: float, pool: Tensor) -> Tensor:
         """``pool`` is the weight that a perfect scorer would decide."""
-        decided, errors = self.weight.cumsum(-1), self.wrong.cumsum(-1)
-        most = (decided * (errors <= risk * (1 + ROUNDING) * decided)).amax(-1, keepdim=True)
-        return risk * torch.maximum(most, LEAST_DECIDED * pool)
+        return risk * torch.maximum(self.most_with(risk * self.decided), LEAST_DECIDED * pool)
 
 
 def risk_of(target: Target) -> float:
@@ -95,7 +113,7 @@ class ClassPlan(NamedTuple):
 
 def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool) -> ClassPlan:
     """With an edge for each class, each meets the target among the rows that it would answer."""
-    classes = batch.logits.shape[1]
+    batch, classes = batch.with_hard_labels(), batch.logits.shape[1]
     sureness, wrong = batch.guesses()
     has_choice = sureness < RULED_OUT  # a row with one class left would swamp every scale
     guesses = Rows(sureness.detach(), wrong, (batch.weight * has_choice).detach())
@@ -111,11 +129,7 @@ def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool)
         mass = split_by_class(mass, rival_classes, classes) * (row_sum(weight) > 0)
 
     ranking = Ranking(sureness, wrong, weight)
-    if target.coverage is None:
-        budget = ranking.budget_for_risk(risk_of(target), ranking.total)
-    else:
-        budget = ranking.budget_for_coverage(target.coverage)
-    budget = budget.to(widest_float(margins.device)).view(-1, 1)
+    budget = ranking.budget_for(target).to(widest_float(margins.device)).view(-1, 1)
     rounding = rounding_of(rivals, target)
     return ClassPlan(Rivals(margins, torch.atleast_2d(mass), budget, rounding), ranking)
 
@@ -150,13 +164,14 @@ def plan_band(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) ->
     return BandPlan(Target(**by_name), rankings)
 
 
-def as_rates(rows: Rows, target: Target) -> Target:
+def pose_band(rows: Rows, target: Target) -> tuple[Rows, Target]:
     """Any target in the LP's own terms. A hard band needs them in the widest float."""
     if not target.needs_ranking:
-        return target
-    labels = rows.labels.to(widest_float(rows.scores.device))
+        return rows, target
+    labels = rows.labels.to(widest_float(rows.scores.device)).round()
     weight = torch.ones_like(labels) if rows.weight is None else rows.weight.to(labels.dtype)
-    return plan_band(rows.scores, labels, weight, target).rates
+    rates = plan_band(rows.scores, labels, weight, target).rates
+    return rows._replace(labels=labels.to(rows.labels.dtype)), rates
 
 
 def _budget_of_both_edges(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) -> Tensor:
@@ -172,8 +187,8 @@ def _budget_of_both_edges(scores: Tensor, labels: Tensor, weight: Tensor, target
     # Of the rows at one price, the wrong one comes first, since it lets the others through.
     ranking = Ranking(wrong * weight / 2 - price, wrong, weight)
     if target.coverage is None:
-        return ranking.budget_for_risk(target.risk, ranking.total) / 2
-    is_needed = first_rows(ranking.weight, target.coverage * ranking.total)
+        return ranking.budget_for(target) / 2
+    is_needed = ranking.first(ranking.answers_for(target))
     prices = ranking.wrong / 2 - ranking.sureness
     return (is_needed * prices).amax(-1, keepdim=True) + SPARE * row_weight(weight) / 2
 

@@ -44,6 +44,10 @@ class ClassBatch(ABC):
         self.weight = logits.new_ones(len(logits)) if weight is None else weight
 
     @abstractmethod
+    def with_hard_labels(self) -> "IndexBatch":
+        """The same rows, where a soft label becomes its greatest class."""
+
+    @abstractmethod
     def top_margin(self) -> tuple[Tensor, Tensor]:
         """The top class's margin, and that class."""
 
@@ -100,6 +104,9 @@ class IndexBatch(ClassBatch):
         self._other_margin = lesser_margin(self._other_log_p)
         self._is_wrong = self._summary.top != labels
 
+    def with_hard_labels(self) -> "IndexBatch":
+        return self
+
     def top_margin(self) -> tuple[Tensor, Tensor]:
         return -self._summary.gaps.select(0, 1), self._summary.top
 
@@ -111,9 +118,11 @@ class IndexBatch(ClassBatch):
         classes = torch.where(self._is_wrong, self._summary.top, self._summary.other)
         return Rows(margins, classes, self.weight)
 
+    def true_margin(self) -> Tensor:
+        return torch.where(self._is_wrong, self._other_margin, self._top_margin)
+
     def true_margins(self, edge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        margins = torch.where(self._is_wrong, self._other_margin, self._top_margin)
-        return margins, self.at_labels(edge), self.weight
+        return self.true_margin(), self.at_labels(edge), self.weight
 
     def at_labels(self, by_class: Tensor) -> Tensor:
         return by_class.gather(0, self.labels)
@@ -137,6 +146,9 @@ class SoftBatch(ClassBatch):
     def __init__(self, logits: Tensor, labels: Tensor, weight: Tensor | None) -> None:
         super().__init__(logits, labels, weight)
         self._margins = class_margins(without_masked(logits, weight))
+
+    def with_hard_labels(self) -> IndexBatch:
+        return IndexBatch(self.logits, self.labels.argmax(-1), self._given_weight, smooths=False)
 
     def top_margin(self) -> tuple[Tensor, Tensor]:
         return top_margin(self.logits)

@@ -26,7 +26,7 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.distributed import over_ranks, total
 from torch_cutoff._solvers.problem import at_least_tiny, mean, shares
-from torch_cutoff._training.class_batch import ClassBatch
+from torch_cutoff._training.class_batch import RULED_OUT, ClassBatch
 from torch_cutoff._training.loss_input import Weights
 
 TINY = 1e-12  # keeps a division finite where every row is masked, or every score is equal
@@ -130,6 +130,23 @@ def many_class_entropy(batch: ClassBatch, smoothing: float, weights: Weights, sy
         counted = counted * batch.at_labels(class_weight)
     divisor = total(counted, sync)
     return Mean(-total(batch.weight / at_least_tiny(divisor) * log_p, sync), divisor)
+
+
+def many_class_rightness(
+    batch: ClassBatch, smoothing: float, weights: Weights, sync: bool
+) -> Tensor:
+    """The binary cross-entropy of the top class's margin, against whether that class is right.
+
+    It teaches a scorer to know when it is right, and does not pull a wrong row towards its label.
+    It takes the cross-entropy's place, so it is smoothed and weighted as that is.
+    """
+    margin, wrong = batch.guesses()
+    right = (1 - smoothing) * (1 - wrong.to(margin.dtype)) + smoothing / batch.logits.shape[1]
+    losses = binary_cross_entropy_with_logits(margin, right, reduction="none")
+    weight = batch.weight * (margin < RULED_OUT)  # a row with one class left has no doubt to learn
+    if weights.by_class is not None:
+        weight = weight * batch.at_labels(weights.by_class)
+    return total(weight * losses, sync) / at_least_tiny(total(weight, sync))
 
 
 def many_class_term(batch: ClassBatch, edge: Tensor, sync: bool) -> Tensor:

@@ -30,7 +30,7 @@ from torch_cutoff._runtime.tracing import is_exporting, is_real, sent
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.problem import Temperature
-from torch_cutoff._training.budgets import as_rates, plan_classes, pose_classes
+from torch_cutoff._training.budgets import plan_classes, pose_band, pose_classes
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch
 from torch_cutoff._training.stored_band import (
@@ -278,8 +278,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
                 )
         rows = gather_rows(rows, self.sync)
         require_rows(rows.scores)
-        wide, solver = rows.widened(), Solver(self.solver, self.constraints)
-        rates = as_rates(wide, self._target())
+        wide, rates = pose_band(rows.widened(), self._target())
+        solver = Solver(self.solver, self.constraints)
         edges, has_band = solver.solve_band(wide, rates, self._smoothing())
         tracked = edges
         if self._keeps_coverage() and self._smoothing().is_smooth():
@@ -301,7 +301,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             rivals = pose_classes(batch, target, self.sync, self.per_class)
         edge = tracked = solver.solve_classes(rivals, self._smoothing(), classes)
         if self._keeps_coverage():  # a smooth edge is higher, and the LP's never falls below 0
-            tracked = edge.minimum(ranking.edge_for(target.coverage))
+            tracked = edge.minimum(ranking.edge_after(ranking.answers_for(target)).squeeze(-1))
         # It is stored as a band whose two edges are equal.
         band, tracked = edge.expand(2, classes), tracked.expand(2, classes)
         edge = self._settle(band, tracked, rivals.margins, rivals.mass.sum() > 0).select(0, 1)

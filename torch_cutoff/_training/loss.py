@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import torch
 from torch import Tensor, nn
 
-from torch_cutoff._input.arrays import Values, as_floats, read_share, require_class_order
+from torch_cutoff._input.arrays import (
+    Values,
+    as_floats,
+    read_count,
+    read_share,
+    require_class_order,
+)
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.rows import Rows, gather_rows, require_rows
 from torch_cutoff._input.targets import (
@@ -30,13 +36,15 @@ from torch_cutoff._training.formulas import (
     SMOOTHING,
     Mean,
     many_class_entropy,
+    many_class_rightness,
     many_class_term,
     two_class_entropy,
     two_class_term,
 )
 from torch_cutoff._training.layer import Constraints, SolverName
 from torch_cutoff._training.loss_input import Reader, Weights, read_input, read_weights
-from torch_cutoff._training.targeted import Recent, Term, many_class_target, two_class_target
+from torch_cutoff._training.recent import Recent
+from torch_cutoff._training.targeted import Term, many_class_target, two_class_target
 
 WEIGHTS = "weight", "class_weight", "pos_weight"
 
@@ -48,9 +56,10 @@ class CutoffLoss(nn.Module):
     ``SelectiveClassifier``'s output. The term is the soft share of rows that are not decided
     rightly, and its gradient also flows through the linear program that places the edge.
 
-    With a target, the loss solves for the edge that meets it on each batch. While the target is out
-    of reach on the training rows, or there is nothing to gain, the loss is plain cross-entropy, and
-    ``reach`` or ``room`` is 0. Without a target, it uses the model's band, or a default one.
+    With a target, the loss solves for the edge that meets it on each batch, which it fills up to
+    256 rows with the last ones. While the target is out of reach on the training rows, or there is
+    nothing to gain, ``reach`` or ``room`` is 0 and the term is off. ``stats`` tells how it goes.
+    Without a target, it uses the model's band, or a default one.
 
     The term's value need not fall as the model improves. So the loss is the cross-entropy alone
     under ``no_grad``, in eval mode, and for a model's band that has no gradient.
@@ -60,7 +69,7 @@ class CutoffLoss(nn.Module):
             against the logits. Its mean over a task's rows then scales that task's term too.
         pos_weight: As in ``BCEWithLogitsLoss``.
         class_weight: One weight for each class, whatever the logits' shape; for two, the negative's
-            first. Weights of classes weigh the cross-entropy only, and so does ``pos_weight``.
+            first. Weights of classes do not weigh the band's term, and nor does ``pos_weight``.
         ignore_index: A label that leaves its row out, as -100 always does.
         label_smoothing: As in ``cross_entropy``. By default none, but for a little in training with
             many classes and no target.
@@ -68,6 +77,8 @@ class CutoffLoss(nn.Module):
         multilabel: For plain logits with labels of the same shape: True for a binary task in each
             column, and False for shares of classes. By default the first batch settles it:
             fractions that add up to 1 in every row are shares, and any other labels are tasks.
+        num_tasks: The number of binary tasks. With a target, it fixes the shape of the loss's
+            state, which weight averaging and distributed checkpoints need.
         solver: ``"cvxpylayers"`` solves the same problem on the CPU, and takes constraints.
         constraints: As for a ``CutoffLayer``.
         sync: Under ``torch.distributed``, the loss of the rows of all ranks. DDP's gradients then
@@ -89,6 +100,7 @@ class CutoffLoss(nn.Module):
     # Older pickles lack these.
     label_smoothing: float | None = None
     multilabel: bool | None = None
+    num_tasks: int | None = None
     ignore_index, reduction = IGNORE, "mean"
     solver: SolverName = "exact"
     constraints: Constraints | None = None
@@ -109,6 +121,7 @@ class CutoffLoss(nn.Module):
         label_smoothing: float | None = None,
         reduction: Literal["mean", "sum"] = "mean",
         multilabel: bool | None = None,
+        num_tasks: int | None = None,
         solver: SolverName = "exact",
         constraints: Constraints | None = None,
         sync: bool = False,
@@ -122,6 +135,12 @@ class CutoffLoss(nn.Module):
             raise TypeError(f"ignore_index must be a whole number, got {ignore_index!r}.")
         if class_weight is not None and not (weight is None and pos_weight is None):
             raise ValueError("class_weight takes the place of weight and pos_weight. Pass one.")
+        if num_tasks is not None:
+            self.num_tasks = read_count(num_tasks, "num_tasks")
+        if self.num_tasks not in (None, 1):
+            if multilabel is False:
+                raise ValueError("multilabel=False is for classes, and num_tasks for binary tasks.")
+            multilabel = True
         _check_reduction(reduction)
         Solver(solver, constraints)  # the constraints' names depend on the logits, which come later
         self.ignore_index, self.reduction, self.multilabel = ignore_index, reduction, multilabel
@@ -134,13 +153,13 @@ class CutoffLoss(nn.Module):
         self._guesses: dict[int, bool] = {}
         if any(value is not None or name not in NAMES for name, value in target.items()):
             self._target = _read_target(target)
-            self.recent = Recent(edges=len(self._target))
+            self.recent = Recent(len(self._target), self.num_tasks)
 
     @property
     def reach(self) -> Tensor:
         """From 0 to 1 for each task: how far the surest of the recent rows met the target.
 
-        At 0 the target is out of reach, and the loss is plain cross-entropy. It needs a target.
+        At 0 the target is out of reach, and the band's term is off. It needs a target.
         """
         return self.recent.reach().squeeze(0)
 
@@ -148,9 +167,25 @@ class CutoffLoss(nn.Module):
     def room(self) -> Tensor:
         """From 0 to 1 for each task: how much the recent rows' errors leave to gain.
 
-        At 0 they are few, or look like wrong labels, and the loss is plain cross-entropy.
+        At 0 they are few, or look like wrong labels, and the band's term is off.
         """
         return self.recent.room().squeeze(0)
+
+    def stats(self) -> dict[str, Tensor]:
+        """How the last few thousand training rows have done, for a logger. It needs a target.
+
+        It does not wait for the device. Training rows flatter a network, so choose checkpoints by
+        a ``SelectiveMetrics`` on other rows.
+
+        Returns:
+            ``"reach"`` and ``"room"``, and the ``"coverage"``, ``"risk"`` and ``"edge"`` of the
+            rule that meets the target on those rows. The edge is the top class's margin, a single
+            cut's score, or half of a band's width. A single cut counts only the rows on its own
+            side as decided. Each has a value for each task, and a share of no rows is NaN.
+        """
+        if not self._target:
+            raise ValueError("stats needs a loss with a target, such as CutoffLoss(risk=0.02).")
+        return {name: value.squeeze(0) for name, value in self.recent.stats().items()}
 
     def forward(
         self, decision: AnyDecision | Tensor, labels: Values, weight: Values | None = None
@@ -237,6 +272,7 @@ class CutoffLoss(nn.Module):
         scores = given if isinstance(given, Tensor) else given.score
         with distributed.failing_together(scores.device, self.sync):
             reading = read_input(reader, given, labels, weight)
+            self._check_tasks(reading.batch)
             weights = read_weights(
                 reading, given, labels, self.weight, self.class_weight, self.pos_weight
             )
@@ -251,8 +287,12 @@ class CutoffLoss(nn.Module):
         if not distributed.is_shared(self.sync):
             require_rows(batch.weight)
         entropy = many_class_entropy(batch, smoothing, weights, self.sync)
+        batch = batch.with_hard_labels() if with_term and self._target else batch
         term = self._many_class_term(batch, edges) if with_term else None
         loss = _combined(entropy, term, with_entropy)
+        if with_entropy and term is not None and self._target:
+            rightness = many_class_rightness(batch, smoothing, weights, self.sync)
+            loss = loss + term.rightness_share * rightness
         return loss * entropy.divisor if self.reduction == "sum" else loss
 
     def _two_classes(
@@ -295,6 +335,13 @@ class CutoffLoss(nn.Module):
         else:
             edge = _one_set(edges[0], logits.shape[1:]).to(logits.dtype)
         return Term(many_class_term(batch, edge, self.sync))
+
+    def _check_tasks(self, batch: Rows | ClassBatch) -> None:
+        tasks = batch.count_tasks() if isinstance(batch, Rows) else 1
+        if self.num_tasks is not None and tasks != self.num_tasks:
+            raise ValueError(
+                f"The logits have {tasks} task(s), but the loss has num_tasks={self.num_tasks}."
+            )
 
     def _check_models_band(self, edge: Tensor) -> None:
         if self._target:
