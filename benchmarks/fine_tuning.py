@@ -1,4 +1,4 @@
-"""Does the default loss harm an ordinary fine-tune of a small transformer with a rare class?"""
+"""Do our losses harm an ordinary fine-tune of a small transformer with a rare class?"""
 
 import argparse
 import json
@@ -17,7 +17,11 @@ from torch_cutoff import CutoffLoss
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 EPOCHS, BATCH, LEARNING_RATE = 2, 16, 5e-5
-LOSSES = {"cross-entropy": nn.CrossEntropyLoss, "`CutoffLoss()`": CutoffLoss}
+LOSSES = {
+    "cross-entropy": nn.CrossEntropyLoss,
+    "`CutoffLoss()`": CutoffLoss,
+    "`CutoffLoss(risk=0.02)`": partial(CutoffLoss, risk=0.02),
+}
 SHARES = (0.7, 0.2, 0.1)  # of the intents, for each class
 
 

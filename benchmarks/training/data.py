@@ -2,6 +2,7 @@
 
 import functools
 import gzip
+import sysconfig
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,11 +17,12 @@ from torch import Tensor
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 FASHION_FILES = {"Fashion-MNIST": "t10k", "Fashion images": "train"}  # of 10,000 and of 60,000
+CONTEXT, CHARACTERS = 8, 96  # a newline, and the printable ones of ASCII
 
 
 class Rows(NamedTuple):
     inputs: Tensor
-    labels: Tensor  # class indices, or for two classes bools
+    labels: Tensor  # class indices, shares of classes, or for two classes bools
 
 
 @functools.cache
@@ -32,6 +34,11 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(0)
         inputs = rng.normal(size=(20_000, 8))
         return inputs, (4 * inputs[:, :5] + rng.gumbel(size=(20_000, 5))).argmax(1)
+    if name == "Fashion 16,000":
+        pixels, kinds = load("Fashion images")
+        return pixels[:16_000], kinds[:16_000]
+    if name == "Python source":
+        return _next_characters(60_000)
     if name == "MNIST":
         pixels, digits = mnist_data()
         return pixels / 255, digits
@@ -49,6 +56,16 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
     return table.iloc[:, :-1].to_numpy(float), pd.factorize(table.iloc[:, -1])[0]
 
 
+def _next_characters(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """At random places in the standard library: some characters, and the one that follows."""
+    files = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
+    text = np.frombuffer(b"".join(file.read_bytes() for file in files), np.uint8).astype(int)
+    codes = np.where((text >= 32) & (text < 127), text - 31, 0)
+    starts = np.random.default_rng(0).integers(len(codes) - CONTEXT, size=rows)
+    windows = codes[starts[:, None] + np.arange(CONTEXT + 1)]
+    return windows[:, :-1], windows[:, -1]
+
+
 def split(name: str, seed: int) -> tuple[Rows, Rows]:
     """Half of the rows to train on, and half to hold out. Of two classes, the rarer is positive."""
     values, kinds = load(name)
@@ -56,6 +73,9 @@ def split(name: str, seed: int) -> tuple[Rows, Rows]:
     if labels.max() == 1:
         labels = labels == labels.bincount().argmin()
     train, held_out = torch.randperm(len(labels), generator=torch.manual_seed(seed)).chunk(2)
-    dims = [0] if inputs.ndim == 2 else [0, 1, 2]  # an image's pixels share one scale
-    inputs = (inputs - inputs[train].mean(dims)) / inputs[train].std(dims).clamp(min=1e-6)
+    if name == "Python source":
+        inputs = inputs.long()
+    else:
+        dims = [0] if inputs.ndim == 2 else [0, 1, 2]  # an image's pixels share one scale
+        inputs = (inputs - inputs[train].mean(dims)) / inputs[train].std(dims).clamp(min=1e-6)
     return Rows(inputs[train], labels[train]), Rows(inputs[held_out], labels[held_out])
