@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import torch
 
 from tests.catalogue import python_command
 from torch_cutoff import Band, ClassDecision, Decision
@@ -61,6 +62,17 @@ def test_the_grey_zone_is_in_the_markers_units_and_binds():
     lower, upper = names["certificate"].rule
     assert (upper - lower).item() == pytest.approx(2, abs=1e-4)
     assert names["model"].scorer.correction.weight.item() == pytest.approx(-1, abs=0.2)
+
+
+@pytest.mark.parametrize("page", ["training.md", "stacks.md"])
+@pytest.mark.filterwarnings("ignore")
+def test_the_recipes_stop_on_a_coverage_that_is_near_the_certified_one(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    exec(code_in(ROOT / "docs" / page)[0], names)
+    certified = names["certificate"].decide(names["network"](torch.randn(5000, 5))).accepted
+    assert float(names["coverage"]) == pytest.approx(certified.float().mean().item(), abs=0.12)
+    assert min(coverage for coverage, _ in names["results"]) > 0.5
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
