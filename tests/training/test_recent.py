@@ -96,6 +96,13 @@ def test_a_batch_that_is_not_finite_is_forgotten(target, logits, labels, fault):
     torch.testing.assert_close(dict(criterion.named_buffers()), before)
 
 
+def test_a_score_that_is_ruled_out_does_not_spoil_the_next_batch():
+    criterion, scores = sure_of_reach({"miss_rate": 0.05}), SCORES[:20].float()
+    ruled_out = scores.masked_fill(~POSITIVE[:20], torch.finfo().min)
+    loss_and_gradient(criterion, ruled_out, POSITIVE[:20])
+    assert loss_and_gradient(criterion, scores, POSITIVE[:20])[1].isfinite().all()
+
+
 @cases
 def test_stats_are_those_of_the_calibrated_rule(target, logits, labels):
     criterion, is_many = CutoffLoss(**target), logits.ndim > 1

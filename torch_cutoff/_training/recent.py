@@ -152,9 +152,8 @@ class Recent(nn.Module):
         """The running sums, in rows. A window counts only for its batch, so none counts twice."""
         total = row_sum(window.weight)
         of_trials = [trial.errors for trial in trials] + [trial.allowed for trial in trials]
-        sums = torch.stack(
-            [*of_trials, outcome.decided, outcome.wrong, outcome.edge * total, total]
-        )
+        of_outcome = outcome.decided, outcome.wrong, outcome.edge * total, total
+        sums = torch.stack([*of_trials, *of_outcome])
         seen = (sums * (window.batch_share / row_weight(window.weight))).float().flatten(1)
         before = torch.cat([self.counts.flatten(0, 1), self.outcomes]).to(seen.device)
         kept = torch.exp(window.batch_rows.view(-1) / -MEMORY).float()
@@ -163,7 +162,8 @@ class Recent(nn.Module):
         return counts.unflatten(0, (2, len(trials))), outcomes
 
     def _last_rows(self, window: Window, is_finite: Tensor) -> Tensor:
-        values, weight = window.values, window.weight
+        weight = window.weight
+        values = window.values * (weight > 0)  # a masked row may hold a score that overflows
         described = torch.stack([torch.full_like(weight, window.classes), weight])
         rows = torch.cat([described, values]).view(2 + len(values), -1, weight.shape[-1])
         masked_last = (weight == 0).to(torch.uint8).argsort(stable=True).narrow(-1, 0, WINDOW)
