@@ -63,6 +63,7 @@ docs: $(READY)
 
 benchmark-training: $(READY)
 	$(BIN)/python -m benchmarks.training $(ARGS)
+	$(BIN)/python -m benchmarks.training.memorising
 
 benchmark-fine-tuning: $(READY)
 	$(BIN)/python -m benchmarks.fine_tuning $(FILE)

@@ -16,7 +16,7 @@ from torch_cutoff import CutoffLoss
 from torch_cutoff._training import targeted
 
 TUNING_SEEDS, LEARNING_RATES = (100, 101), (0.003, 0.01, 0.03, 0.1)
-LOW_RATES = (0.0003, 0.001, 0.003, 0.01)  # for a deep scorer, or one that memorises wrong labels
+DEEP_RATES, MICRO_RATES = (0.0003, 0.001, 0.003, 0.01), (0.001, 0.003, 0.01, 0.03)
 DEEP_DECAYS = (DECAY, 0.3, 1.5)
 BASELINE, OURS, DEFAULT, DETACHED = "cross-entropy", "for the target", "default", "edge detached"
 
@@ -124,10 +124,11 @@ def methods_for(case: Case) -> list[str]:
 
 
 def rates_for(case: Case) -> tuple[float, ...]:
-    is_large = isinstance(case.scorer, int) and case.scorer > 64
-    if case.scorer == DEEP or (is_large and case.noise):
-        return LOW_RATES
-    return (*LOW_RATES[1:], 0.03) if case.recipe == "micro-batches" else LEARNING_RATES
+    if case.scorer == DEEP:
+        return DEEP_RATES
+    if case.noise and case in OTHERS:  # a low rate memorises slowly, and a high one forgets
+        return (0.0003, 0.001, *LEARNING_RATES)
+    return MICRO_RATES if case.recipe == "micro-batches" else LEARNING_RATES
 
 
 def tune(merit: Callable[..., float], *axes: tuple[Any, ...]) -> tuple[Any, ...]:

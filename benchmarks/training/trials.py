@@ -104,6 +104,11 @@ def train(
     network.eval()
 
 
+def with_noise(rows: Rows, share: float) -> Rows:
+    drawn = torch.randint(int(rows.labels.max()) + 1, rows.labels.shape).to(rows.labels)
+    return rows._replace(labels=drawn.where(torch.rand(len(drawn)) < share, rows.labels))
+
+
 def labels_for(case: Case, rows: Rows) -> Tensor:
     """The labels that the case's recipe trains on."""
     if case.recipe == "teacher":
@@ -120,9 +125,7 @@ def labels_for(case: Case, rows: Rows) -> Tensor:
 def first_stage(case: Case, seed: int) -> tuple[nn.Sequential, Rows, Rows]:
     """The network that every loss starts from, its training rows and the held-out ones."""
     rows, held_out = split(case.data, seed)
-    if case.noise:
-        drawn = torch.randint(int(rows.labels.max()) + 1, rows.labels.shape).to(rows.labels)
-        rows = rows._replace(labels=drawn.where(torch.rand(len(drawn)) < case.noise, rows.labels))
+    rows = with_noise(rows, case.noise) if case.noise else rows
     network = build(case.scorer, rows)
     rows = rows._replace(labels=labels_for(case, rows))
     lr = 0.003 if case.scorer == DEEP else 0.02
