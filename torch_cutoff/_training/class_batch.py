@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import hardshrink, logsigmoid
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cutoff._input.arrays import Values
@@ -268,7 +268,7 @@ class _OneNode(torch.autograd.Function):
             gaps = _summarize(logits, labels, with_mean=allowed is not None)[0].gaps
             return torch.autograd.grad(gaps, logits, grad, create_graph=True)[0], None, None
         in_other, in_rest, in_mean = grad.unsqueeze(-1).unbind()
-        slope = torch.threshold(odds, LEAST_ODDS, 0.0).mul_(in_rest / odds.sum(-1, keepdim=True))
+        slope = hardshrink(odds, LEAST_ODDS).mul_(in_rest / odds.sum(-1, keepdim=True))
         slope.nan_to_num_(0.0)  # of a masked row. An overflow comes back with the other class.
         if allowed is not None:
             slope.addcmul_(allowed, in_mean / count)
