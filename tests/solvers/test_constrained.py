@@ -152,7 +152,7 @@ def test_a_centred_band_at_a_low_temperature_has_the_right_gradient_in_every_row
     ("target", "constraints", "columns"),
     [
         ({"risk": 0.05}, BAND["least width"], ()),
-        ({"risk": 0.05}, BAND["least width"], (2,)),
+        ({"risk": 0.05, "num_tasks": 2}, BAND["least width"], (2,)),
         ({"miss_rate": 0.05}, BAND["one bound"], ()),
         ({"npv": 0.95, "ppv": 0.9}, BAND["disc"], ()),
         ({}, BAND["least width"], ()),
