@@ -229,6 +229,16 @@ def own_function(device):
 
 
 @call(*FLAT)
+def measure_at_a_target(device, kind):
+    found = []
+    for options in ({"risk": 0.3}, {"measure": "aurc"}):
+        metric = SelectiveMetrics(**options, **KINDS[kind][2]).to(device)
+        metric.update(*rows_of(kind, device))
+        found.append(metric.compute())
+    return found
+
+
+@call(*FLAT)
 def evaluate(device, kind):
     scores, labels = rows_of(kind, device)
     rule, weight = tc.calibrate(scores, labels, coverage=0.7), NOISE[:, 0].to(device)
