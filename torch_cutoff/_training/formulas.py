@@ -1,4 +1,4 @@
-"""Cross-entropy and the default band's term.
+"""Cross-entropy, the rightness that can take its place, and the default band's term.
 
 With t the edge, m the true class's margin, and q and s the margins' root mean square and deviation:
 
@@ -50,6 +50,11 @@ class Mean(NamedTuple):
     divisor: Tensor  # the weight that it is a mean over
 
 
+def ramp(value: Tensor, start: float, end: float) -> Tensor:
+    """From 0 to 1, as the value goes from ``start`` to ``end``."""
+    return ((value - start) / (end - start)).clamp(0, 1)
+
+
 def two_class_entropy(rows: Rows, smoothing: float, weights: Weights) -> Mean:
     """As torch's ``cross_entropy`` of the logits 0 and the score, or as its binary one."""
     class_weight, divides_by_rows, pos_weight, score_weight = weights
@@ -99,7 +104,7 @@ def _two_class_noise(
     confident = share * (scores.abs() >= root_mean_square)
     errors = torch.where(scores > 0, 1 - labels, labels)
     error_rate = mean(errors, confident) / confident.sum(-1, keepdim=True).clamp(min=TINY)
-    return ((error_rate - CLEAN) / (NOISY - CLEAN)).clamp(0, 1)
+    return ramp(error_rate, CLEAN, NOISY)
 
 
 def _two_class_strength(scores: Tensor, labels: Tensor, share: Tensor) -> Tensor:
@@ -117,7 +122,7 @@ def _progress(entropy: Tensor, by_class: Tensor) -> Tensor:
     """
     of_constant = torch.special.entr(by_class.clamp(min=0)).sum(-1, keepdim=True)
     explained = (of_constant - entropy) / of_constant.clamp(min=TINY)
-    return ((explained - EARLIEST) / (FULLY - EARLIEST)).clamp(0, 1)
+    return ramp(explained, EARLIEST, FULLY)
 
 
 def many_class_entropy(batch: ClassBatch, smoothing: float, weights: Weights, sync: bool) -> Mean:

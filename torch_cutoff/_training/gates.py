@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._solvers.problem import at_least_tiny
 from torch_cutoff._training.budgets import Ranking, first_rows, risk_of, row_sum
-from torch_cutoff._training.formulas import TINY
+from torch_cutoff._training.formulas import TINY, ramp
 
 SUREST = 0.2  # the share of rows on which the target is tried
 # Errors must be this many times as common in the second two fifths of the rows as in the first.
@@ -63,11 +63,7 @@ def has_wrong_labels(ranking: Ranking, by_class: Tensor) -> Tensor:
     of_constant, half = _errors_of_constant(by_class), ranking.total / 2
     avoided = (of_constant - row_sum(ranking.wrong)) / at_least_tiny(of_constant)
     error_rate = ranking.errors_within(half) / at_least_tiny(half)
-    return _ramp(avoided, EARLIEST, FULLY) * _ramp(error_rate, CLEAN, NOISY)
-
-
-def _ramp(value: Tensor, start: float, end: float) -> Tensor:
-    return ((value - start) / (end - start)).clamp(0, 1)
+    return ramp(avoided, EARLIEST, FULLY) * ramp(error_rate, CLEAN, NOISY)
 
 
 def _errors_of_constant(by_class: Tensor) -> Tensor:
