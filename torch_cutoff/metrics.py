@@ -168,13 +168,13 @@ class SelectiveMetrics(Metric):
         Returns:
             A dict of tensors by the shares' names, or only that of the ``measure``.
         """
-        if self.keeps_rows:
-            return self._measure_rows()
-        counts = self.counts.to(widest_float(self.counts.device))
-        shares = measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
+        if self.measure == "aurc":
+            return area_of(self._kept_rows(), self.num_classes).float().to(self.device)
+        shares = self._shares_at_target() if self.keeps_rows else self._counted_shares()
         if self.measure is None:
             return {name: share.float() for name, share in shares.items()}
-        return (shares | {"risk": 1 - shares["accuracy_decided"]})[self.measure].float()
+        share = 1 - shares["accuracy_decided"] if self.measure == "risk" else shares[self.measure]
+        return share.float()
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Draw the shares, as torchmetrics' own metrics do.
@@ -228,20 +228,19 @@ class SelectiveMetrics(Metric):
         size = [items, len(kept.score) // max(items, 1)]  # an image or a sequence has many rows
         self.sizes.append(torch.tensor(size, dtype=torch.float32, device=self.device))
 
-    def _measure_rows(self) -> Tensor | dict[str, Tensor]:
-        rows, sizes = (
-            dim_zero_cat(state).cpu() if len(state) else torch.empty(0)
-            for state in (self.rows, self.sizes)
-        )
-        kept = Kept(*rows.view(-1, self.num_tasks, len(Kept._fields)).unbind(-1))
-        if not self.goal:
-            return area_of(kept, self.num_classes).float().to(self.device)
-        batches = [(items, items * each) for items, each in sizes.long().view(-1, 2).tolist()]
-        found = shares_at(kept, batches, read_target(self.goal), self.num_classes)
-        shares = {name: share.float().to(self.device) for name, share in found.items()}
-        if self.measure is None:
-            return {name: share for name, share in shares.items() if name != "risk"}
-        return shares[self.measure]
+    def _kept_rows(self) -> Kept:
+        return Kept(*_joined(self.rows).view(-1, self.num_tasks, len(Kept._fields)).unbind(-1))
+
+    def _shares_at_target(self) -> dict[str, Tensor]:
+        sizes = _joined(self.sizes).long().view(-1, 2).tolist()
+        batches = [(items, items * each) for items, each in sizes]
+        shares = shares_at(self._kept_rows(), batches, read_target(self.goal), self.num_classes)
+        dtype = widest_float(self.device)
+        return {name: share.to(dtype).to(self.device) for name, share in shares.items()}
+
+    def _counted_shares(self) -> dict[str, Tensor]:
+        counts = self.counts.to(widest_float(self.counts.device))
+        return measures(counts + self.fractions.to(counts) / FRACTION_STEPS)
 
     def _keep_apart(self, band: Band | ClassRule) -> None:
         """A ``MetricCollection`` merges metrics whose states agree after one batch.
@@ -260,6 +259,10 @@ class SelectiveMetrics(Metric):
         super().__setstate__(state)
         if not (self.keeps_rows or hasattr(self, "fractions")):  # version 1
             self.add_state("fractions", torch.zeros_like(self.counts), "sum")
+
+
+def _joined(state: list[Tensor]) -> Tensor:
+    return dim_zero_cat(state).cpu() if len(state) else torch.empty(0)
 
 
 def _read_measure(measure: str | None, classes: int) -> str | None:

@@ -79,7 +79,6 @@ def shares_at(
         else:
             outcomes = _decide_classes(kept, sizes, target, classes)
     shares = measures(count_rows(outcomes, True, None)[0])
-    shares["risk"] = 1 - shares["accuracy_decided"]
     is_refused = shares["coverage"] == 0
     for name in shares.keys() - {"accuracy_all"}:
         shares[name] = shares[name].masked_fill(is_refused, float(name in ERROR_SHARES))
