@@ -68,6 +68,10 @@ class Ranking:
         below = least.nextafter(torch.full_like(least, -torch.inf))
         return torch.where(self.first(limit) | is_masked, below, self.sureness).amax(-1, True)
 
+    def edge_for(self, target: Target) -> Tensor:
+        """The hard edge that meets a risk or a coverage."""
+        return self.edge_after(self.answers_for(target))
+
     def budget_for(self, target: Target) -> Tensor:
         """The errors that a risk or a coverage allows."""
         if target.coverage is None:

@@ -301,7 +301,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
             rivals = pose_classes(batch, target, self.sync, self.per_class)
         edge = tracked = solver.solve_classes(rivals, self._smoothing(), classes)
         if self._keeps_coverage():  # a smooth edge is higher, and the LP's never falls below 0
-            tracked = edge.minimum(ranking.edge_after(ranking.answers_for(target)).squeeze(-1))
+            tracked = edge.minimum(ranking.edge_for(target).squeeze(-1))
         # It is stored as a band whose two edges are equal.
         band, tracked = edge.expand(2, classes), tracked.expand(2, classes)
         edge = self._settle(band, tracked, rivals.margins, rivals.mass.sum() > 0).select(0, 1)

@@ -287,12 +287,16 @@ class CutoffLoss(nn.Module):
         if not distributed.is_shared(self.sync):
             require_rows(batch.weight)
         entropy = many_class_entropy(batch, smoothing, weights, self.sync)
-        batch = batch.with_hard_labels() if with_term and self._target else batch
-        term = self._many_class_term(batch, edges) if with_term else None
-        loss = _combined(entropy, term, with_entropy)
-        if with_entropy and term is not None and self._target:
-            rightness = many_class_rightness(batch, smoothing, weights, self.sync)
-            loss = loss + term.rightness_share * rightness
+        if with_term and self._target:
+            hard, solver = batch.with_hard_labels(), Solver(self.solver, self.constraints)
+            term = many_class_target(hard, self._goal(), solver, self.recent, self.sync)
+            loss = _combined(entropy, term, with_entropy)
+            if with_entropy:
+                rightness = many_class_rightness(hard, smoothing, weights, self.sync)
+                loss = loss + term.rightness_share * rightness
+        else:
+            default = self._default_class_term(batch, edges) if with_term else None
+            loss = _combined(entropy, default, with_entropy)
         return loss * entropy.divisor if self.reduction == "sum" else loss
 
     def _two_classes(
@@ -326,10 +330,8 @@ class CutoffLoss(nn.Module):
         tasks, dtype = rows.scores.shape[:-1], rows.scores.dtype
         return Term(two_class_term(rows, Band(*(_one_set(e, tasks).to(dtype) for e in edges))))
 
-    def _many_class_term(self, batch: ClassBatch, edges: Sequence[Tensor] | None) -> Term:
+    def _default_class_term(self, batch: ClassBatch, edges: Sequence[Tensor] | None) -> Term:
         solver, logits = Solver(self.solver, self.constraints), batch.logits
-        if self._target:
-            return many_class_target(batch, self._goal(), solver, self.recent, self.sync)
         if edges is None:
             edge = default_edge(gather_rows(batch.rivals(), self.sync), logits.shape[1], solver)
         else:

@@ -20,7 +20,7 @@ from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Rivals, Temperature, mean, rounding_of, shares, variance
 from torch_cutoff._training.budgets import Ranking, plan_band, row_sum
-from torch_cutoff._training.class_batch import RULED_OUT, ClassBatch
+from torch_cutoff._training.class_batch import RULED_OUT, IndexBatch
 from torch_cutoff._training.formulas import TINY
 from torch_cutoff._training.gates import (
     Trial,
@@ -43,7 +43,7 @@ class Term(NamedTuple):
 
 
 def many_class_target(
-    batch: ClassBatch, target: Target, solver: Solver, recent: Recent, sync: bool
+    batch: IndexBatch, target: Target, solver: Solver, recent: Recent, sync: bool
 ) -> Term:
     window = _window_of_classes(batch, recent, sync)
     (true, rival, wrong, labels), weight = window.values.unbind(), window.weight
@@ -54,7 +54,7 @@ def many_class_target(
         by_class = weight.new_zeros(window.classes).scatter_add(0, labels, weight)
         trials = trials_of_answers(ranking, by_class, target)
         noise = has_wrong_labels(ranking, by_class)
-        outcome = _outcome_at(ranking, ranking.edge_after(ranking.answers_for(target)))
+        outcome = _outcome_at(ranking, ranking.edge_for(target))
         budget = ranking.budget_for(target).to(widest_float(weight.device))
 
     rounding = rounding_of(Rows(rival, labels, weight), target)
@@ -84,7 +84,7 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
             # By the logits' own order. The LP's depends on the labels, so it flatters few rows.
             ranking = Ranking(scores.abs(), torch.where(scores > 0, 1 - labels, labels), weight)
             trials = trials_of_answers(ranking, by_class, target)
-            outcome = _outcome_at(ranking, ranking.edge_after(ranking.answers_for(target)))
+            outcome = _outcome_at(ranking, ranking.edge_for(target))
 
     edges, has_band = solver.solve_band(Rows(scores, labels, weight), rates, TEMPERATURE)
     lower, upper = settled(edges, has_band, 0.0, finite).unsqueeze(-1).unbind()
@@ -103,11 +103,10 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
     return Term(value, 1 - strength * (1 - TWO_CLASS_ENTROPY))
 
 
-def _window_of_classes(batch: ClassBatch, recent: Recent, sync: bool) -> Window:
+def _window_of_classes(batch: IndexBatch, recent: Recent, sync: bool) -> Window:
     """Each row's true margin, its best rival's, whether its top class is wrong, and its label."""
-    hard = batch.with_hard_labels()
-    true, labels, weight = gather_rows(Rows(hard.true_margin(), hard.labels, hard.weight), sync)
-    rival, wrong, _ = gather_rows(Rows(hard.rivals().scores, hard.guesses()[1]), sync)
+    true, labels, weight = gather_rows(Rows(batch.true_margin(), batch.labels, batch.weight), sync)
+    rival, wrong, _ = gather_rows(Rows(batch.rivals().scores, batch.guesses()[1]), sync)
     require_rows(true)
     assert weight is not None
     weight = weight * (true.abs() < RULED_OUT)  # a row with one class left would swamp every scale
