@@ -134,6 +134,6 @@ def fit_rule_to_repeats(
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
-    calibrator = ClassCalibrator(Options(lambda z: ranking.rank(z)[0], names=names))
-    found = calibrate_arrays(calibrator, logits, labels, target, weight)
+    options = Options(lambda z: ranking.rank(z)[0], names=names, is_for_certificate=True)
+    found = calibrate_arrays(ClassCalibrator(options), logits, labels, target, weight)
     return found._replace(band=ranking._replace(edge=found.band[0]))

@@ -270,8 +270,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if len(classes) > 2 and self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
             found = fit_rule_to_repeats(values, labels, rows, target, weight, names)
         else:
-            for_classes = ClassCalibrator(Options(self.rank_by, names=names))
-            calibrator = for_classes if len(classes) > 2 else TaskCalibrator(Options())
+            options = Options(is_for_certificate=True)
+            for_classes = ClassCalibrator(options._replace(rank_by=self.rank_by, names=names))
+            calibrator = for_classes if len(classes) > 2 else TaskCalibrator(options)
             found = calibrate_arrays(calibrator, values, labels, target, weight, groups)
         names = names[::-1] if self._is_flipped(classes) else names
         has_classes = len(classes) > 2

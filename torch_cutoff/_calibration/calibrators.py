@@ -5,6 +5,7 @@ classes in one task or several, and ``ClassCalibrator`` serves logits of classes
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import like_scores, samples
 from torch_cutoff._calibration.tasks import calibrate_tasks, tested_band, warn_of_gaps
+from torch_cutoff._calibration.ties import find_clear_of_ties
 from torch_cutoff._calibration.top_class import (
     check_edges,
     check_rows,
@@ -84,6 +86,7 @@ class Options(NamedTuple):
     warns_of_gaps: bool = True  # of a band that decides no row
     scale: Scale | None = None  # if the user told it
     rule: Any = None  # one that was fixed beforehand, as the user gave it
+    is_for_certificate: bool = False  # so its edges clear their ties, even without a confidence
 
 
 class Calibrator(ABC, Generic[Part]):
@@ -118,11 +121,13 @@ class Calibrator(ABC, Generic[Part]):
         codes = groups_of_rows(groups, self.sizes)
         partition = None if by is None else read_subgroups(by, self.sizes)
         rows, target = self._prepare(target, codes)
+        clears_ties = self.options.is_for_certificate or target.confidence is not None
+        find = partial(find_clear_of_ties, self._find) if clears_ties else self._find
         try:
             if partition is None:
-                found = self._find(rows, target, codes)
+                found = find(rows, target, codes)
             else:
-                found = find_in_subgroups(self._find, rows, target, codes, partition)
+                found = find_in_subgroups(find, rows, target, codes, partition)
         except UncertifiableError as error:
             if by is None and codes is not None and are_named(groups) and codes.max() < FEW_GROUPS:
                 error.args = (f"{error} {MAY_MEAN_BY}",)

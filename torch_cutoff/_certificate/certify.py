@@ -124,7 +124,12 @@ def certify(
     )
     require_one_population(goal, by)
     options = Options(
-        rank_by, per_class, read_unknown(unknown_label), scale=read_scale(scale), rule=rule
+        rank_by,
+        per_class,
+        read_unknown(unknown_label),
+        scale=read_scale(scale),
+        rule=rule,
+        is_for_certificate=True,
     )
     given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
     if budget is not None:

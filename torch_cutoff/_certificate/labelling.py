@@ -11,6 +11,7 @@ from torch_cutoff._calibration.calibrators import ClassCalibrator, Options
 from torch_cutoff._calibration.certified.walk import Plan, Walk, count_aside
 from torch_cutoff._calibration.found import Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
+from torch_cutoff._calibration.ties import Ties
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.form import Form, contents_of, survey_of, with_scale
 from torch_cutoff._certificate.reading import Given, Reading, read_arguments
@@ -123,7 +124,7 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
     rows, is_labelled, walk, form = pool
     if not walk.passed:
         raise _nothing_passed(walk, target)
-    edge = torch.from_numpy(walk.edges)[walk.passed - 1].clone()
+    edge = _best_edge(walk, rows)
     rule: Band | ClassRule
     if isinstance(rows, RankedRows):
         function = options.rank_by if callable(options.rank_by) else None
@@ -145,6 +146,16 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
         "first_cut": walk.first_cut,
     }
     return Certificate(record, contents_of(rule, form))
+
+
+def _best_edge(walk: Walk, rows: Rows | RankedRows) -> Tensor:
+    """The last cut that has passed. One that splits a tie gives way to those before it."""
+    ties = Ties(rows.confidence if isinstance(rows, RankedRows) else rows.scores.numpy())
+    passed = torch.from_numpy(walk.edges)[: walk.passed]
+    for edge in passed.flip(0).tolist():
+        if not ties.are_split_by(edge):
+            return passed.new_tensor(ties.cleared(edge, passed.dtype, False, any_score=True))
+    return passed[-1].clone()
 
 
 def read_pool(

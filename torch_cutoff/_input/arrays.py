@@ -139,6 +139,12 @@ def is_finite(values: Tensor) -> bool:
     )
 
 
+def fits_half_precision(values: Any) -> Any:
+    """Whether each has so few binary digits that no precision rounds it, as 0.5 and 3 have."""
+    with np.errstate(invalid="ignore"):  # an infinite one does not
+        return np.frexp(values)[0] * 2**11 % 1 == 0
+
+
 def read_number(value: Any, name: str) -> float:
     if isinstance(value, float | int) and not isinstance(value, bool):
         return float(value)

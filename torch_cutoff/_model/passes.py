@@ -194,6 +194,7 @@ def _calibrator_for(
         has_loader=True,
         scale=scale,
         rule=settings.rule,
+        is_for_certificate=True,
     )
     if scale == "probabilities" and layer.num_classes is not None:
         raise ValueError(
