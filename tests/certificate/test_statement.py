@@ -43,7 +43,39 @@ def test_a_single_threshold(target, promise, seen):
 def test_a_band_pays_in_coverage():
     text = text_of(SCORES, LABELS, miss_rate=0.1, false_alarm_rate=0.2, rule=Band(0, 1))
     assert "counts as neither a miss nor a false alarm" in text and "Otherwise it abstains" in text
-    assert "(specificity 90.0%). In return, it abstained on 46 rows (coverage 84.7%)." in text
+    assert "the coverage was 84.7%." in text
+
+
+@pytest.mark.parametrize(
+    "target",
+    [{"miss_rate": 0.1}, {"false_alarm_rate": 0.2}, {"npv": 0.9}, {"miss_rate": 0.1, "ppv": 0.6}],
+)
+def test_a_band_tells_what_became_of_each_class_in_one_way(target):
+    text = text_of(SCORES, LABELS, **target, rule=Band(0, 1))
+    assert (
+        "of 100 positives, it cleared 4, abstained on 16 and flagged 80; "
+        "of 200 negatives, it cleared 150, abstained on 30 and flagged 20"
+    ) in text
+    assert "sensitivity" not in text and "specificity" not in text
+
+
+def test_a_band_that_held_no_calibration_row_still_promises_no_sensitivity():
+    text = text_of(SCORES, LABELS, miss_rate=0.1, rule=Band(-0.5, 0.25))
+    assert "sensitivity at least" not in text and "neither a miss nor a false alarm" in text
+
+
+def test_a_threshold_for_each_subgroup_does_and_they_were_chosen_beforehand():
+    text = text_of(SCORES, LABELS, miss_rate=0.2, by=torch.arange(300) % 2)
+    assert "(sensitivity at least 80%)" in text
+    assert "choosing the scorer, the subgroups or the target" in text
+
+
+def test_every_task_that_was_tried_counts():
+    scores, labels = SCORES[:, None].repeat(1, 12), LABELS[:, None].repeat(1, 12)
+    scores[:, 2:] = torch.arange(300.0)[:, None] % 2
+    with pytest.warns(UserWarning, match="10 of 12 tasks"):
+        text = text_of(scores, labels, ppv=0.7)
+    assert "may be up to 60%" in text and "1 - 0.05 / 12" in text
 
 
 def test_a_precision_is_seen_at_the_samples_prevalence_and_says_so():

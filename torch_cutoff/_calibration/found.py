@@ -22,6 +22,8 @@ from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.subgroups import shut
 from torch_cutoff._runtime.notices import warn, warnings_about
 
+DIGITS = frozenset(range(6, 18))  # that an edge may be printed with; 17 print any float exactly
+
 
 class Found(NamedTuple):
     """A rule, with all that a certificate says about it."""
@@ -34,6 +36,7 @@ class Found(NamedTuple):
     unknown: Unknown | None = None
     is_given: bool = False  # whether the user fixed the rule beforehand
     subgroups: "Sequence[Subgroup]" = ()  # if there are any, the rule above abstains on every row
+    digits: frozenset[int] = DIGITS  # those with which the printed rule decides these rows alike
 
 
 class Subgroup(NamedTuple):
@@ -82,7 +85,8 @@ def find_in_subgroups(
         )
 
     common = next(iter(found.values()))._replace(abstaining=())
-    common = common._replace(band=shut(common.band))
+    digits = DIGITS.intersection(*(each.digits for each in found.values()))
+    common = common._replace(band=shut(common.band), digits=digits)
 
     def subgroup(code: int) -> Subgroup:
         if code in found:

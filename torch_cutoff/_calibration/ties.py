@@ -9,13 +9,13 @@ import bisect
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.found import DIGITS, Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, like_scores, rounded, samples
 from torch_cutoff._input.arrays import fits_half_precision
@@ -29,7 +29,11 @@ CLEARANCE = 4 * float(np.finfo(np.float32).eps)
 WIDEST_TIE, LEAST_GAP = 1e-5, 1e-3
 LEAST_ROWS = 3  # of a tie that rounding has spread; two scores often lie so close by chance
 LEAST_CLEARANCE = float(np.finfo(np.float32).tiny)
-DIGITS = 8  # of an edge that was moved, so that it prints briefly
+
+
+class Cleared(NamedTuple):
+    edge: float
+    digits: frozenset[int]  # printed with any such number of digits, it still decides the scores alike
 
 
 class Ties:
@@ -37,6 +41,8 @@ class Ties:
 
     Attributes:
         ascending: The scores.
+        minds_lone_scores: A promise about new rows must also clear a score that came only once,
+            since that may be a rare tie.
         unit: The least size that a score counts as having. Where scores have both signs, those
             near 0 are differences of larger numbers, and carry their rounding.
         lowest, middle, highest: The scores of each tie that rounding has spread. Such a tie is
@@ -44,8 +50,9 @@ class Ties:
             probabilities crowd near 0 and 1 without being equal.
     """
 
-    def __init__(self, scores: np.ndarray) -> None:
+    def __init__(self, scores: np.ndarray, minds_lone_scores: bool) -> None:
         self.ascending = ascending = np.sort(scores)
+        self.minds_lone_scores = minds_lone_scores
         self.unit = min(-float(scores.min(initial=0)), float(scores.max(initial=0)), 1.0)
         with np.errstate(all="ignore"):  # scores that are not finite are refused later
             starts = self._after_wide_gaps()
@@ -68,25 +75,22 @@ class Ties:
     def are_split_by(self, upper: float) -> bool:
         return bool(((self.lowest <= upper) & (upper < self.highest)).any())
 
-    def cleared(self, edge: float, dtype: torch.dtype, is_lower: bool, any_score: bool) -> float:
-        """An edge that decides the scores as this one decides the merged ones, with room to spare.
-
-        Without ``any_score``, it keeps clear only of scores that are repeated.
-        """
+    def cleared(self, edge: float, dtype: torch.dtype, is_lower: bool) -> Cleared:
+        """An edge that decides the scores as this one does the merged ones, with room to spare."""
         search = bisect.bisect_left if is_lower else bisect.bisect_right
         place = search(range(len(self.ascending)), edge, key=self._merged_at)
         below, above = self._at(place - 1), self._at(place)
-        is_on_exact_score = edge == (above if is_lower else below) and fits_half_precision(edge)
-        if math.isinf(edge) or is_on_exact_score:  # the band holds that score in every precision
-            return edge
+        most_room = above / 2 - below / 2
+        room_below = min(self._clearance(place - 1, place - 2), most_room)
+        room_above = min(self._clearance(place, place + 1), most_room)
 
-        least = below + self._clearance(place - 1, place - 2, any_score)
-        most = above - self._clearance(place, place + 1, any_score)
-        wanted = min(max(edge, least), most) if least <= most else below / 2 + above / 2
-        if wanted == edge:
-            return edge
-        choices = rounded([float(f"{wanted:.{DIGITS}g}"), wanted], dtype).tolist()
-        return next((choice for choice in choices if below < choice < above), edge)
+        # The band holds a score such as 0.5 or 3 in every precision.
+        is_on_exact_score = edge == (above if is_lower else below) and fits_half_precision(edge)
+        if math.isfinite(edge) and not is_on_exact_score:
+            wanted = min(max(edge, below + room_below), above - room_above)
+            moved = rounded(wanted, dtype).item()
+            edge = moved if below < moved < above else edge
+        return Cleared(edge, _digits_within(edge, below + room_below / 2, above - room_above / 2))
 
     def _after_wide_gaps(self) -> np.ndarray:
         """The place of each score that lies well above the one before."""
@@ -108,12 +112,18 @@ class Ties:
     def _merged_at(self, place: int) -> float:
         return float(self.merged(self.ascending[place]))
 
-    def _clearance(self, place: int, next_place: int, any_score: bool) -> float:
+    def _clearance(self, place: int, next_place: int) -> float:
         score = self._at(place)
         is_repeated = abs(score - self._at(next_place)) <= WIDEST_TIE * self._size(score)
-        if math.isinf(score) or not (any_score or is_repeated):
+        if math.isinf(score) or not (is_repeated or self.minds_lone_scores):
             return 0.0
         return max(CLEARANCE * float(self._size(score)), LEAST_CLEARANCE)
+
+
+def _digits_within(edge: float, least: float, most: float) -> frozenset[int]:
+    """Those with which the edge prints exactly, or as a number between these two."""
+    printed = {digits: float(f"{edge:.{digits}g}") for digits in DIGITS}
+    return frozenset(d for d, value in printed.items() if value == edge or least < value < most)
 
 
 def find_clear_of_ties(
@@ -122,26 +132,24 @@ def find_clear_of_ties(
     target: Target,
     groups: np.ndarray | None,
 ) -> Found:
-    """The rule that ``find`` gives once the ties are merged, with its edges cleared.
-
-    A promise about new rows must also clear a score that came once, which may be a rare tie.
-    """
-    any_score = target.confidence is not None
+    """The rule that ``find`` gives once the ties are merged, with its edges cleared."""
+    is_promise = target.confidence is not None
     rule: Band | ClassRule
     if isinstance(rows, RankedRows):
-        ties, merged = Ties(rows.confidence), copy.copy(rows)
+        ties, merged = Ties(rows.confidence, is_promise), copy.copy(rows)
         merged.confidence = ties.merged(rows.confidence)
         found = find(merged, target, groups)
         assert isinstance(found.band, ClassRule)
-        edge = _cleared(found.band.edge, [ties] * rows.classes, False, any_score)
+        edge, digits = _cleared(found.band.edge, [ties] * rows.classes, is_lower=False)
         rule = found.band._replace(edge=edge)
     else:
-        by_task = [Ties(sample.scores) for sample in samples(rows)]
+        by_task = [Ties(sample.scores, is_promise) for sample in samples(rows)]
         found = find(_merged(rows, by_task), target, groups)
         assert isinstance(found.band, Band)
-        lower = _cleared(found.band.lower, by_task, True, any_score)
-        rule = Band(lower, _cleared(found.band.upper, by_task, False, any_score))
-    return found._replace(band=rule, rows=rows)
+        lower, lower_digits = _cleared(found.band.lower, by_task, is_lower=True)
+        upper, upper_digits = _cleared(found.band.upper, by_task, is_lower=False)
+        rule, digits = Band(lower, upper), lower_digits & upper_digits
+    return found._replace(band=rule, rows=rows, digits=digits)
 
 
 def _merged(rows: Rows, by_task: list[Ties]) -> Rows:
@@ -152,10 +160,12 @@ def _merged(rows: Rows, by_task: list[Ties]) -> Rows:
     return rows._replace(scores=like_scores(merged, rows.scores).view_as(rows.scores))
 
 
-def _cleared(edges: Tensor, by_edge: list[Ties], is_lower: bool, any_score: bool) -> Tensor:
+def _cleared(edges: Tensor, by_edge: list[Ties], is_lower: bool) -> tuple[Tensor, frozenset[int]]:
+    """Also the digits that they all print with."""
     pairs = list(zip(by_edge, edges.flatten().tolist(), strict=True))
-    moved = {
-        (ties, edge): ties.cleared(edge, edges.dtype, is_lower, any_score)
+    cleared = {
+        (ties, edge): ties.cleared(edge, edges.dtype, is_lower)
         for ties, edge in set(pairs)  # many classes may share one
     }
-    return like_scores([moved[pair] for pair in pairs], edges).view_as(edges)
+    moved, digits = zip(*(cleared[pair] for pair in pairs), strict=True)
+    return like_scores(moved, edges).view_as(edges), frozenset.intersection(*digits)

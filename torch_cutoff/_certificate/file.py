@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.found import DIGITS
 from torch_cutoff._certificate.documents import Document, Format
 from torch_cutoff._certificate.fields import (
     Check,
@@ -131,6 +132,7 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
         "masked": whole(),
         "weighted": is_bool,
         "is_given": is_bool,
+        "digits": one_of(*DIGITS),
         "pool": _is_pool,
         "unknown_label": is_name,
         "seed": whole(0, math.inf),

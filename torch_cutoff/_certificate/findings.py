@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_cutoff._certificate.form import Form
-from torch_cutoff._certificate.record import Record
+from torch_cutoff._certificate.record import OUTCOMES, Record
 from torch_cutoff._input.columns import name_of
 
 MOST_LISTED = 8  # classes, tasks or subgroups; a reader takes in no more
@@ -19,40 +19,49 @@ MEASURES = {
 }
 
 
-class TaskCounts(NamedTuple):
-    """Counts of one task's rows."""
+class Fates(NamedTuple):
+    """How many rows of one class were decided negative, abstained on, and decided positive."""
 
-    negatives: int
-    positives: int
-    decided: int
-    errors: int
-    flagged: int  # decided positive
-    misses: int
+    cleared: int
+    abstained: int
+    flagged: int
 
-    def in_words(self, measure: str, is_cost: bool) -> str:
-        """A promise counts only errors against its rate. A cost counts abstentions too."""
-        negatives, positives, decided, errors, flagged, misses = self
-        alarms, cleared = errors - misses, decided - flagged
-        found, spared = flagged - alarms, cleared - misses
-        if measure == "sensitivity" and is_cost:
-            words = f"it missed {misses:,} of {positives:,} positives and flagged {found:,}"
-            share = _share(found, positives)
-        elif measure == "sensitivity":
-            words = f"it missed {misses:,} of {positives:,} positives"
-            share = _share(positives - misses, positives)
-        elif measure == "specificity" and is_cost:
-            words = f"it flagged {alarms:,} of {negatives:,} negatives and cleared {spared:,}"
-            share = _share(spared, negatives)
-        elif measure == "specificity":
-            words = f"it flagged {alarms:,} of {negatives:,} negatives"
-            share = _share(negatives - alarms, negatives)
-        elif measure == "precision":
-            words = f"{found:,} of {flagged:,} flagged rows were positive"
-            share = _share(found, flagged)
-        else:
-            words = f"{spared:,} of {cleared:,} cleared rows were negative"
-            share = _share(spared, cleared)
-        return f"{words} ({measure} {share})"
+    def in_words(self, kind: str) -> str:
+        return (
+            f"of {sum(self):,} {kind}, it cleared {self.cleared:,}, abstained on "
+            f"{self.abstained:,} and flagged {self.flagged:,}"
+        )
+
+
+def _fates(seen: Record, task: int) -> tuple[Fates, Fates]:
+    """Those of one task's positives, and of its negatives."""
+    negatives, positives = seen["classes"][task]
+    decided, errors, flagged, misses = (seen[key][task] for key in OUTCOMES)
+    alarms = errors - misses
+    found, spared = flagged - alarms, decided - flagged - misses
+    return (
+        Fates(misses, positives - misses - found, found),
+        Fates(spared, negatives - spared - alarms, alarms),
+    )
+
+
+def _measure(name: str, positives: Fates, negatives: Fates, is_cost: bool = False) -> str:
+    """Sensitivity and specificity are given only where no row was abstained on."""
+    if name == "sensitivity":
+        words = f"it missed {positives.cleared:,} of {sum(positives):,} positives"
+        words += f" and flagged {positives.flagged:,}" if is_cost else ""
+        part, whole = positives.flagged, sum(positives)
+    elif name == "specificity":
+        words = f"it flagged {negatives.flagged:,} of {sum(negatives):,} negatives"
+        words += f" and cleared {negatives.cleared:,}" if is_cost else ""
+        part, whole = negatives.cleared, sum(negatives)
+    elif name == "precision":
+        part, whole = positives.flagged, positives.flagged + negatives.flagged
+        words = f"{part:,} of {whole:,} flagged rows were positive"
+    else:
+        part, whole = negatives.cleared, negatives.cleared + positives.cleared
+        words = f"{part:,} of {whole:,} cleared rows were negative"
+    return f"{words} ({name} {_share(part, whole)})"
 
 
 def describe_rows(record: Record, form: Form) -> str:
@@ -134,13 +143,16 @@ def _of_task(seen: Record, task: int, target: dict[str, Any]) -> str:
     measures = [MEASURES[name] for name in MEASURES if name in target]
     if not measures or "misses" not in seen:  # an earlier release did not count those
         return _decided_and_wrong(rows, decided, seen["errors"][task])
-    counts = (seen[key][task] for key in ("decided", "errors", "flagged", "misses"))
-    outcomes = TaskCounts._make([*seen["classes"][task], *counts])
-    costs = [outcomes.in_words(measures[0][1], is_cost=True)] if len(measures) == 1 else []
-    if decided < rows:
-        costs.append(f"it abstained on {rows - decided:,} rows (coverage {_share(decided, rows)})")
-    text = ", and ".join(outcomes.in_words(own, is_cost=False) for own, _ in measures)
-    return f"{text}. In return, {', and '.join(costs)}" if costs else text
+    positives, negatives = _fates(seen, task)
+    if decided == rows:
+        own = ", and ".join(_measure(name, positives, negatives) for name, _ in measures)
+        if len(measures) > 1:
+            return own
+        return f"{own}. In return, {_measure(measures[0][1], positives, negatives, is_cost=True)}"
+    of_answers = [name for name, _ in measures if name in ("precision", "NPV")]
+    parts = [positives.in_words("positives"), negatives.in_words("negatives")]
+    parts += [_measure(name, positives, negatives) for name in of_answers]
+    return f"{'; '.join(parts)}; the coverage was {_share(decided, rows)}"
 
 
 def _decided_and_wrong(rows: int, decided: int, errors: int) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import ClassCalibrator, Options
 from torch_cutoff._calibration.certified.walk import Plan, Walk, count_aside
-from torch_cutoff._calibration.found import Found
+from torch_cutoff._calibration.found import DIGITS, Found
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties
 from torch_cutoff._certificate.certificate import Certificate
@@ -124,7 +124,7 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
     rows, is_labelled, walk, form = pool
     if not walk.passed:
         raise _nothing_passed(walk, target)
-    edge = _best_edge(walk, rows)
+    edge, digits = _best_edge(walk, rows)
     rule: Band | ClassRule
     if isinstance(rows, RankedRows):
         function = options.rank_by if callable(options.rank_by) else None
@@ -133,10 +133,9 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
         rule = Band(torch.full_like(edge, -np.inf), edge)
         form = with_scale(form, options.scale, survey_of(rows), has_classes=False)
 
-    of_pool, record = (
-        make_record(Found(rule, target, own, None, unknown=options.unknown), named_groups=False)
-        for own in (rows, rows.take(is_labelled))
-    )
+    found = Found(rule, target, rows, None, unknown=options.unknown, digits=digits)
+    of_pool = make_record(found, named_groups=False)
+    record = make_record(found._replace(rows=rows.take(is_labelled)), named_groups=False)
     # The labelled rows are the surer ones, so only the pool tells what new rows are like.
     record["unsure"] = of_pool["unsure"]
     record["pool"] = {
@@ -148,14 +147,15 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
     return Certificate(record, contents_of(rule, form))
 
 
-def _best_edge(walk: Walk, rows: Rows | RankedRows) -> Tensor:
-    """The last cut that has passed. One that splits a tie gives way to those before it."""
-    ties = Ties(rows.confidence if isinstance(rows, RankedRows) else rows.scores.numpy())
-    passed = torch.from_numpy(walk.edges)[: walk.passed]
-    for edge in passed.flip(0).tolist():
-        if not ties.are_split_by(edge):
-            return passed.new_tensor(ties.cleared(edge, passed.dtype, False, any_score=True))
-    return passed[-1].clone()
+def _best_edge(walk: Walk, rows: Rows | RankedRows) -> tuple[Tensor, frozenset[int]]:
+    """The last cut that has passed, and its digits. One that splits a tie gives way to others."""
+    scores = rows.confidence if isinstance(rows, RankedRows) else rows.scores.numpy()
+    ties, passed = Ties(scores, minds_lone_scores=True), torch.from_numpy(walk.edges)[: walk.passed]
+    for cut in passed.flip(0).tolist():
+        if not ties.are_split_by(cut):
+            edge, digits = ties.cleared(cut, passed.dtype, is_lower=False)
+            return passed.new_tensor(edge), digits
+    return passed[-1].clone(), frozenset([max(DIGITS)])
 
 
 def read_pool(

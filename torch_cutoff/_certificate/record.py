@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import Found, Subgroup, counted_rows
+from torch_cutoff._calibration.found import DIGITS, Found, Subgroup, counted_rows
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, count_groups, count_values, samples
 from torch_cutoff._input.rows import Rows
@@ -39,6 +39,8 @@ def make_record(found: Found, named_groups: bool, constrained: bool = False) -> 
     }
     if found.is_given:
         record["is_given"] = True
+    if min(found.digits) > min(DIGITS):
+        record["digits"] = min(found.digits)
     if found.unknown is not None:
         record["unknown_label"] = found.unknown.label
     if found.target.seed is not None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_cutoff._calibration.found import DIGITS
 from torch_cutoff._certificate.findings import (
     MOST_LISTED,
     count_tasks,
@@ -25,11 +26,16 @@ from torch_cutoff._rules.subgroups import Subgroups, read_own_rule
 PROMISES = {
     "coverage": "at least {} of rows are decided",
     "risk": "at most {} of the decided rows are wrong",
-    "miss_rate": "at most {} of positives are decided negative (sensitivity at least {})",
+    "miss_rate": "at most {} of positives are decided negative",
     "npv": "at least {} of the rows decided negative are negative (the NPV)",
-    "false_alarm_rate": "at most {} of negatives are decided positive (specificity at least {})",
+    "false_alarm_rate": "at most {} of negatives are decided positive",
     "ppv": "at least {} of the rows decided positive are positive (the precision, or PPV)",
     "error_rate": "at most {} of all rows are decided wrongly",
+}
+# An abstention is no miss, but lowers the sensitivity. So only a single threshold promises one.
+THRESHOLD_PROMISES = PROMISES | {
+    "miss_rate": PROMISES["miss_rate"] + " (sensitivity at least {})",
+    "false_alarm_rate": PROMISES["false_alarm_rate"] + " (specificity at least {})",
 }
 CLASS_PROMISES = PROMISES | {
     "ppv": "for every class, at least {} of the rows decided as it are right (its precision)"
@@ -48,7 +54,7 @@ IN_SUBGROUPS = (
 def sentences(record: Record, contents: Contents | None) -> list[str]:
     """Without contents, as when a model's band has moved, they leave out the rule."""
     form = Form() if contents is None else contents.form
-    lines = _promise(record, form)
+    lines = _promise(record, form, contents is not None and _is_threshold(record, contents.rule))
     if contents is not None:
         lines.append(_describe_rule(record, contents))
     lines.append(describe_rows(record, form))
@@ -65,9 +71,9 @@ def as_paragraphs(lines: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in lines)
 
 
-def _promise(record: Record, form: Form) -> list[str]:
+def _promise(record: Record, form: Form, is_threshold: bool) -> list[str]:
     target, tasks = record["target"], count_tasks(record)
-    promises = PROMISES if tasks else CLASS_PROMISES
+    promises = THRESHOLD_PROMISES if is_threshold else PROMISES if tasks else CLASS_PROMISES
     if form.answers:
         promises = ANSWER_PROMISES
     claim = " and ".join(
@@ -92,12 +98,12 @@ def _promise(record: Record, form: Form) -> list[str]:
     if subgroups := record.get("subgroups"):
         claim = f"in each of these subgroups at once, {claim}"
         remarks += _of_subgroups(subgroups)
-    if not target.keys().isdisjoint(RATES) and _abstains(record):
+    if not target.keys().isdisjoint(RATES) and not is_threshold:
         remarks.append("A row that it abstains on counts as neither a miss nor a false alarm.")
     if "unknown_label" in record:
         remarks.append("Any answer on a row of an unknown class counts as wrong.")
     if tasks > 1 and "confidence" in target:
-        remarks.append(_of_several(tasks - len(record.get("abstaining", ())), target["confidence"]))
+        remarks.append(_of_several(tasks, target["confidence"]))
     if abstaining := record.get("abstaining"):
         remarks.append(_of_abstaining_tasks(abstaining, form))
     if "confidence" not in target:
@@ -114,9 +120,10 @@ def _promise(record: Record, form: Form) -> list[str]:
 def _assumptions(record: Record, unit: str) -> str:
     seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
     source = "from each class" if "prevalence" in record["target"] else "from one distribution"
+    chosen = "the scorer, the rule" if record.get("is_given") else "the scorer"
     if "subgroups" in record:
         source += " within each subgroup"
-    chosen = "the scorer, the rule" if record.get("is_given") else "the scorer"
+        chosen += ", the subgroups"
     scorer = (
         "the model runs in eval mode, at the same precision"
         if "fingerprint" in record
@@ -140,11 +147,11 @@ def _of_subgroups(subgroups: Subgroups) -> list[str]:
 
 
 def _of_several(tasks: int, confidence: float) -> str:
-    alone, failure = "Each task has this promise on its own.", 1 - confidence
-    if tasks < 2:
-        return alone
+    """A task that failed counts too, since it had the same chance to pass by luck."""
+    failure = 1 - confidence
     return (
-        f"{alone} The chance that some of the {tasks:,} promises fails may be up to "
+        f"Each task has this promise on its own. Counting every task that was tried, the chance "
+        f"that some of the {tasks:,} promises fails may be up to "
         f"{as_percent(min(tasks * failure, 1))}. A confidence of 1 - {failure:.10g} / {tasks} "
         "would cover them all at once."
     )
@@ -161,13 +168,14 @@ def of_groups(names: Iterable[str]) -> str:
 
 
 def _describe_rule(record: Record, contents: Contents) -> str:
-    rule, form, function = contents
+    (rule, form, function), spec = contents, _format_of_edges(record)
     if "subgroups" in record and isinstance(rule, Band):
         text = "The rule differs by subgroup, as given below."
     elif isinstance(rule, Band):
-        text = f"The rule: {_band_rule(rule, form, _abstains(record))}."
+        text = f"The rule: {_band_rule(rule, form, _abstains(record), spec)}."
     else:
-        bar = "its subgroup's edge" if "subgroups" in record else _class_edges(rule.edge, form)
+        bar = _class_edges(rule.edge, form, spec)
+        bar = "its subgroup's edge" if "subgroups" in record else bar
         text = f"The rule: {_class_rule(rule, bar, form, function)}."
     if record.get("is_given"):
         text += " It was fixed beforehand, and only tested here."
@@ -181,13 +189,13 @@ def _describe_rule(record: Record, contents: Contents) -> str:
 
 def _describe_subgroups(record: Record, contents: Contents) -> list[str]:
     subgroups, form, lines = record.get("subgroups", ()), contents.form, []
-    certified = [own for own in subgroups if own["rule"]]
+    certified, spec = [own for own in subgroups if own["rule"]], _format_of_edges(record)
     for own in certified[:MOST_LISTED]:
         rule = read_own_rule(own["rule"], contents.rule)
         if isinstance(rule, Band):
-            how = _band_rule(rule, form, _abstains(own))
+            how = _band_rule(rule, form, _abstains(own), spec)
         else:
-            how = f"the confidence score must be above {_class_edges(rule.edge, form)}"
+            how = f"the confidence score must be above {_class_edges(rule.edge, form, spec)}"
         seen = describe_outcomes(own, record["target"], form)
         lines.append(f"In {own['name']!r}: {how}. Seen on its {own['rows']:,} rows: {seen}.")
         if abstaining := own.get("abstaining"):
@@ -208,56 +216,71 @@ def _abstains(record: Record) -> bool:
     return record.get("decided") != [sum(counts) for counts in record["classes"]]
 
 
-def _band_rule(band: Band, form: Form, abstains: bool) -> str:
-    edges = list(zip(*(edge.flatten().tolist() for edge in band), strict=True))
+def _is_threshold(record: Record, rule: Band | ClassRule) -> bool:
+    """Whether it decides every row, in every task and in each subgroup that was certified."""
+    if not isinstance(rule, Band):
+        return False
+    bands = [(record, rule)]
+    if "subgroups" in record:
+        certified = [own for own in record["subgroups"] if own["rule"]]
+        bands = [(own, Band(*read_own_rule(own["rule"], rule))) for own in certified]
+    return all(band.lower.equal(band.upper) and not _abstains(seen) for seen, band in bands)
+
+
+def _format_of_edges(record: Record) -> str:
+    return f".{record.get('digits', min(DIGITS))}g"
+
+
+def _band_rule(band: Band, form: Form, abstains: bool, spec: str) -> str:
     score = "probability" if form.scale == "probabilities" else "score"
-    if len(edges) > 1:
-        return _task_rule(edges, score, form)
-    ((lower, upper),) = edges
+    if band.lower.numel() > 1:
+        return _task_rule(band, score, form, spec)
+    lower, upper = (format(edge.item(), spec) for edge in band)
     if form.answers:
-        return f"give an answer if its sureness is above {upper:.6g}. Otherwise abstain"
+        return f"give an answer if its sureness is above {upper}. Otherwise abstain"
     negative, positive = "negative", "positive"
     if form.classes is not None:
         negative, positive = f"{form.classes[0]!r} (negative)", f"{form.classes[1]!r} (positive)"
     score = repr(form.columns[0]) if form.columns else score
-    above, below = f"if its {score} is above {upper:.6g}", f"if its {score} is below {lower:.6g}"
-    if lower == upper:
+    above, below = f"if its {score} is above {upper}", f"if its {score} is below {lower}"
+    if band.lower == band.upper:
         tie = ". It abstains on exactly that value" if abstains else ""
         return f"a row is flagged as {positive} {above}, and is {negative} if below{tie}"
-    if lower == -math.inf:
+    if band.lower == -math.inf:
         return f"a row is flagged as {positive} {above}. Otherwise it abstains"
-    if upper == math.inf:
+    if band.upper == math.inf:
         return f"a row is {negative} {below}. Otherwise it abstains"
     return (
-        f"a row is {negative} {below}, and flagged as {positive} if above {upper:.6g}. Otherwise "
+        f"a row is {negative} {below}, and flagged as {positive} if above {upper}. Otherwise "
         "it abstains"
     )
 
 
-def _task_rule(edges: list[tuple[float, float]], score: str, form: Form) -> str:
-    are_cuts = all(lower == upper for lower, upper in edges)
+def _task_rule(band: Band, score: str, form: Form, spec: str) -> str:
+    are_cuts, tasks = band.lower.equal(band.upper), len(band.lower)
     noun, on_the_band = ("threshold", "") if are_cuts else ("band", " On the band it abstains.")
-    listed = ", ".join(
-        f"{name_of(task, form.classes)} {f'{lower:.6g}' if are_cuts else _interval(lower, upper)}"
-        for task, (lower, upper) in enumerate(edges[:MOST_LISTED])
-    )
-    if len(edges) > MOST_LISTED:
-        listed += f", and {len(edges) - MOST_LISTED:,} more"
+    listed = []
+    for task in range(min(tasks, MOST_LISTED)):
+        lower, upper = (format(edge[task].item(), spec) for edge in band)
+        edges = lower if are_cuts else f"[{lower}, {upper}]"
+        listed.append(f"{name_of(task, form.classes)} {edges}")
+    if tasks > MOST_LISTED:
+        listed.append(f"and {tasks - MOST_LISTED:,} more")
     return (
         f"in each task, a row is negative if its {score} is below the task's {noun}, and flagged "
-        f"as positive if above.{on_the_band} The {noun}s: {listed}"
+        f"as positive if above.{on_the_band} The {noun}s: {', '.join(listed)}"
     )
 
 
-def _class_edges(edge: Tensor, form: Form) -> str:
-    edges = [f"{value:.6g}" for value in edge.tolist()]
+def _class_edges(edge: Tensor, form: Form, spec: str) -> str:
+    edges = [format(value, spec) for value in edge.tolist()]
     if len(set(edges)) == 1:
         return edges[0]
     if len(edges) <= MOST_LISTED:
         return f"that class's edge ({with_names(edges, form)})"
     finite, shut = edge[edge < math.inf], int((edge == math.inf).sum())
     never = f"; {shut:,} classes are never answered" if shut else ""
-    return f"that class's edge (from {finite.min():.6g} to {finite.max():.6g}{never})"
+    return f"that class's edge (from {finite.min():{spec}} to {finite.max():{spec}}{never})"
 
 
 def _class_rule(rule: ClassRule, bar: str, form: Form, function: dict[str, Any] | None) -> str:
@@ -278,10 +301,6 @@ def _class_rule(rule: ClassRule, bar: str, form: Form, function: dict[str, Any] 
         f"from the {given} of {len(rule.edge):,} classes, answer with the top class if the "
         f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}"
     )
-
-
-def _interval(lower: float, upper: float) -> str:
-    return f"[{lower:.6g}, {upper:.6g}]"
 
 
 def _complement(share: float | list[float]) -> str:
