@@ -205,7 +205,7 @@ def test_a_certificate_with_codes_and_a_survey_and_its_version_2_monitor():
         monitor.update(out, labels)
         assert out.accepted.equal(old["accepted"]) and not monitor.alarm
         assert monitor._state.watches[0].passed == 630
-        with pytest.raises(ValueError, match="is for logits"):
+        with pytest.warns(UserWarning, match="is for logits"):
             certificate.decide(scores[:50].sigmoid())
     model = SelectiveClassifier(nn.Identity())
     model.load_state_dict(old["state"])

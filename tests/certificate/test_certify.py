@@ -112,7 +112,7 @@ def test_other_classes_are_refused(scores):
 def test_logits_and_probabilities_are_not_taken_for_each_other(logits, chances, labels):
     for certified, other, message in ((logits, chances, "logits"), (chances, logits, "probabil")):
         certificate = certify(certified, labels, risk=0.15)
-        with pytest.raises(ValueError, match=f"is for {message}"):
+        with pytest.raises((ValueError, UserWarning), match=f"is for {message}"):
             certificate.decide(other[:50])
         rows = [certificate.decide(row[None]).accepted for row in certified[:200]]
         assert torch.equal(torch.cat(rows), certificate.decide(certified[:200]).accepted)
@@ -152,7 +152,7 @@ def test_a_models_certificate_decides_as_the_model_does(options, shape, labels):
     model.calibrate([(logits, labels)], coverage=0.7)
     assert isinstance(model.certificate, Certificate)
     torch.testing.assert_close(model.certificate.decide(logits)[:3], model(logits)[:3])
-    with pytest.raises(ValueError, match="is for logits"):
+    with pytest.raises((ValueError, UserWarning), match="is for logits"):
         model.certificate.decide(
             logits.softmax(-1)[..., 0] if shape[-1] == 2 else logits.softmax(-1)
         )
@@ -270,7 +270,7 @@ def test_the_cases_cover_a_fitted_confidence_and_infinite_edges():
 
 
 def test_shares_are_not_taken_for_percentages_nor_numbered_tasks_in_another_order():
-    with pytest.raises(ValueError, match="scores of a wider range"):
+    with pytest.warns(UserWarning, match="scores of a wider range"):
         certify(100 * SCORES.sigmoid(), IS_DOG, risk=0.1).decide(SCORES.sigmoid())
     numbered = pd.DataFrame(LOGITS.numpy())
     with pytest.raises(ValueError, match="go by position"):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.stats import hypergeom
 
 from tests.catalogue import one_warning
 from tests.certificate.cases import IS_DOG, LABELS, LOGITS, TAGS
@@ -74,10 +73,37 @@ def test_a_certificate_decides_its_own_rows_in_any_batch_and_dtype(name, tmp_pat
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_its_own_rows_get_no_warning_at_their_own_precision(name):
+def test_random_batches_of_its_own_rows_get_no_warning(name):
     certificate, scores = certified(name), KINDS[name][0]
-    for rows in awkward_batches(scores, np.random.default_rng(1)):
-        assert len(certificate.decide(scores[rows]).accepted) == len(rows)
+    for size in (1, 2, 3, 8, 50, 3000) * 3:
+        assert len(certificate.decide(scores[torch.randperm(3000)[:size]]).accepted) == size
+
+
+@pytest.mark.filterwarnings("ignore:This certificate is for")
+@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("kind", ["rows", "groups", "by"])
+def test_no_choice_of_new_rows_is_refused(name, kind):
+    """Few rows are certified, so that the new ones hold kinds that it never saw."""
+    rng, (scores, truth, _) = np.random.default_rng(2), KINDS[name]
+    options = {"coverage": 0.6, "confidence": None, "by": np.arange(200) % 2}
+    if kind != "by":
+        options = {"risk": 0.6, "groups": np.arange(200) // 2 if kind == "groups" else None}
+    few = {key: labels[:200] for key, labels in truth.items()}
+    certificate, by = certify(scores[:200], **few, **options), 0 if kind == "by" else None
+    whole = certificate.decide(scores, by=by)
+    abstained = whole.accepted.view(3000, -1).logical_not().any(1).nonzero()[:, 0]
+    for rows in (abstained, *awkward_batches(scores, rng)):
+        rows = rows[torch.randperm(len(rows))]
+        assert certificate.decide(scores[rows], by=by).accepted.equal(whole.accepted[rows])
+
+
+@pytest.mark.filterwarnings("ignore:This certificate is for")
+def test_a_site_whose_scores_look_like_probabilities_is_decided():
+    site = torch.arange(3000) % 2
+    scores = torch.where(site == 0, SCORE.sigmoid(), 20 + SCORE / 4)
+    certificate = certify(scores[:2000], IS_DOG[:2000], miss_rate=0.1, by=site[:2000])
+    out = certificate.decide(scores[2000::2], by=0)
+    assert out.label.equal(scores[2000::2] > certificate.subgroups[0].upper)
 
 
 @pytest.mark.parametrize(
@@ -94,12 +120,36 @@ def test_its_own_rows_get_no_warning_at_their_own_precision(name):
         ("tasks", [LOGITS[:, :2].sigmoid()]),
     ],
 )
-def test_another_scale_is_refused(name, others):
-    certificate = certified(name)
+def test_another_scale_is_refused_or_warned_of(name, others):
     for scores in others:
         for rows in (64, 3000):
-            with pytest.raises(ValueError, match=f"certificate is for {certificate.scale}"):
+            certificate, message = certified(name), f"certificate is for {KINDS[name][2]}"
+            with pytest.raises((ValueError, UserWarning), match=message):
                 certificate.decide(scores[:rows])
+
+
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [
+        ("logits", LOGITS.softmax(1)),
+        ("small logits of two classes", PAIR.softmax(1)),
+        ("log-probabilities", LOGITS.softmax(1)),
+        ("one against the rest", LOGITS - 3),
+        ("softmax", LOGITS),
+        ("one probability", SCORE),
+    ],
+)
+def test_a_kind_of_row_that_calibration_could_not_have_given_is_refused(name, other):
+    with pytest.raises(ValueError, match="certificate is for"):
+        certified(name).decide(other[:64])
+
+
+def test_one_doubt_does_not_use_up_the_warning_of_another():
+    certificate = certified("one logit")
+    with one_warning("lie between 0 and 1"):
+        certificate.decide(SCORE.sigmoid())
+    with one_warning("far higher"):
+        certificate.decide(1000 * SCORE.abs())
 
 
 def test_probabilities_whose_top_has_rounded_to_1_are_refused_too():
@@ -126,27 +176,6 @@ def test_what_only_looks_suspect_is_decided():
     for drifted in (SCORE + 5, SCORE / 10, 2 * SCORE, SCORE.abs()):
         assert certified("one logit").decide(drifted).accepted.shape == (3000,)
     assert not certified("logits").decide(torch.zeros(500, 4)).accepted.any()
-
-
-def test_the_chance_is_fishers():
-    for found, size, seen, rows in ((3, 10, 0, 200), (12, 12, 40, 200), (1, 1, 0, 99)):
-        expected = hypergeom.sf(found - 1, size + rows, found + seen, size)
-        assert scales._chance(found, size, seen, rows) == pytest.approx(expected)
-
-
-def test_honest_rows_are_refused_no_more_often_than_stated(monkeypatch):
-    """The level is raised from one in ten billion, so that a simulation can see it."""
-    monkeypatch.setattr(scales, "OVERWHELMING", 0.1)
-    monkeypatch.setattr(scales, "WEAK", 0.1)
-    refusals = 0
-    for seed in range(1500):
-        rows = torch.randn(33, 1, generator=torch.Generator().manual_seed(seed)) + 0.5
-        survey = scales.take_survey(rows[:30], False)
-        doubt = scales.find_doubt(
-            scales.find_extremes(rows[30:], 1, False), survey, "logits", False
-        )
-        refusals += doubt is not None and doubt.is_overwhelming
-    assert 0 < refusals <= 0.1 * 1500
 
 
 def test_a_told_scale_is_used_and_printed():
@@ -194,13 +223,13 @@ def test_the_advice_for_a_layer_suits_the_scale():
     assert ".rule" not in str(caught.value)
 
 
-def test_older_files_still_refuse_the_other_scale():
+def test_older_files_still_notice_the_other_scale():
     for name, other in (
         ("fitted", LOGITS.softmax(1)),
         ("probabilities", LOGITS),
         ("model", SCORE.sigmoid()),
     ):
-        with pytest.raises(ValueError, match="certificate is for"):
+        with pytest.raises((ValueError, UserWarning), match="certificate is for"):
             Certificate.load(FOLDER / "certificate1" / f"{name}.json").decide(other[:50])
 
 

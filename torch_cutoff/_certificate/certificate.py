@@ -59,7 +59,7 @@ class Certificate:
         True
     """
 
-    _has_warned = False
+    _warnings: frozenset[str] = frozenset()  # those that it has given
 
     def __init__(self, record: Record, contents: Contents) -> None:
         self._record, self._contents = record, contents
@@ -122,8 +122,8 @@ class Certificate:
     ) -> Decision | ClassDecision:
         """Decide new scores, on their device.
 
-        A data frame's columns are matched by name. Scores that are surely on another scale are
-        refused, and those that may be get one warning. That test waits for the device.
+        A data frame's columns are matched by name. Scores that cannot be on the certified scale
+        are refused, and those that may not be get one warning. That test waits for the device.
 
         Args:
             scores: Of the same kind as those that were certified.
@@ -141,8 +141,8 @@ class Certificate:
         scored = read_scores(contents, scores, class_dim)
         warning = check_scale(contents, self.rows, scored)
         decision = decide_scored(contents, scored, subgroups, by)
-        if warning and not self._has_warned:
-            self._has_warned = True
+        if warning and warning not in self._warnings:
+            self._warnings |= {warning}
             warn(warning)
         note_naming(decision, contents.naming(self._record.get("unknown_label")))
         return decision

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from typing import Any, get_args
 
 import numpy as np
@@ -213,8 +212,8 @@ def _is_survey(value: Any) -> bool:
     parts = whole(), number(most=0), number(0), number(0), many(whole(), 3), is_text
     if not in_turn(*parts)(value):
         return False
-    rows, *_, lookalikes, cells = value
-    return max(lookalikes) <= rows and re.fullmatch("([0-9a-f]{2})+", cells) is not None
+    rows, *_, lookalikes, _ = value
+    return max(lookalikes) <= rows
 
 
 def _check_rule(fields: Any) -> None:

@@ -22,7 +22,6 @@ from torch_cutoff._input.columns import (
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Rows, find_class_dim
 from torch_cutoff._input.scales import (
-    CELLS,
     Doubt,
     Scale,
     Survey,
@@ -146,12 +145,9 @@ def survey_of(rows: Rows) -> Survey:
     return take_survey(torch.atleast_2d(rows.scores).T, has_classes=False)
 
 
-def with_scale(
-    form: Form, told: Scale | None, survey: Survey, has_classes: bool, most_cells: int = CELLS
-) -> Form:
+def with_scale(form: Form, told: Scale | None, survey: Survey, has_classes: bool) -> Form:
     """With the scale of the calibration rows, and what a later batch is tested against."""
     scale = settle_scale(told, survey, has_classes)
-    survey = survey.coarsened(most_cells if survey.lookalikes_matter(scale, has_classes) else 8)
     return form._replace(scale=scale, is_told=told is not None, survey=survey)
 
 
@@ -229,7 +225,7 @@ def check_scale(contents: Contents, rows: int, scored: Scored) -> str | None:
     if doubt is None:
         return None
     finding = f"This certificate is for {describe_scale(form)}, got rows that {doubt.reason}."
-    if doubt.is_overwhelming:
+    if doubt.is_certain:
         on = " on their logarithm" if has_classes and form.scale == "probabilities" else ""
         raise ValueError(f"{finding} {REMEDIES[form.scale]} {ESCAPE}{on}.")
     return f"{finding} That may be chance, but on another scale the promise is void."
@@ -257,7 +253,7 @@ def _assumed_survey(form: Form, rows: int, has_classes: bool) -> Survey:
         lookalikes = (rows, rows // 100, 0)
     elif form.unit_share is not None:
         lookalikes = (int(form.unit_share * rows), 0, 0)
-    return Survey(rows, -math.inf, math.inf, 1.0, lookalikes, "00")
+    return Survey(rows, -math.inf, math.inf, 1.0, lookalikes)
 
 
 def _lined_up(scores: Any, form: Form, columns: int, has_classes: bool) -> Values:

@@ -1,7 +1,8 @@
 """The scale of scores: what calibration saw of it, and the one test of whether a batch shares it.
 
-The test asks how likely an honest batch is to hold so many rows of one kind. It does not look for
-drift, which is a monitor's job. docs/certificates.md describes it.
+Which rows share a batch is the caller's business. So the test refuses only a kind of row that
+calibration could not have given, and at most warns of rows that are each plausible. It does not
+look for drift, which is a monitor's job. docs/certificates.md describes it.
 """
 
 import functools
@@ -13,20 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.arrays import fits_half_precision
 from torch_cutoff._input.class_rows import SUREST_SCORE
-from torch_cutoff._input.mistakes import ROUNDED_SUM
+from torch_cutoff._input.mistakes import ROUNDED_ROWS, ROUNDED_SUM
 
 Scale: TypeAlias = Literal["logits", "probabilities", "scores"]  # "scores" are of any other
 
-# Chances of an honest batch. There are fewer than ten kinds, so it is refused once in a billion.
-OVERWHELMING, WEAK = 1e-10, 1e-4
+UNLIKELY = 1e-4  # a batch that random rows would form more rarely gets a warning
 NOISE = 1e-3  # how far past 0 or 1 a probability may lie
 HALF_ROUNDING = 2**-7  # more than any cast changes a number by, relative to it
 EXACT_SUM = 1e-5
 # How far out scores may drift: in times the largest seen, and at least.
 REACH, LEAST_REACH = 3, 30.0
-LEAST_STRAYS = 0.25  # of a batch; fewer rows out of range may be drift
-CELLS = 1 << 14
 ROWS_AT_ONCE = 1 << 20
 
 # Each is a narrower kind of row than the one before.
@@ -44,8 +43,7 @@ class Survey(NamedTuple):
         lowest, highest: The range of their scores, stretched to hold 0.
         greatest_sum: That of a row of classes.
         lookalikes: How many rows were of each of the ``LOOKALIKES``, or within rounding of it.
-        cells: In hexadecimal, a bit for each of some equal parts of 0 to 1. It is set if the top
-            score of a lookalike lay there, so that a batch of these very rows is recognised.
+        unused: Files and pickles have this field, where older ones hold hexadecimal digits.
     """
 
     rows: int = 0
@@ -53,7 +51,7 @@ class Survey(NamedTuple):
     highest: float = 0.0
     greatest_sum: float = 0.0
     lookalikes: tuple[int, ...] = (0, 0, 0)
-    cells: str = "00" * (CELLS // 8)
+    unused: str = "00"
 
     @property
     def is_within_unit(self) -> bool:
@@ -63,10 +61,6 @@ class Survey(NamedTuple):
     def adds_up_to_one(self) -> bool:
         return self.lookalikes[1] == self.rows
 
-    def lookalikes_matter(self, scale: Scale, has_classes: bool) -> bool:
-        """Whether a later batch could be doubted for looking like probabilities."""
-        return scale != "probabilities" and not (has_classes and self.adds_up_to_one)
-
     def joined(self, other: "Survey") -> "Survey":
         return Survey(
             self.rows + other.rows,
@@ -74,14 +68,7 @@ class Survey(NamedTuple):
             max(self.highest, other.highest),
             max(self.greatest_sum, other.greatest_sum),
             tuple(a + b for a, b in zip(self.lookalikes, other.lookalikes, strict=True)),
-            _as_hex(_as_bits(self.cells) | _as_bits(other.cells)),
         )
-
-    def coarsened(self, most_cells: int) -> "Survey":
-        """With about four cells for each lookalike, which leaves most of them empty."""
-        wanted = 1 << (4 * self.lookalikes[0]).bit_length()
-        cells = max(min(wanted, most_cells), 8)
-        return self._replace(cells=_as_hex(_as_bits(self.cells).reshape(cells, -1).max(1)))
 
 
 class Extremes(NamedTuple):
@@ -97,9 +84,9 @@ class Extremes(NamedTuple):
         gap = np.abs(self.total - 1)
         return [is_unit, is_unit & (gap <= ROUNDED_SUM + give), is_unit & (gap <= EXACT_SUM)]
 
-    def count_distinct(self, rows: np.ndarray) -> int:
-        """Of a mask's rows. One that is repeated is no more evidence."""
-        pairs = self.low[rows] + 1j * self.high[rows]  # which sort far faster than rows of two
+    def count_distinct(self) -> int:
+        """A row that is repeated is no more evidence."""
+        pairs = self.low + 1j * self.high  # which sort far faster than rows of two
         return len(np.unique(pairs))
 
 
@@ -129,15 +116,12 @@ def take_survey(rows: Tensor, has_classes: bool) -> Survey:
 
 
 def _survey_of(rows: Extremes) -> Survey:
-    kinds, is_taken = rows.lookalikes(HALF_ROUNDING), np.zeros(CELLS, bool)
-    is_taken[_cell_of(rows.high[kinds[0]], CELLS)] = True
     return Survey(
         len(rows.low),
         float(rows.low.min(initial=0)),
         float(rows.high.max(initial=0)),
         float(np.fmax.reduce(rows.total, initial=0)),
-        tuple(int(kind.sum()) for kind in kinds),
-        _as_hex(is_taken),
+        tuple(int(kind.sum()) for kind in rows.lookalikes(HALF_ROUNDING)),
     )
 
 
@@ -172,29 +156,16 @@ def _beyond(survey: Survey) -> str:
 class Doubt(NamedTuple):
     """Evidence that a batch is on another scale, and what its rows do, in words."""
 
-    is_overwhelming: bool
+    is_certain: bool
     reason: str
 
 
 def find_doubt(batch: Extremes, survey: Survey, scale: Scale, has_classes: bool) -> Doubt | None:
     """The strongest, if there is any."""
-    doubts = [
-        *_doubts_of_range(batch, survey, scale, has_classes),
-        *_doubts_of_lookalikes(batch, survey, scale, has_classes),
-    ]
-    return max(doubts, key=lambda doubt: doubt.is_overwhelming, default=None)
-
-
-def _doubts_of_range(
-    batch: Extremes, survey: Survey, scale: Scale, has_classes: bool
-) -> Iterator[Doubt]:
-    """Even one row that is unlike all those of calibration is weak evidence."""
-    size = len(batch.low)
-    for reason, is_stray in _strays(batch, survey, scale, has_classes).items():
-        if is_stray.any():
-            chance = _chance(batch.count_distinct(is_stray), size, 0, survey.rows)
-            is_common = is_stray.sum() >= LEAST_STRAYS * size
-            yield Doubt(bool(is_common and chance < OVERWHELMING), reason)
+    strays = _strays(batch, survey, scale, has_classes)
+    doubts = [Doubt(False, reason) for reason, is_stray in strays.items() if is_stray.any()]
+    doubts += _doubts_of_lookalikes(batch, survey, scale, has_classes)
+    return max(doubts, key=lambda doubt: doubt.is_certain, default=None)
 
 
 def _strays(
@@ -223,57 +194,14 @@ def _doubts_of_lookalikes(
     batch: Extremes, survey: Survey, scale: Scale, has_classes: bool
 ) -> Iterator[Doubt]:
     """Honest rows may look like probabilities, so only a batch that wholly does is evidence."""
-    if not survey.lookalikes_matter(scale, has_classes):
+    if scale == "probabilities" or (has_classes and survey.adds_up_to_one) or not len(batch.low):
         return
-    for reason, is_alike, seen in zip(
-        LOOKALIKES, batch.lookalikes(), survey.lookalikes, strict=True
-    ):
-        if not (len(is_alike) and is_alike.all()):
+    kinds = zip(LOOKALIKES, batch.lookalikes(), survey.lookalikes, strict=True)
+    for reason, is_alike, seen in kinds:
+        if not is_alike.all():
             return
-        tops, distinct = batch.high, batch.count_distinct(is_alike)
-        chance = _chance(distinct, distinct, seen, survey.rows)
-        if seen and chance >= WEAK:
-            continue
-        is_taken = _as_bits(survey.cells)
-        may_be_own = distinct <= survey.lookalikes[0] and _are_in_cells(tops, is_taken)
-        is_surely_own = may_be_own and is_taken.mean() <= 0.5 and not _is_half(tops).all()
-        if not (seen and is_surely_own):
-            yield Doubt(chance < OVERWHELMING and not may_be_own, reason)
-
-
-def _chance(found: int, size: int, seen: int, rows: int) -> float:
-    """That of ``found`` rows of a kind among ``size``, beside ``seen`` among ``rows`` others.
-
-    It is the p-value of Fisher's exact test, where ``seen`` is 0 or ``found`` is ``size``.
-    """
-
-    def log_choose(n: int, k: int) -> float:
-        return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-
-    ways = log_choose(size, found) + log_choose(rows, seen)
-    return math.exp(ways - log_choose(size + rows, found + seen))
-
-
-def _are_in_cells(tops: np.ndarray, is_taken: np.ndarray) -> bool:
-    """Whether each lies in a cell that is taken, or could have been rounded from one."""
-    slack = np.abs(tops) * np.where(_is_half(tops), HALF_ROUNDING, 1e-6)
-    first, last = (_cell_of(tops + step, len(is_taken)) for step in (-slack, slack))
-    taken_before = np.r_[0, is_taken.cumsum()]
-    return bool((taken_before[last + 1] > taken_before[first]).all())
-
-
-def _is_half(values: np.ndarray) -> np.ndarray:
-    """Whether each has so few digits that it may have been through half precision."""
-    return np.frexp(values)[0] * 2**11 % 1 == 0
-
-
-def _cell_of(values: np.ndarray, cells: int) -> np.ndarray:
-    return (values * cells).astype(int).clip(0, cells - 1)
-
-
-def _as_bits(cells: str) -> np.ndarray:
-    return np.unpackbits(np.frombuffer(bytes.fromhex(cells), np.uint8)).astype(bool)
-
-
-def _as_hex(bits: np.ndarray) -> str:
-    return np.packbits(bits).tobytes().hex()
+        distinct = batch.count_distinct()
+        if (seen / max(survey.rows, 1)) ** distinct < UNLIKELY:
+            # A sum of exactly 1 is no accident, unless the rows are few or their digits are.
+            may_be_chance = distinct < ROUNDED_ROWS or fits_half_precision(batch.low).all()
+            yield Doubt(reason == LOOKALIKES[-1] and not (seen or may_be_chance), reason)

@@ -57,7 +57,7 @@ from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
 from torch_cutoff._training.stored_band import memory_of, replace_memory
 
 # A record has little room. It must also hold the names, so these are the most bytes for them.
-MOST_CELLS, NAME_BYTES, NAME_BYTES_EACH = 512, 100, {"classes": 56, "tasks": 24}
+NAME_BYTES, NAME_BYTES_EACH = 100, {"classes": 56, "tasks": 24}
 
 
 class Settings(NamedTuple):
@@ -169,8 +169,8 @@ def _own_names(scorer: nn.Module, count: int) -> Names:
 
 def _with_scale(form: Form, told: Scale | None, found: Found) -> Form:
     if not isinstance(found.rows, RankedRows):
-        return with_scale(form, told, survey_of(found.rows), False, MOST_CELLS)
-    form = with_scale(form, told, found.rows.survey, True, MOST_CELLS)
+        return with_scale(form, told, survey_of(found.rows), has_classes=False)
+    form = with_scale(form, told, found.rows.survey, has_classes=True)
     # A model takes no logarithm, so the rule is on its scores as they are.
     return form._replace(scale="scores") if form.scale == "probabilities" else form
 
