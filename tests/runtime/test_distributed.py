@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, Subset, TensorDataset
 
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, summarize
@@ -164,6 +165,25 @@ def check_errors(rank):
     assert shared.cutoff.band == out.band
 
 
+def check_loaders(rank):
+    scores, labels = 3 * INPUTS[:199, 0], LABELS[:199]
+    rows, model = TensorDataset(scores, labels), SelectiveClassifier(torch.nn.Identity())
+    model.cutoff.sync = True
+
+    def certified(dataset, sampler=None):
+        return model.certify(DataLoader(dataset, 32, sampler=sampler), npv=0.3).rows
+
+    assert certified(rows, DistributedSampler(rows, drop_last=True)) == 198
+    assert certified(Subset(rows, range(rank, 198, 2))) == 198  # the same indices, of other rows
+    assert certified(rows, (labels == rank).nonzero()[:, 0].tolist()) == 199
+    with pytest.raises(ValueError, match="DistributedSampler pads"):
+        certified(rows, DistributedSampler(rows))
+    with pytest.raises(ValueError, match="hold the same rows"):
+        certified(rows, RandomSampler(rows))
+    with pytest.raises(ValueError, match="draws some again"):
+        certified(rows, [*range(100), *[0] * rank])
+
+
 def check_broadcast_of_a_float64_band(rank):
     _, model = model_pair()
     wrapped = DistributedDataParallel(model.eval())
@@ -220,6 +240,7 @@ def worker(rank, store):
     for name in ("uneven", "no rows"):
         check_remember(SHARDS[name] ^ bool(rank))
     check_errors(rank)
+    check_loaders(rank)
     check_broadcast_of_a_float64_band(rank)
     check_fully_sharded_calibration()
     check_that_collectives_use_the_scores_device()

@@ -4,6 +4,7 @@ A calibrator is given batches, and then finds the rule for a target. ``TaskCalib
 classes in one task or several, and ``ClassCalibrator`` serves logits of classes.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -73,6 +74,7 @@ from torch_cutoff._solvers.problem import Temperature, pose_rivals
 
 Part = TypeVar("Part", Rows, RankedRows)
 FEW_GROUPS = 50  # so few are more often sites or age groups than patients
+TELLING_SCORES = 20  # with so many distinct ones, no two samples are equal by chance
 ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence", "seed"}
 
 
@@ -107,9 +109,11 @@ class Calibrator(ABC, Generic[Part]):
     def add(self, batch: Batch) -> None:
         """Check a batch, and keep what ``find`` needs of it."""
 
-    def gather(self, sync: bool) -> None:
+    def gather(self, sync: bool, is_certifying: bool) -> None:
         """With ``sync``, take every rank's rows. The options stay, since they need not pickle."""
         ranks = distributed.collect((self.parts, self.sizes), sync)
+        if is_certifying and len(ranks) > 1:
+            _require_rows_of_their_own([parts for parts, _ in ranks])
         self.parts = [part for parts, _ in ranks for part in parts]
         self.sizes = [size for _, sizes in ranks for size in sizes]
 
@@ -146,6 +150,22 @@ class Calibrator(ABC, Generic[Part]):
         """What a certified rule must meet. Without a confidence, the LP meets the constraints."""
         solver, free = self.options.constrained, classes if classes and target.ppv else 1
         return None if solver is None or target.confidence is None else solver.limits(classes, free)
+
+
+def _require_rows_of_their_own(ranks: list[list[Any]]) -> None:
+    """No index can show that two ranks hold the same rows, but their scores do."""
+
+    def scores_of(part: Rows | RankedRows) -> np.ndarray:
+        return part.confidence if isinstance(part, RankedRows) else part.scores.numpy().ravel()
+
+    ascending = [np.sort(np.concatenate([[], *map(scores_of, parts)])) for parts in ranks]
+    telling = [scores for scores in ascending if len(np.unique(scores)) >= TELLING_SCORES]
+    for one, other in itertools.combinations(telling, 2):
+        if len(one) == len(other) and np.allclose(one, other, rtol=1e-5, atol=0):
+            raise ValueError(
+                "confidence needs each row once, but two processes hold the same rows. Give each "
+                "its own part of them, or set model.cutoff.sync = False."
+            )
 
 
 def calibrate_arrays(

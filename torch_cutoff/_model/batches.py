@@ -1,4 +1,4 @@
-"""Score a loader's batches as the model will in use, and refuse a loader that voids a promise."""
+"""Score a loader's batches as the model will in use."""
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
@@ -17,8 +16,8 @@ from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Batch, read_class_dim
 from torch_cutoff._input.scorer import only_device, run_scorer, to_device
 from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
+from torch_cutoff._model.loaders import Padding, loader_of
 from torch_cutoff._rules.decisions import AnyDecision
-from torch_cutoff._runtime.internals import loader_parts
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.offloading import is_offloaded
 from torch_cutoff._training.layer import count_columns, watching
@@ -54,6 +53,19 @@ class Scored(NamedTuple):
     by: Any  # and its subgroups
     head: str | None  # the layer whose input is the batch's features
 
+    def first(self, items: int) -> "Scored":
+        """With only so many of its items, such as images or texts."""
+        scores, dim, labels, weight, hidden = self.batch
+        if items == len(scores):
+            return self
+
+        def cut(values: Any) -> Any:
+            return None if values is None else values[:items]
+
+        hidden = None if hidden is None else hidden[: len(hidden) // len(scores) * items]
+        batch = Batch(cut(scores), dim, cut(labels), cut(weight), hidden)
+        return Scored(batch, cut(self.groups), cut(self.by), self.head)
+
 
 def score_batches(
     model: Model,
@@ -68,9 +80,11 @@ def score_batches(
 ) -> Iterator[Scored]:
     """Score each batch as the model will in use. With ``heads``, it also has its features.
 
-    With ``seeks_groups``, dict batches are refused if they have lost their dataset's groups.
+    Items that accelerate repeats to fill its shards are left out. With ``seeks_groups``, dict
+    batches are refused if they have lost their dataset's groups.
     """
     device, columns = only_device(model.scorer), count_columns(model.cutoff)
+    padding = Padding(batches)
     for index, item in enumerate(with_progress(batches, title, progress)):
         args, keywords, labels, weight = _as_batch(item)
         groups = keywords.pop("groups", None)
@@ -102,7 +116,8 @@ def score_batches(
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
         hidden = read_hidden(calls, heads, scores, dim, may_wait=True) if heads else None
         head = calls[-1][0] if heads else None
-        yield Scored(Batch(scores, dim, labels, weight, hidden), groups, by, head)
+        scored = Scored(Batch(scores, dim, labels, weight, hidden), groups, by, head)
+        yield scored.first(padding.count_new(index, len(scores)))
 
 
 def _scores_of(
@@ -169,30 +184,9 @@ def _split(batch: Any) -> LoadedBatch:
     )
 
 
-def require_fixed_order(batches: Any, keyword: str) -> None:
-    """Identifiers that come apart from the batches pair with their rows only in a known order."""
-    if _may_reorder(_loader_of(batches)):
-        own = '"groups"' if keyword == "groups" else "subgroups, and pass their key as by="
-        raise ValueError(
-            f"{keyword} pairs with the rows by position, but this loader reorders them. Build it "
-            f"with shuffle=False and no sampler, or let each batch be a dict with its own {own}."
-        )
-
-
-def require_no_repeats(batches: Any) -> None:
-    _, sampler = loader_parts(_loader_of(batches))
-    while hasattr(sampler, "sampler"):  # a sampler of batches holds one of rows
-        sampler = sampler.sampler
-    if getattr(sampler, "replacement", False):
-        raise ValueError(
-            "confidence needs each row once, but this loader's sampler draws with replacement. "
-            "Build the loader without that sampler."
-        )
-
-
 def _require_no_lost_groups(batches: Any) -> None:
     """For dict batches that came without groups: a collator may have dropped that column."""
-    dataset = getattr(_loader_of(batches), "dataset", None)
+    dataset = getattr(loader_of(batches), "dataset", None)
     if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__"):
         return
     row = dataset[0]  # type: ignore[index]
@@ -201,21 +195,3 @@ def _require_no_lost_groups(batches: Any) -> None:
             'The dataset has a "groups" column, but its batches do not, so rows would count as '
             "independent. Collators drop text: number the groups, or pass them as groups=."
         )
-
-
-def _loader_of(batches: Any) -> Any:
-    while hasattr(batches, "iterable"):  # a progress bar
-        batches = batches.iterable
-    return batches
-
-
-def _may_reorder(loader: Any) -> bool:
-    workers, (dataset, sampler) = getattr(loader, "num_workers", 0), loader_parts(loader)
-    if isinstance(dataset, IterableDataset):
-        return workers > 1  # their shards interleave
-    if sampler is None:
-        return False
-    if isinstance(sampler, Iterator) or (workers > 1 and not getattr(loader, "in_order", True)):
-        return True
-    indices = [index for drawn in sampler for index in np.ravel(drawn)]
-    return indices != sorted(set(indices))

@@ -38,15 +38,9 @@ from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
 from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
-from torch_cutoff._model.batches import (
-    Scored,
-    device_of,
-    remembered_head,
-    require_fixed_order,
-    require_no_repeats,
-    score_batches,
-)
+from torch_cutoff._model.batches import Scored, device_of, remembered_head, score_batches
 from torch_cutoff._model.heads import REMEDY, named_head, possible_heads
+from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
 from torch_cutoff._rules.confidence import FeatureConfidence, top_margin
 from torch_cutoff._runtime import distributed
@@ -100,8 +94,10 @@ def calibrate_model(
             require_fixed_order(batches, "groups")
         if subgroups:
             require_fixed_order(batches, "by")
-        if is_certifying:
-            require_no_repeats(batches)
+
+    if is_certifying:
+        require_fair_draws(batches, target, device_of(model), layer.sync)
+    with distributed.failing_together(device_of(model), layer.sync):
         for batch, own_groups, own_subgroups, _ in score_batches(
             model,
             batches,
@@ -120,7 +116,7 @@ def calibrate_model(
                 subgroups.append(as_names(own_subgroups))
             calibrator.add(batch)
 
-    calibrator.gather(layer.sync)
+    calibrator.gather(layer.sync, is_certifying)
     all_groups, by = _of_all_ranks(names, layer.sync), _of_all_ranks(subgroups, layer.sync)
     found = calibrator.find(target, groups if all_groups is None else all_groups, by)
 
