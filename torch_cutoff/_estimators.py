@@ -11,7 +11,7 @@ import numpy as np
 from sklearn import get_config, model_selection
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import _safe_indexing
-from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrate import calibrate
@@ -98,6 +98,13 @@ def routed_params(router: Any, params: dict[str, Any]) -> dict[str, Any]:
         return dict(process_routing(router, "fit", **params).estimator.fit)
     except (UnsetMetadataPassedError, TypeError):
         return params
+
+
+def routed_groups(estimator: Any, groups: Any) -> dict[str, Any]:
+    """Under metadata routing, the groups for an estimator that asks, as a search's splitter may."""
+    is_routed = groups is not None and get_config()["enable_metadata_routing"]
+    is_wanted = is_routed and get_routing_for_object(estimator).consumes("fit", ["groups"])
+    return {"groups": groups} if is_wanted else {}
 
 
 def params_for(rows: np.ndarray, params: dict[str, Any], size: int) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torch_cutoff._calibration.calibrators import (
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certificate_of
 from torch_cutoff._certificate.form import Form, with_scale
-from torch_cutoff._input.arrays import as_floats, require_same_order
+from torch_cutoff._input.arrays import as_floats, as_names, note_order, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.scales import take_survey
 from torch_cutoff._input.targets import NAMES, Target, read_target
@@ -43,6 +43,7 @@ with needs_extra("sklearn", "scikit-learn"):
         is_weight,
         make_splits,
         params_for,
+        routed_groups,
         routed_params,
     )
 
@@ -139,7 +140,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         Args:
             X: The rows, as the estimator takes them.
             y: Their labels.
-            groups: An identifier for each row. Each group stays on one side of every split.
+            groups: An identifier for each row. Each group stays on one side of every split. Under
+                metadata routing, they also go to an estimator that asks for them.
             **params: They go to the estimator's ``fit``. A ``sample_weight``, or a pipeline's
                 ``step__sample_weight``, also weighs the calibration.
 
@@ -153,7 +155,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         X, y, groups = indexable(X, y, groups)
-        routed = routed_params(self, params)
+        routed = routed_params(self, params) | routed_groups(self.estimator, groups)
         weight = calibration_weight(params if any(map(is_weight, params)) else routed, len(y))
 
         is_prefit = isinstance(self.cv, str) and self.cv == "prefit"
@@ -191,7 +193,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             ``pos_label``.
         """
         scores = self._scores(self._final(), X, self.classes_)
-        return self.band_.decide(scores)
+        decision = self.band_.decide(scores)
+        note_order(decision.accepted, X)
+        return decision
 
     def predict(self, X: Any) -> np.ndarray:
         """Guess every row, whether it is decided or not.
@@ -264,7 +268,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         groups: Any,
     ) -> Certificate:
         """From the scores and encoded labels of the held-out ``rows``, which may repeat."""
-        groups = None if groups is None or self.confidence is None else np.asarray(groups)[rows]
+        groups = None if groups is None or self.confidence is None else as_names(groups)[rows]
         weight = count_each_once(rows, weight)
         values, names = as_floats(scores, "scores"), tuple(map(plain_name, classes.tolist()))
         if len(classes) > 2 and self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
@@ -380,7 +384,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             options = {"progress": False, **self.two_step}
             has_target = any(options.get(name) is not None for name in NAMES)
             if groups is not None and (options.get("folds") is not None or not has_target):
-                options["groups"] = np.asarray(groups)[rows]
+                options["groups"] = as_names(groups)[rows]
             if not has_target:
                 options.setdefault("scale", "logits")
             scorer = score if has_target else logits

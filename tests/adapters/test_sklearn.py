@@ -283,3 +283,20 @@ def test_an_option_without_effect_warns(options, params):
     model = CutoffClassifier(FrozenEstimator(GaussianNB().fit(*rows)), coverage=0.8, **options)
     with one_warning(f"{next(iter(options | params))} has no effect"):
         model.fit(*rows, **params)
+
+
+def test_routed_groups_reach_a_search_that_splits_by_them():
+    seen = []
+
+    class Splitter(model_selection.GroupKFold):
+        def split(self, X, y=None, groups=None):
+            seen.append((X[:, 0] == groups).all())
+            return super().split(X, y, groups)
+
+    groups = np.arange(300) // 5
+    inputs = np.c_[groups, np.random.default_rng(0).normal(size=300)]
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = model_selection.GridSearchCV(LogisticRegression(), {"C": [1, 2]}, cv=Splitter(2))
+        for estimator in (search, LogisticRegression()):
+            CutoffClassifier(estimator, coverage=0.9, cv=2).fit(inputs, inputs[:, 1] > 0, groups)
+    assert seen == [True] * 3

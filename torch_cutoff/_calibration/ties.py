@@ -33,7 +33,9 @@ LEAST_CLEARANCE = float(np.finfo(np.float32).tiny)
 
 class Cleared(NamedTuple):
     edge: float
-    digits: frozenset[int]  # printed with any such number of digits, it still decides the scores alike
+    digits: frozenset[
+        int
+    ]  # printed with any such number of digits, it still decides the scores alike
 
 
 class Ties:

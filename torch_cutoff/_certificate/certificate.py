@@ -22,7 +22,7 @@ from torch_cutoff._certificate.form import (
 )
 from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import as_paragraphs, sentences
-from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.arrays import Values, note_order, require_same_order
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.scales import Scale
@@ -145,6 +145,7 @@ class Certificate:
             self._warnings |= {warning}
             warn(warning)
         note_naming(decision, contents.naming(self._record.get("unknown_label")))
+        note_order(decision.accepted, scores)
         return decision
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -263,6 +264,10 @@ class ModelCertificate(Certificate):
 def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     """For the monitor and the adapters. It refuses the certificate of a model that has changed."""
     return certificate._record, certificate._contents
+
+
+def subgroup_names(certificate: Certificate) -> list[Any]:
+    return [own["name"] for own in certificate._record.get("subgroups", ())]
 
 
 def model_of(certificate: Certificate) -> Model | None:

@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.certificate import Certificate, subgroup_names
 from torch_cutoff._evaluation.counts import PerTask, count_rows, fractions, measures, read_outcomes
 from torch_cutoff._evaluation.truth import naming_for, read_truth
-from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order
+from torch_cutoff._input.arrays import (
+    Values,
+    as_tensor,
+    noted_order,
+    read_share,
+    require_same_order,
+)
 from torch_cutoff._input.columns import Names, is_several, printable, read_several
-from torch_cutoff._input.groups import read_subgroups
+from torch_cutoff._input.groups import names_of_items, read_subgroups
 from torch_cutoff._input.labels import IGNORE, Unknown
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
@@ -76,7 +82,7 @@ class Summary:
     _counts = torch.zeros(2, 2, 2, device="cpu")
     _are_independent = _has_classes = False
     _task = _task_name = None  # among several
-    _class_names = None
+    _class_names = _subgroup = None
 
     @property
     def risk(self) -> float:
@@ -133,7 +139,8 @@ class Summary:
         Every call has its own chance of a false alarm. To test again and again, use a ``Monitor``.
 
         Args:
-            certificate: A ``Certificate``, or the target keywords as a dict.
+            certificate: A ``Certificate``, or the target keywords as a dict. One with subgroups
+                needs the summary of one of them, from ``summarize`` with ``by``.
             confidence: The test's confidence level.
 
         Returns:
@@ -141,6 +148,7 @@ class Summary:
             few rows to tell.
         """
         target = _read_promise(certificate, self._task, self._task_name)
+        _require_one_subgroup(certificate, self._subgroup)
         if "groups" in target or getattr(certificate, "groups", None) is not None:
             warn(_sampling_advice(target))
         shares, decided = self._fractions(), self._counts[..., 1]
@@ -267,7 +275,8 @@ def summarize(
         (0.8, 0.25)
     """
     decision = as_decision(decision)
-    require_same_order(labels=labels, correct=correct, weight=weight, by=by)
+    scores = noted_order(decision.accepted)
+    require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, by=by)
     naming = None if certificate is None else naming_for(certificate, decision, correct is not None)
     labels, weight, unknown, classes, names = read_truth(
         decision,
@@ -289,7 +298,7 @@ def summarize(
         known_rows = math.ceil(rows * (known.sum() / counts.sum()))
         warn_if_below_chance(float(measures(known)["accuracy_all"]), known_rows, len(known))
 
-    def summary(counts: Tensor, rows: Tensor) -> Summary:
+    def summary(counts: Tensor, rows: Tensor, subgroup: Any) -> Summary:
         shares = {
             name: float(v) for name, v in measures(counts).items() if name not in ("ppv", "npv")
         }
@@ -300,13 +309,14 @@ def summarize(
             _are_independent=counts_once and not is_dense(decision),
             _has_classes=isinstance(decision, ClassDecision),
             _class_names=classes,
+            _subgroup=subgroup,
         )
         return result
 
-    def of_tasks(counts: Tensor, rows: Tensor) -> Summary | Summaries:
+    def of_tasks(counts: Tensor, rows: Tensor, subgroup: Any = None) -> Summary | Summaries:
         if rows.ndim == 0:
-            return summary(counts, rows)
-        summaries = Summaries(map(summary, counts.unbind(-1), rows))
+            return summary(counts, rows, subgroup)
+        summaries = Summaries(map(partial(summary, subgroup=subgroup), counts.unbind(-1), rows))
         for task, own in enumerate(summaries):
             vars(own).update(_task=task, _task_name=task if names is None else names[task])
         return summaries
@@ -317,7 +327,7 @@ def summarize(
     result = SubgroupSummaries()
     for code, name in enumerate(subgroups):
         counts, rows = count_rows(outcomes.take(codes == code), has_weight, unknown)
-        result[name] = of_tasks(counts.cpu(), rows.cpu())
+        result[name] = of_tasks(counts.cpu(), rows.cpu(), name)
     return result
 
 
@@ -361,6 +371,17 @@ def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[st
         for name, value in given.items()
         if value is not None
     }
+
+
+def _require_one_subgroup(certificate: Any, subgroup: Any) -> None:
+    """Rows of several subgroups together can meet a promise that one of them breaks."""
+    known = subgroup_names(certificate) if isinstance(certificate, Certificate) else []
+    if known and names_of_items(subgroup, 1, known).names[0] not in known:
+        raise ValueError(
+            f"The certificate's promise is about each of the subgroups {known[:12]}, but this "
+            "summary is of none of them. Call summarize with by=, and test each summary that it "
+            "gives. If these rows all lie in one subgroup, pass certificate.target."
+        )
 
 
 def _sampling_advice(target: Mapping[str, Any]) -> str:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from torch_cutoff._certificate.certificate import Certificate, parts_of
-from torch_cutoff._input.arrays import Values, require_same_order
+from torch_cutoff._input.arrays import Values, noted_order, require_same_order
 from torch_cutoff._input.columns import Names, column_names, plain_name
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.naming import (
@@ -45,7 +45,8 @@ def read_truth(
 ) -> Truth:
     """``naming`` is that of a certificate which the user passed, if any."""
     require_labels_or_marks(labels, correct)
-    require_same_order(labels=labels, correct=correct, weight=weight)
+    scores = noted_order(decision.accepted)
+    require_same_order(scores=scores, labels=labels, correct=correct, weight=weight)
     if correct is not None:
         _require_answers(decision, pos_label, unknown_label)
         return Truth(read_marks(correct, weight), weight, None)
@@ -64,6 +65,7 @@ def read_truth(
         numbers, unknown = number_labels(labels, pos_label, unknown_label, weight)
     else:
         naming = naming if unknown_label is None else naming._replace(unknown_label=unknown_label)
+        naming.require_clear_numbers(labels, weight, decision.label)
         numbers, unknown = naming.read(labels, weight)
     return Truth(numbers, weight, unknown, known.classes, tasks)
 

@@ -3,18 +3,21 @@
 import itertools
 import numbers
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cutoff._input.columns import frame_columns, is_arrow_table
 from torch_cutoff._runtime.tracing import widest_float
 
 Values: TypeAlias = Tensor | ArrayLike
+
+_indexes = WeakIdKeyDictionary()  # a decision's fields are fixed, so they are filed by its mask
 
 
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -75,7 +78,31 @@ def as_names(values: Any) -> np.ndarray:
     is_arrow_column = hasattr(type(values), "to_pylist") and hasattr(values, "type")
     if is_arrow_column and hasattr(values.type, "index_type"):
         values = values.cast(values.type.value_type)  # or a missing category would become another
-    return np.asarray(values)
+    names = np.asarray(values)
+    if names.dtype.kind == "U" and not hasattr(values, "__array__"):
+        # NumPy spells out a NaN that lies among texts, and garbles the members of an enum.
+        items = np.array(values, object)
+        return names if all(type(item) in (str, np.str_) for item in items.flat) else items
+    return names
+
+
+def joined_names(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """One column of them all. Joining texts to other values would spell those out."""
+    filled = [column for column in columns if column.size] or columns
+    are_alike = len({column.dtype.kind for column in filled}) == 1
+    return np.concatenate(filled, dtype=None if are_alike else object)
+
+
+def note_order(accepted: Tensor, scores: Any) -> None:
+    """Keep the pandas index of a decision's scores, if they had one, under its mask."""
+    if not isinstance(scores, Tensor) and hasattr(scores, "iloc"):
+        _indexes[accepted] = scores.index
+
+
+def noted_order(accepted: Tensor) -> Any:
+    """A column with that index, to stand for the scores in ``require_same_order``. Else None."""
+    index = None if torch.compiler.is_compiling() else _indexes.get(accepted)
+    return None if index is None else index.to_series()
 
 
 def require_same_order(**arguments: Any) -> None:

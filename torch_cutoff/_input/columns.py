@@ -12,6 +12,8 @@ from torch import Tensor
 Several: TypeAlias = Sequence[float] | Mapping[Any, float] | np.ndarray | Tensor
 Names: TypeAlias = tuple[Any, ...] | None
 
+MISSING = ("nan", "<NA>", "NaT")  # how a missing value prints
+
 
 def is_arrow_table(values: Any) -> bool:
     """Its ``columns`` are its values, not their names. A pandas frame answers to any column's."""

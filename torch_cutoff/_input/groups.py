@@ -1,12 +1,17 @@
 """Rows that belong together: a patient's samples, an image's pixels."""
 
-from collections.abc import Sequence
+import datetime
+import enum
+import functools
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_cutoff._input.arrays import as_names
-from torch_cutoff._input.columns import plain_name
+from torch_cutoff._input.columns import MISSING, plain_name
 from torch_cutoff._input.targets import Target
 from torch_cutoff._runtime.notices import warn
 
@@ -25,19 +30,66 @@ class Partition(NamedTuple):
 
 
 def read_identifiers(values: Any, size: int, keyword: str) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values of a column, sorted, and each row's place among them."""
-    names = as_names(values)
-    if names.shape not in ((size,), (size, 1)):
-        raise ValueError(f"{keyword} must hold a name for each of {size} rows, got {names.shape}.")
-    try:
-        distinct, codes = np.unique(names.ravel(), return_inverse=True)
-    except TypeError as error:
-        raise ValueError(
-            f"{keyword} has missing or mixed values ({error}). Name every row."
-        ) from error
-    if (distinct != distinct).any():
-        raise ValueError(f"{keyword} has missing values (NaN). Name every row.")
+    """The distinct values of a column that has none missing, and each row's place among them."""
+    distinct, codes = _distinct(as_names(values), size, keyword)
+    if (
+        any(map(_is_missing, distinct))
+        if distinct.dtype == object
+        else (distinct != distinct).any()
+    ):
+        raise ValueError(f"{keyword} has missing values, such as None or NaN. Name every row.")
     return distinct, codes
+
+
+def _distinct(column: np.ndarray, size: int, keyword: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its values, sorted, and each row's place among them. 1 and "1" are one value."""
+    if column.shape not in ((size,), (size, 1)):
+        raise ValueError(f"{keyword} must hold a name for each of {size} rows, got {column.shape}.")
+    if column.dtype != object:
+        return np.unique(column.ravel(), return_inverse=True)
+    try:
+        values = list(dict.fromkeys(column.flat))
+    except TypeError as error:
+        raise ValueError(f"{keyword} must hold one name for each row ({error}).") from error
+    try:
+        values.sort()
+        spellings = [None if _is_missing(value) else value for value in values]
+    except TypeError:  # they are of several kinds
+        values.sort(key=repr)
+        spellings = [_spelling(_name_of(value)) for value in values]
+    one_of_each = dict(zip(spellings, values, strict=True))
+    places = {spelling: place for place, spelling in enumerate(one_of_each)}
+    place_of = dict(zip(values, map(places.get, spellings), strict=True))
+    distinct = np.fromiter(one_of_each.values(), object)
+    return distinct, np.fromiter(map(place_of.get, column.flat), np.int64)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or (not isinstance(value, str) and str(value) in MISSING)
+
+
+def _name_of(value: Any) -> Any:
+    """A subgroup's name, whichever library's type held it. None if it is missing."""
+    if _is_missing(value):
+        return None
+    if isinstance(value, enum.Enum) and isinstance(value, str | int):  # so it equals its value
+        return plain_name(value.value)
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(np.datetime_as_string(np.datetime64(value), "auto"))
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(np.timedelta64(value).astype("timedelta64[us]").item())
+    return plain_name(value)
+
+
+def _spelling(name: Any) -> str | None:
+    """What stays of a name in a text file, in float32, or where a gap turns a column to floats."""
+    if not isinstance(name, str):
+        return None if name is None else f"{name:.7g}" if name % 1 else str(int(name))
+    if re.fullmatch(r"[-\d.,()\[\] ]+|.*\binf\b.*", name):  # a number, or a range from pandas.cut
+        return re.sub(r"\.0(?![\d.])", "", name)
+    return {"False": "0", "True": "1"}.get(name, name.removesuffix(" 00:00:00"))
 
 
 def read_groups(groups: Any, size: int, least: int = 2) -> np.ndarray:
@@ -85,22 +137,35 @@ def read_subgroups(by: Any, batches: Sequence[tuple[int, int]]) -> Partition:
             "continuous column into ranges. For rows that merely belong together, pass groups=."
         )
     codes = codes if items == rows else codes.repeat(_rows_in_items(batches))
-    return Partition(tuple(map(plain_name, distinct.tolist())), codes)
+    return Partition(tuple(map(_name_of, distinct)), codes)
 
 
-def names_of_items(by: Any, items: int) -> Partition:
-    """For new rows, whose subgroup may be missing. One name alone stands for them all."""
-    given = _one_column(by)
-    if given.ndim == 0:
-        return Partition((plain_name(given.item()),), np.zeros(items, np.int64))
-    if given.shape not in ((items,), (items, 1)):
-        raise ValueError(f"by must hold a name for each of {items} rows, got {given.shape}.")
-    if given.dtype != object:
-        distinct, codes = np.unique(given.ravel(), return_inverse=True)
-        return Partition(tuple(map(plain_name, distinct.tolist())), codes)
-    place: dict[Any, int] = {}
-    places = [place.setdefault(plain_name(name), len(place)) for name in given.ravel()]
-    return Partition(tuple(place), np.array(places, np.int64))
+def names_of_items(by: Any, items: int, known: Collection[Any]) -> Partition:
+    """For new rows, with the names as ``known`` has them. A missing one is None.
+
+    One name alone stands for all the rows.
+    """
+    column = _one_column(by)
+    if column.ndim == 0:
+        distinct, codes = column.reshape(1), np.zeros(items, np.int64)
+    else:
+        distinct, codes = _distinct(column, items, "by")
+    spelled = functools.cache(lambda: _by_spelling(known))
+
+    def as_known(value: Any) -> Any:
+        name = _name_of(value)
+        if name is None or name in known:
+            return name
+        printed = str(plain_name(value))  # as older certificates name an enum's member, or a time
+        return spelled().get(_spelling(name), spelled().get(printed, name))
+
+    return Partition(tuple(map(as_known, distinct)), codes)
+
+
+def _by_spelling(names: Collection[Any]) -> dict[Any, Any]:
+    """Those that no other is spelled like."""
+    times = Counter(map(_spelling, names))
+    return {_spelling(name): name for name in names if times[_spelling(name)] == 1}
 
 
 def _one_column(by: Any) -> np.ndarray:
@@ -110,7 +175,7 @@ def _one_column(by: Any) -> np.ndarray:
             f"by must be one column, got shape {names.shape}. Join several into one name for each "
             'row, as in table.sex + ", " + table.site.'
         )
-    return np.datetime_as_string(names, "auto") if names.dtype.kind == "M" else names
+    return names
 
 
 def _rows_in_items(batches: Sequence[tuple[int, int]]) -> np.ndarray:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_cutoff._input.arrays import Values, as_names, as_tensor
 from torch_cutoff._input.columns import (
+    MISSING,
     Names,
     column_names,
     frame_columns,
@@ -93,6 +94,15 @@ class Naming(NamedTuple):
         indices[counts] = np.fromiter(map(index.get, values), indices.dtype, len(values))
         return indices, unknown
 
+    def require_clear_numbers(self, labels: Any, weight: Any, guesses: Tensor) -> None:
+        """For an audit. Classes that were certified as "1", "10", "2" leave open what 2 means."""
+        spelled = None if self.codes else spelled_numbers(self.classes)
+        if spelled is None or not holds_numbers(labels) or as_names(labels).dtype == bool:
+            return
+        present = labels_present(labels, weight) - {self.unknown_label}
+        if present and present <= set(spelled):
+            _require_indices(labels, guesses, spelled, least_lead=0)
+
     def unknown(self) -> Unknown | None:
         """The unknown label, and the number that ``read`` gives its rows."""
         unknown, names = read_unknown(self.unknown_label), self.classes or self.codes
@@ -156,7 +166,7 @@ def name_classes(
 ) -> Naming:
     """Learn whether labels that are numbers are these classes' names, or their indices."""
     naming = Naming(classes, unknown_label=unknown_label)
-    spelled = _spelled_numbers(classes)
+    spelled = spelled_numbers(classes)
     if classes is None or not (naming.numbers() or spelled):
         return naming
     present, indices = labels_present(labels, weight) - {unknown_label}, range(len(classes))
@@ -164,19 +174,21 @@ def name_classes(
         return naming
     if spelled is None:
         return naming if present <= set(classes) else naming._replace(codes=tuple(indices))
-    if not present <= set(spelled):
-        return naming
-    if not present <= set(indices):
-        return naming._replace(codes=spelled)
-    _require_indices(as_names(labels).ravel(), as_names(guesses()).ravel().astype(int), spelled)
-    return naming
+    if present <= set(spelled):
+        if not present <= set(indices):
+            return naming._replace(codes=spelled)
+        _require_indices(labels, guesses(), spelled, least_lead=1)
+    are_bools = all(isinstance(label, bool) for label in present)
+    return naming if are_bools else naming._replace(codes=tuple(indices))
 
 
-def _require_indices(labels: np.ndarray, guesses: np.ndarray, spelled: tuple[int, ...]) -> None:
+def _require_indices(labels: Any, guesses: Any, spelled: tuple[int, ...], least_lead: int) -> None:
     """Names such as "0", "1", "10", "2" leave open what the label 2 means.
 
-    Released programs pass indices, and go on with a warning where the scores bear that out.
+    Released programs pass indices, and go on with a warning where the scores bear that out: read
+    as indices, at least ``least_lead`` more rows must be right than read as names.
     """
+    labels, guesses = as_names(labels).ravel(), as_names(guesses).ravel().astype(int)
     if labels.shape != guesses.shape:
         return  # which is refused later, as a matter of shapes
     place = next(index for index, number in enumerate(spelled) if number != index)
@@ -184,10 +196,10 @@ def _require_indices(labels: np.ndarray, guesses: np.ndarray, spelled: tuple[int
         f"The label {place} could be an index, and mean the class {str(spelled[place])!r}, or the "
         "name of a class."
     )
-    remedy = "Pass the labels as text to certify, or put the columns in their numbers' order."
-    if np.sum(guesses == labels) <= np.sum(np.array(spelled)[guesses] == labels):
+    remedy = "Pass the labels as text, or put the columns in their numbers' order."
+    if np.sum(guesses == labels) < np.sum(np.array(spelled)[guesses] == labels) + least_lead:
         raise ValueError(f"{doubt} {remedy}")
-    warn(f"{doubt} It is read as an index, which fits the scores better. {remedy}")
+    warn(f"{doubt} It is read as an index, which fits the scores. {remedy}")
 
 
 def name_two_classes(
@@ -321,7 +333,7 @@ def _counted(labels: np.ndarray, weight: Any) -> np.ndarray:
     return np.ones(labels.shape, bool)
 
 
-def _spelled_numbers(classes: Names) -> tuple[int, ...] | None:
+def spelled_numbers(classes: Names) -> tuple[int, ...] | None:
     """The whole numbers that the names spell, if all do, and not each its own index."""
     if not classes or not all(isinstance(n, str) and re.fullmatch("-?[0-9]+", n) for n in classes):
         return None
@@ -335,4 +347,4 @@ def _is_number(label: Any) -> bool:
 
 
 def _is_missing(label: Any) -> bool:
-    return label is None or str(label) in ("nan", "<NA>", "NaT")
+    return label is None or str(label) in MISSING

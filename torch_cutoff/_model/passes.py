@@ -29,11 +29,11 @@ from torch_cutoff._certificate.fingerprint import (
 )
 from torch_cutoff._certificate.form import Form, survey_of, with_scale
 from torch_cutoff._certificate.record import make_record
-from torch_cutoff._input.arrays import as_names, read_share
+from torch_cutoff._input.arrays import as_names, joined_names, read_share
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.columns import Names, placeholder_names, read_names
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
-from torch_cutoff._input.naming import Naming
+from torch_cutoff._input.naming import Naming, spelled_numbers
 from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
@@ -132,7 +132,7 @@ def calibrate_model(
 
 def _of_all_ranks(columns: list[np.ndarray], sync: bool) -> np.ndarray | None:
     parts = [part for own in distributed.collect(columns, sync) for part in own]
-    return np.concatenate(parts) if parts else None
+    return joined_names(parts) if parts else None
 
 
 def _named_form(model: Model, classes: Any) -> Form:
@@ -150,7 +150,7 @@ def _named_form(model: Model, classes: Any) -> Form:
             f"These classes take {size:,} bytes when compressed, and this model's certificate has "
             f"room for {room:,}. Pass shorter names."
         )
-    needs_codes = layer.num_tasks == 1 and Naming(names).numbers()
+    needs_codes = layer.num_tasks == 1 and (Naming(names).numbers() or spelled_numbers(names))
     return Form(classes=names, codes=tuple(range(count)) if needs_codes else None)
 
 

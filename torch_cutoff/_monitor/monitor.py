@@ -13,7 +13,7 @@ from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.statement import as_paragraphs
 from torch_cutoff._evaluation.counts import Outcomes, read_outcomes
 from torch_cutoff._evaluation.truth import NOT_ANSWERS, Truth, read_truth, told_or_plain
-from torch_cutoff._input.arrays import Values, as_names, read_share, require_same_order
+from torch_cutoff._input.arrays import Values, as_names, noted_order, read_share, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.groups import (
     MAY_MEAN_BY,
@@ -138,7 +138,10 @@ class Monitor:
             by: For a monitor of subgroups, each row's, or one name for all the rows.
         """
         state, decision = self._state, as_decision(decision)
-        require_same_order(labels=labels, correct=correct, weight=weight, groups=groups, by=by)
+        scores = noted_order(decision.accepted)
+        require_same_order(
+            scores=scores, labels=labels, correct=correct, weight=weight, groups=groups, by=by
+        )
         if (by is None) != (state.promise.subgroups is None):
             raise ValueError(NEEDS_SUBGROUPS if by is None else NO_SUBGROUPS)
         has_labels = labels is not None or correct is not None
@@ -164,9 +167,8 @@ class Monitor:
         if by is None:
             _observe(watches, watches.subgroup < 0, names, seen, codes, promise)
         else:
-            _observe_subgroups(
-                watches, names_of_items(by, len(decision.score)), names, seen, codes, promise
-            )
+            items = names_of_items(by, len(decision.score), promise.subgroups or ())
+            _observe_subgroups(watches, items, names, seen, codes, promise)
         if codes is not None:
             promise = promise._replace(has_groups=True)
             if set(names) & set(OF_ANSWERS):

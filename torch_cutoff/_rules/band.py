@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_floats
+from torch_cutoff._input.arrays import Values, as_floats, note_order
 from torch_cutoff._runtime.tracing import is_readable, register_result, sent, widest_float
 
 # The library's edges are tensors. Any lets a user type plain numbers too, as in ``Band(0, 1)``.
@@ -68,7 +68,9 @@ class Band(NamedTuple):
                 f"scores must have shape (n, {tasks}) for a band of {tasks} tasks, got "
                 f"{tuple(score.shape)}. Pass one column for each task."
             )
-        return decide(score, band, is_bounded=False)
+        decision = decide(score, band, is_bounded=False)
+        note_order(decision.accepted, scores)
+        return decision
 
 
 class Decision(NamedTuple):

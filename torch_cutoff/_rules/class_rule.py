@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._input.arrays import Values, as_floats, require_class_order
+from torch_cutoff._input.arrays import Values, as_floats, note_order, require_class_order
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim
 from torch_cutoff._rules.band import Edge, as_arrays, moved_edges, register_tuple
@@ -88,7 +88,9 @@ class ClassRule(NamedTuple):
         score, rule = as_floats(logits, "logits"), read_rule(self)
         dim = find_class_dim(score.shape, len(rule.edge), class_dim)
         warn_if_probabilities(score, dim)
-        return decide_classes(score, rule, dim)
+        decision = decide_classes(score, rule, dim)
+        note_order(decision.accepted, logits)
+        return decision
 
     def rank(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Score each row without deciding it.

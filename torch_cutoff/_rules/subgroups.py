@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.groups import names_of_items
 from torch_cutoff._rules.band import Band, Decision, decide, moved_edges
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes
@@ -71,9 +72,9 @@ def _edges_by_item(scores: Tensor, dim: int | None, subgroups: Subgroups, by: An
             "scores with the saved certificate."
         )
     items, columns = len(torch.atleast_1d(scores)), 1 if dim is None else scores.shape[dim]
-    names, codes = names_of_items(by, items)
     rules = {own["name"]: own["rule"] for own in subgroups}
-    if unseen := [name for name in names if name not in rules]:
+    names, codes = names_of_items(by, items, rules)
+    if unseen := [plain_name(name) for name in names if name not in rules]:
         warn(
             f"The subgroup(s) {unseen[:12]} were never seen in certifying, so their rows abstain. "
             f"The certificate knows {list(rules)[:12]}."
