@@ -48,6 +48,7 @@ def test_onnx_runtime_agrees(name, tmp_path):
     )
     session, new = onnxruntime.InferenceSession(tmp_path / "m.onnx"), class_rows(300, 4, 1)[0]
     new[0] = torch.nan
+    new[1] = torch.tensor([2.0, -1e9, -1e9, -1e9])  # only one class is allowed
     found = session.run(None, {session.get_inputs()[0].name: new.numpy()})
     out = model(new)
     assert 0 < out.accepted.sum() < out.accepted.numel() and not found[2][0].any()

@@ -255,7 +255,8 @@ def _shape(others: Tensor, top: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     height = -gaps.mean(-1, keepdim=True)
     squares = gaps.add_(height).square()
     spread = (squares.mean(-1, keepdim=True) + 1e-6).sqrt()
-    peak = (squares.square().mean(-1, keepdim=True) + 1e-12) ** 0.25
+    # ONNX's optimiser drops the addition of so small a number, but not the clamp.
+    peak = (squares.square().mean(-1, keepdim=True) + 1e-12).clamp(min=1e-12) ** 0.25
     return height, spread, peak
 
 
