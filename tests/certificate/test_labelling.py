@@ -1,6 +1,7 @@
 """Choosing which rows to label."""
 
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -78,6 +79,7 @@ def test_sorted_pools_and_early_stops_keep_the_guarantee(name):
     assert 25 < failures < 73  # 60 are allowed, with a deviation of 6.5
 
 
+@pytest.mark.filterwarnings("ignore:.*were asked for and left blank")
 def test_the_user_may_look_after_every_round_and_leave_one_half_done():
     labels, edges = torch.full_like(TRUTH, -100), []
     with pytest.raises(UncertifiableError, match="No cut has passed yet"):
@@ -221,3 +223,22 @@ def test_a_first_cut_that_fails_ends_the_walk():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
         certify(**{"scores": LOGITS, "labels": LABELS, **PLAN} | changes)
+
+
+def test_a_row_that_is_left_blank_is_named_until_it_counts_as_wrong():
+    logits, truth = class_rows(5000, 3)
+    options = {"risk": 0.2, "budget": 400, "unknown_label": -1}
+    labels, is_unclear = torch.full((5000,), -100), torch.arange(5000) % 50 == 1
+    with pytest.warns(UserWarning, match="labels after them are waiting") as caught:
+        for _ in range(8):
+            rows = rows_to_label(logits, labels, **options, round_size=50)
+            labels[rows] = truth[rows].masked_fill(is_unclear[rows], -100)
+    named = re.search(r"such as \[(\d+)", str(caught[0].message))
+    assert is_unclear[int(named[1])]
+    with pytest.warns(UserWarning, match="give it the unknown_label"):
+        stalled = certify(logits, labels, **options).decide(logits)
+
+    with warnings.catch_warnings(action="ignore"):
+        while len(rows := rows_to_label(logits, labels, **options, round_size=50)):
+            labels[rows] = truth[rows].masked_fill(is_unclear[rows], -1)
+    assert certify(logits, labels, **options).decide(logits).accepted.sum() > stalled.accepted.sum()

@@ -32,6 +32,7 @@ from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.targets import Target, UncertifiableError, read_target, with_seed
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._runtime.notices import warn
 
 MOST_BUDGET = 100_000  # the boundary's cost grows with its square
 NOT_ITS_LABELS = (
@@ -40,6 +41,10 @@ NOT_ITS_LABELS = (
     "as in the first round, and no other row may have a label. Restore them. Or start again from a "
     "blank column, which is a new try and spends the failure probability again. If the labels are "
     "of a random sample, certify them without budget=."
+)
+HOW_TO_SKIP = (
+    "If nobody can label a row, count it as wrong: give it the unknown_label, or with correct= "
+    "False."
 )
 
 
@@ -195,6 +200,12 @@ def read_pool(
     walk = Walk(confidence, order, is_labelled, is_labelled & is_wrong, plan)
     if not walk.owns_its_labels:
         raise ValueError(NOT_ITS_LABELS)
+    if len(waiting := walk.waiting_rows()):
+        warn(
+            f"{len(waiting):,} row(s) were asked for and left blank, such as "
+            f"{waiting[:6].tolist()}. The labels after them are waiting, and count only once these "
+            f"have one. {HOW_TO_SKIP}"
+        )
     return Pool(rows, is_labelled, walk, reading.form)
 
 

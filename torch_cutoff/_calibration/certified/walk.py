@@ -106,6 +106,13 @@ class Walk:
             wanted = np.r_[wanted, more[~np.isin(more, wanted)]]
         return self.queue[wanted[self._cost(wanted) <= self.budget][:size]]
 
+    def waiting_rows(self) -> np.ndarray:
+        """Those that were asked for and passed over, and that the next cut cannot pass without."""
+        passed_over = self.queue[self.is_spent & ~self.is_labelled]
+        return (
+            np.intersect1d(self.next_rows(None), passed_over) if len(passed_over) else passed_over
+        )
+
     def seen_in_first_cut(self) -> tuple[int, int]:
         """How many of its rows are labelled, and how many of them are wrong."""
         own = self.is_labelled & (self.level == 0)
