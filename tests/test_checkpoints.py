@@ -344,6 +344,7 @@ def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
         "subgroups1/rest.pt",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_new_pickles_name_no_module_that_may_move(file):
     pickled = pickle.dumps(torch.load(FOLDER / file, weights_only=False), protocol=2)
     named = (text for op, text, _ in pickletools.genops(pickled) if op.name == "GLOBAL")

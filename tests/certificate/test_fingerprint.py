@@ -69,6 +69,7 @@ def test_what_an_inactive_adapter_does_is_of_no_account():
     assert model.certificate.valid
 
 
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_another_class_dim_voids_it():
     batch = LOGITS.view(100, 4, 4), LABELS.view(100, 4)
     model = calibrated(batch=batch, class_dim=-1)
@@ -89,6 +90,7 @@ def tempered(logits, temperature):
         tuple(functools.partial(tempered, temperature=t) for t in (2.0, 2, 2.1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_another_rank_by_voids_it(function, same, other):
     model, changed = calibrated(rank_by=function), build(rank_by=other)
     assert is_valid_in(build(rank_by=same), model)

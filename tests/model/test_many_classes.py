@@ -158,6 +158,7 @@ def test_the_calibrated_rule_and_certificate_travel_and_training_restarts(rank_b
     assert not fresh.certificate.valid
 
 
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_a_rule_saved_with_a_function_abstains_without_it():
     model, fresh = build(rank_by=lambda z: z.amax(1)), build().eval()
     model.calibrate([(LOGITS, LABELS)], coverage=0.8)

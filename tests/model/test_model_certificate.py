@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 import random
 import warnings
 
@@ -11,7 +12,7 @@ import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from tests.catalogue import logistic_rows
+from tests.catalogue import logistic_rows, one_warning
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier
 
 INPUTS, LABELS = logistic_rows(1000)
@@ -185,6 +186,7 @@ def test_calibration_runs_the_models_hooks():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_valid_always_means_the_same_decisions(seed):
     rng, model, expected, checked = random.Random(seed), build(), None, 0
 
@@ -228,3 +230,49 @@ def test_valid_always_means_the_same_decisions(seed):
             checked += 1
             assert torch.equal(signs(), expected)
     assert 0 < checked < 60
+
+
+def certified_and_then_changed():
+    model = SelectiveClassifier(torch.nn.Linear(1, 1)).eval()
+    torch.nn.init.ones_(model.scorer.weight)
+    inputs = torch.randn(500, 1)
+    model.certify([(inputs, inputs[:, 0] + torch.randn(500) / 2 > 0)], risk=0.2)
+    valid = copy.deepcopy(model)
+    model.scorer.weight.data.neg_()
+    return valid, model, inputs
+
+
+@pytest.mark.parametrize("way", ["load", "nested load", "pickle", "export", "nested export"])
+def test_weights_that_have_changed_are_noticed_on_their_way_to_serving(way):
+    valid, changed, inputs = certified_and_then_changed()
+
+    def send(model):
+        new = pickle.loads(pickle.dumps(SelectiveClassifier(torch.nn.Linear(1, 1))))
+        if way.startswith("nested"):
+            model, new = torch.nn.Sequential(model), torch.nn.Sequential(new)
+        if way.endswith("load"):
+            new.load_state_dict(model.state_dict())
+        elif way == "pickle":
+            pickle.loads(pickle.dumps(model))
+        else:
+            torch.export.export(model, (inputs,))
+
+    send(valid)
+    with one_warning("certificate is not valid: the scorer or the band has changed"):
+        send(changed)
+    assert b"warn_if_changed" not in pickle.dumps(valid)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_certificate_that_outgrows_its_buffer_says_how_to_load_it(tmp_path):
+    import torch.distributed.checkpoint as dcp
+
+    model, new = (SelectiveClassifier(torch.nn.Identity()).eval() for _ in range(2))
+    scores, by = torch.randn(6000), torch.arange(6000) % 20
+    with one_warning(r"load it into the new model's cutoff first"):
+        model.certify([(scores, scores + torch.randn(6000) > 0)], miss_rate=0.2, by=by)
+    dcp.save(model.state_dict(), checkpoint_id=tmp_path)
+    new.cutoff.load_state_dict(model.cutoff.state_dict())
+    dcp.load(state := new.state_dict(), checkpoint_id=tmp_path)
+    new.load_state_dict(state)
+    assert new.certificate.valid and new(scores, by=by).label.equal(model(scores, by=by).label)

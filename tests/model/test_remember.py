@@ -180,6 +180,7 @@ def test_it_is_saved_copied_and_replaced_with_the_model(model):
     assert fresh.state_dict().keys() == plain.keys()
 
 
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_without_its_prototypes_it_abstains_and_bad_ones_change_nothing(model):
     state, fresh = model.state_dict(), build()
     for changes, message in [

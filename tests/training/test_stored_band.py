@@ -118,6 +118,7 @@ def test_the_edges_alone_of_a_layer_without_a_band_give_none():
     assert layer.band.lower.isnan()
 
 
+@pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
 def test_a_half_precision_state_does_not_lower_the_layers_precision():
     model = SelectiveClassifier(mlp())
     scores = model.scorer(INPUTS)[:, 0]

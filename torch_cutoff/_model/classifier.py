@@ -24,6 +24,7 @@ from torch_cutoff._input.scorer import (
 )
 from torch_cutoff._input.targets import SampleTargets, Targets, spell_out_targets
 from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
+from torch_cutoff._model.checked import CheckedModule
 from torch_cutoff._model.deciding import (
     decide_batch,
     take_subgroups,
@@ -43,7 +44,7 @@ from torch_cutoff._training.stored_band import facts_of, read_record, uses_memor
 Output = TypeVar("Output", Decision, ClassDecision)
 
 
-class SelectiveClassifier(nn.Module, Generic[Rule, Output]):
+class SelectiveClassifier(CheckedModule, Generic[Rule, Output]):
     """A network and its rule for abstaining, as one module.
 
     Args:

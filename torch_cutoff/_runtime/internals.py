@@ -24,7 +24,7 @@ Hook = Callable[[nn.Module, tuple[Any, ...]], None]
 WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 # The methods that a layer overrides, so that no cast or load spoils its band.
 OVERRIDDEN = ("_apply", "_load_from_state_dict", "_save_to_state_dict")
-PRE_HOOKS = "_forward_pre_hooks"
+PRE_HOOKS, LOAD_HOOKS = "_forward_pre_hooks", "_load_state_dict_post_hooks"
 
 
 def _find(module: str, path: str) -> Any:
@@ -71,6 +71,29 @@ def is_checkpointed() -> bool:
         return any(frame.filename == checkpoint.__file__ for frame in traceback.extract_stack())
     hooks = _top_saving_hooks(True)
     return hooks is not None and getattr(hooks[0], "__module__", None) == checkpoint.__name__
+
+
+def is_export_reading_parameters() -> bool:
+    """Whether ``torch.export`` is listing the parameters, which it then swaps for fake ones.
+
+    If a later torch does that elsewhere, this is never True, and a test tells.
+    """
+    return {"_get_original_state_dict", "named_parameters"} <= _callers()
+
+
+def is_deep_copying() -> bool:
+    """A module is asked for its state in the same way when it is pickled."""
+    return "deepcopy" in _callers()
+
+
+def _callers() -> set[str]:
+    return {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
+
+
+def without_load_hook(state: dict[str, Any], hook: Any) -> dict[str, Any]:
+    """A module's state, for a pickle that must not name this hook of ``load_state_dict``."""
+    hooks = state.get(LOAD_HOOKS, {})
+    return state | {LOAD_HOOKS: OrderedDict((k, h) for k, h in hooks.items() if h is not hook)}
 
 
 def is_batched(tensor: Tensor) -> bool:
