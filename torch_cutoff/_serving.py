@@ -1,15 +1,13 @@
-"""Serve a Hugging Face model with its certificate, from one folder that holds both.
-
-The folder has what the model's ``save_pretrained`` writes, ``certificate.json``, and for a rule
-that uses features, the layer's ``state_dict``.
-"""
+"""Serve a Hugging Face model with its certificate."""
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -31,49 +29,25 @@ from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_clas
 from torch_cutoff._rules.confidence import FeatureConfidence, RankBy
 from torch_cutoff._rules.decisions import note_naming
 from torch_cutoff._runtime.notices import needs_extra, warn
+from torch_cutoff._served_folder import (
+    IMAGE_PROCESSOR_FILE,
+    LAYER_FILE,
+    has_processor,
+    whole_model_in,
+)
 from torch_cutoff._training.stored_band import memory_of
 
-TASKS = ("text-classification", "sentiment-analysis", "image-classification")
-LAYER_FILE = "cutoff.safetensors"
+TEXTS, IMAGES = "text-classification", "image-classification"
+TASKS = (TEXTS, "sentiment-analysis", IMAGES)
+PROCESSORS = ("tokenizer", "image_processor", "feature_extractor", "processor")
+NEEDS_PROCESSOR = (
+    "Save the model's own with it, as in save_pretrained(model, folder, tokenizer), or pass it as "
+    "tokenizer= or image_processor=."
+)
 OTHER_WEIGHTS = (
     "The pipeline's weights are not those that were certified. Serve that checkpoint, at the "
     "precision that it was certified at, or certify this one."
 )
-
-
-def save_pretrained(
-    model: SelectiveClassifier[Any, Any], folder: str | os.PathLike[str], processor: Any = None
-) -> None:
-    """Save a certified Hugging Face model whole, for ``SelectivePipeline.from_pretrained``.
-
-    The folder gets the weights, the certificate, and the prototypes if the rule uses them.
-
-    Args:
-        model: A ``SelectiveClassifier`` with a valid certificate, whose scorer is the Hugging Face
-            model itself.
-        folder: It is created if need be.
-        processor: The tokenizer or image processor, unless the folder has it already.
-    """
-    if not isinstance(model, SelectiveClassifier) or model.certificate is None:
-        raise TypeError("Pass a SelectiveClassifier that has a certificate: call model.certify.")
-    scorer: Any = model.scorer
-    if not hasattr(type(scorer), "save_pretrained") or hasattr(scorer, "peft_config"):
-        raise TypeError(
-            f"The scorer must be a whole Hugging Face model, got {type(scorer).__name__}. Take off "
-            "any wrapper, and merge any adapter with merge_and_unload(), before you certify."
-        )
-    certificate = detached(model.certificate)  # it must be valid before anything is written
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    scorer.save_pretrained(folder)
-    if processor is not None:
-        processor.save_pretrained(folder)
-    if parts_of(certificate)[1].uses_features:
-        from safetensors.torch import save_file  # which transformers has installed
-
-        save_file(model.cutoff.state_dict(), Path(folder, LAYER_FILE))
-    else:
-        Path(folder, LAYER_FILE).unlink(missing_ok=True)  # an earlier model's
-    certificate.save(folder)
 
 
 class SelectivePipeline:
@@ -93,6 +67,7 @@ class SelectivePipeline:
 
     _detached: Certificate | None = None  # a model's own would hash the weights at every call
     _features: tuple[ClassRule, str] | None = None  # the rule, and the layer that it reads
+    _autocast: str | None = None  # the dtype that it was certified under, if any
     _is_numbered = False  # if the results name their columns by number, since names repeat
 
     def __init__(self, pipeline: Any, certificate: Certificate) -> None:
@@ -103,6 +78,8 @@ class SelectivePipeline:
                 f"The pipeline's task must be one of {TASKS}, got "
                 f"{getattr(pipeline, 'task', None)!r}. Give other logits to certificate.decide."
             )
+        if pipeline.task != IMAGES and _is_empty(pipeline.tokenizer):
+            raise ValueError(f"The pipeline's tokenizer knows no words. {NEEDS_PROCESSOR}")
         if pipeline.model.training:
             warn("The model is in training mode, which voids the promise. Call model.eval().")
         self.pipeline, self.certificate = pipeline, certificate
@@ -110,6 +87,7 @@ class SelectivePipeline:
         rule, (record, contents) = self._detached.rule, parts_of(self._detached)
         if "weights" in record and record["weights"] != served_digest(pipeline.model):
             raise ValueError(OTHER_WEIGHTS)
+        self._autocast = record.get("autocast")
         self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
         self._activation = _activation_for(contents.form, self._tasks, pipeline.model.config)
         self._names = self._line_up(contents.form, rule[0].numel())
@@ -131,7 +109,8 @@ class SelectivePipeline:
             The pipeline.
 
         Raises:
-            ValueError: If the weights or the prototypes are not those that were certified.
+            ValueError: If the weights or the prototypes are not those that were certified, or if
+                there is no tokenizer or image processor.
         """
         with needs_extra("huggingface", "transformers"):
             import transformers
@@ -140,19 +119,20 @@ class SelectivePipeline:
             raise FileNotFoundError(
                 f"{folder} is no folder. Fetch a model on the Hub with snapshot_download first."
             )
-        certificate = Certificate.load(folder, rank_by=rank_by)
-        is_for_images = Path(folder, "preprocessor_config.json").exists()
-        options.setdefault("task", TASKS[-1] if is_for_images else TASKS[0])
-        pipeline = transformers.pipeline(model=os.fspath(folder), **options)
+        files = whole_model_in(folder)
+        certificate = Certificate.load(files, rank_by=rank_by)
+        defaults = _task_and_processor(files if has_processor(files) else Path(folder), options)
+        pipeline = transformers.pipeline(model=os.fspath(files), **defaults | options)
         if parts_of(certificate)[1].uses_features:
-            certificate = _with_prototypes(certificate, pipeline.model, Path(folder, LAYER_FILE))
+            certificate = _with_prototypes(certificate, pipeline.model, files / LAYER_FILE)
         return cls(pipeline, certificate)
 
     def __call__(self, inputs: Any, **options: Any) -> Any:
         """Answer, or abstain.
 
         Args:
-            inputs: One text or image, or a list, tuple or generator of them.
+            inputs: One text or image, or a list, tuple or generator of them. Within those, a
+                tuple of two texts is a pair, as is a dict with ``"text"`` and ``"text_pair"``.
             **options: They go to the pipeline, as ``batch_size`` does.
 
         Returns:
@@ -232,11 +212,15 @@ class SelectivePipeline:
             raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
         if isinstance(inputs, tuple) or getattr(inputs, "ndim", None) == 1:
             inputs = list(inputs)  # which a pipeline would take for one input
+        if self.pipeline.task != IMAGES:
+            is_one_text = isinstance(inputs, str | Mapping)
+            inputs = _as_text(inputs) if is_one_text else list(map(_as_text, inputs))
         results: list[Any] = []
         hidden: list[Tensor] = []
         if not isinstance(inputs, list) or inputs:
             every_score = {"top_k": len(self._columns), "function_to_apply": self._activation}
-            results = list(self._pipeline(hidden.append)(inputs, **every_score, **options))
+            with self._certified_precision():
+                results = list(self._pipeline(hidden.append)(inputs, **every_score, **options))
         is_one = bool(results) and isinstance(results[0], dict)
         scores = self._scores([results] if is_one else results)
         certificate = self._detached or self.certificate
@@ -248,6 +232,11 @@ class SelectivePipeline:
         decision = decide_classes(scores, rule, 1, torch.cat([no_rows, *hidden]))
         note_naming(decision, naming_of(certificate))
         return decision, is_one
+
+    def _certified_precision(self) -> AbstractContextManager[Any]:
+        if self._autocast is None:
+            return nullcontext()
+        return torch.autocast(self.pipeline.device.type, getattr(torch, self._autocast))
 
     def _pipeline(self, keep_features: Callable[[Tensor], None]) -> Any:
         """The user's own, or a shallow copy of it that also tells what the rule needs."""
@@ -278,6 +267,36 @@ class SelectivePipeline:
         values = [[row[name] for name in self._columns] for row in rows]
         scores = torch.tensor(values, dtype=torch.float32, device="cpu")
         return scores.view(len(rows), len(self._columns)).squeeze(1)
+
+
+def _task_and_processor(folder: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Given no files, transformers would make up an empty tokenizer."""
+    given = [name for name in PROCESSORS if options.get(name) is not None]
+    if not (given or has_processor(folder)):
+        raise ValueError(f"{folder} has no tokenizer or image processor. {NEEDS_PROCESSOR}")
+    is_for_images = "image_processor" in given or (folder / IMAGE_PROCESSOR_FILE).exists()
+    task = options.get("task", IMAGES if is_for_images else TEXTS)
+    processor = {} if given else {"image_processor" if task == IMAGES else "tokenizer": str(folder)}
+    return {"task": task, **processor}
+
+
+def _is_empty(tokenizer: Any) -> bool:
+    return tokenizer is not None and len(tokenizer) <= len(set(tokenizer.all_special_ids))
+
+
+def _as_text(item: Any) -> Any:
+    """One text, or a pair. A pipeline takes anything else for a batch, and scores its first."""
+    if isinstance(item, str):
+        return item
+    pair = item
+    if not isinstance(item, Mapping):
+        texts = np.ravel(np.array(item, object))
+        if not any(isinstance(text, str) for text in texts):
+            return item  # for the pipeline to judge
+        pair = dict(zip(("text", "text_pair"), texts, strict=False)) if len(texts) <= 2 else {}
+    if not (isinstance(pair.get("text"), str) and isinstance(pair.get("text_pair"), str | None)):
+        raise TypeError(f"Each input must be a text, or a pair of two, got {item!r:.80}.")
+    return dict(pair)
 
 
 def _activation_for(form: Form, tasks: int, config: Any) -> str:

@@ -19,7 +19,8 @@ from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._rules.decisions import is_dense
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_readable
-from torch_cutoff._serving import SelectivePipeline, save_pretrained
+from torch_cutoff._served_folder import save_pretrained
+from torch_cutoff._serving import SelectivePipeline
 from torch_cutoff._training.loss import CutoffLoss
 
 NEVER_SHIFT = ("TokenClassifier", "MaskedLM")  # the kinds of output that say so

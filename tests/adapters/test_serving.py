@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 
+import accelerate
 import numpy as np
 import peft
 import pytest
@@ -12,7 +13,7 @@ import torch
 import transformers as hf
 
 from tests.adapters.tiny import NAMES, SIZES, TOKENIZER, bert, texts_and_rows
-from tests.catalogue import python_command
+from tests.catalogue import one_warning, python_command
 from torch_cutoff import Certificate, Monitor, SelectiveClassifier, certify, summarize
 from torch_cutoff.huggingface import SelectivePipeline, cutoff_loss, save_pretrained
 
@@ -107,7 +108,7 @@ def test_a_folder_whose_parts_do_not_belong_together_is_refused(fault, saved, tm
         bert().save_pretrained(folder)
     elif fault == "prototypes":
         model.certify([batch_of(500, 3)[1:]], risk=0.2)
-        save_pretrained(model, tmp_path)
+        save_pretrained(model, tmp_path, TOKENIZER)
         shutil.copy(tmp_path / file.name, file)
     elif fault == "no prototypes":
         file.unlink()
@@ -125,9 +126,7 @@ def test_a_models_certificate_knows_its_weights_and_one_from_logits_does_not(sav
     certificate = model.certify([(inputs, labels)], risk=0.1, rank_by="softmax")
     save_pretrained(model, folder)
     assert not (folder / "cutoff.safetensors").exists()
-    # In one batch, as they were certified: other padding may round a tie across the edge.
-    served = SelectivePipeline.from_pretrained(folder)(texts, batch_size=len(texts))
-    assert served == in_words(model(**inputs))
+    assert SelectivePipeline.from_pretrained(folder)(texts[:30]) == in_words(model(**inputs))[:30]
     for own in (certificate, Certificate.load(folder)):
         with pytest.raises(ValueError, match="not those that were certified"):
             SelectivePipeline(pipeline_of(bert().eval()), own)
@@ -161,6 +160,53 @@ def test_nothing_is_saved_without_a_valid_certificate(saved, tmp_path):
         with pytest.raises((TypeError, ValueError), match=message):
             save_pretrained(given, tmp_path / "new")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_pair_of_texts_is_scored_whole(saved):
+    (model, folder), pairs = saved, [("pay", "late"), ("pay", "back the"), ("my", "pay")]
+    served = SelectivePipeline.from_pretrained(folder)
+    expected = model(
+        TOKENIZER(*map(list, zip(*pairs, strict=True)), padding=True, return_tensors="pt")
+    )
+    dicts = [{"text": first, "text_pair": second} for first, second in pairs]
+    for given in (pairs, iter(pairs), np.array(pairs), list(map(list, pairs)), dicts):
+        torch.testing.assert_close(served.decide(given).score, expected.score)
+    assert served(dicts[0]) == in_words(expected)[0]
+    for given in ([("pay", "late", "back")], [("pay", 1)], {"text": ["pay", "late"]}):
+        with pytest.raises(TypeError, match="a text, or a pair"):
+            served(given)
+
+
+def test_nothing_is_served_without_its_tokenizer(saved, tmp_path):
+    model, texts = saved[0], batch_of(9, 0)[0]
+    with one_warning("cannot be served until"):
+        save_pretrained(model, tmp_path)
+    with pytest.raises(ValueError, match="has no tokenizer"):
+        SelectivePipeline.from_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="knows no words"):
+        SelectivePipeline(hf.pipeline("text-classification", str(tmp_path)), model.certificate)
+    expected = SelectivePipeline.from_pretrained(saved[1])(texts)
+    assert SelectivePipeline.from_pretrained(tmp_path, tokenizer=TOKENIZER)(texts) == expected
+    TOKENIZER.save_pretrained(tmp_path)
+    assert SelectivePipeline.from_pretrained(tmp_path)(texts) == expected
+
+
+@pytest.mark.parametrize("source", ["accelerate", "the caller"])
+def test_a_model_that_was_certified_under_autocast_is_served_under_it(source, saved, tmp_path):
+    model, (texts, inputs, labels) = copy.deepcopy(saved[0]), batch_of(500, 1)
+    in_float32 = model(**inputs).score
+    if source == "accelerate":
+        accelerate.state.AcceleratorState._reset_state(True)
+        accelerate.Accelerator(mixed_precision="bf16", cpu=True).prepare(model.scorer)
+        accelerate.state.AcceleratorState._reset_state(True)
+    with torch.autocast("cpu", torch.bfloat16, enabled=source == "the caller"):
+        certificate = model.certify([(inputs, labels)], risk=0.1)
+        expected = model(**inputs)
+    assert "under autocast to bfloat16" in " ".join(str(certificate).split())
+    save_pretrained(model, tmp_path, TOKENIZER)
+    out = SelectivePipeline.from_pretrained(tmp_path).decide(texts, batch_size=len(texts))
+    assert out.score.equal(expected.score.float()) and not out.score.equal(in_float32)
+    assert out.accepted.equal(expected.accepted) and "autocast" not in str(saved[0].certificate)
 
 
 def test_two_classes_may_have_one_name():

@@ -82,7 +82,7 @@ def test_subgroups_are_the_same_in_every_container(kind):
             summarize(certificate.decide(SCORES, by=names), LABELS, by=container(names))
         ) == [*certificate.subgroups]
     for one in (names[0], pd.Series(names)[0]):
-        rows = PLACE == PLACE[0]
+        rows = PLACE[0] == PLACE
         assert certificate.decide(SCORES[rows], by=one).sign.equal(expected[rows])
 
 

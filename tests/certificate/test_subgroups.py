@@ -190,6 +190,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:This certificate has made the buffer")
 def test_a_model_keeps_its_subgroups_with_its_weights(name):
     scores, labels, options, target = MODELS[name]
     model, fresh = (SelectiveClassifier(nn.Identity(), **options).eval() for _ in range(2))

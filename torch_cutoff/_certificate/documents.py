@@ -1,5 +1,6 @@
 """The JSON files that the library writes: how they are replaced whole, and what is refused."""
 
+import errno
 import hashlib
 import json
 import os
@@ -138,13 +139,11 @@ def _needs_own_line(item: Any) -> bool:
 def _swap_in(file: Path, content: bytes) -> None:
     if not file.parent.is_dir():
         raise FileNotFoundError("its folder does not exist. Create it first")
-    # A swap needs only the right to write to the folder, so it would replace any file there.
-    if file.exists() and not (file.stat().st_mode & 0o222 and os.access(file, os.W_OK)):
-        raise PermissionError("it is read-only")
+    require_writable(file)
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         _write(draft, "xb", content)
-        if file.exists() and not _copy_rights(file, draft):
+        if file.exists() and not copy_rights(file, draft):
             _overwrite(file, content)
         else:
             os.replace(draft, file)
@@ -152,7 +151,13 @@ def _swap_in(file: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _copy_rights(file: Path, draft: Path) -> bool:
+def require_writable(file: Path) -> None:
+    """A swap needs only the right to write to the folder, so it would replace any file there."""
+    if file.exists() and not (file.stat().st_mode & 0o222 and os.access(file, os.W_OK)):
+        raise PermissionError(errno.EACCES, "it is read-only", str(file))
+
+
+def copy_rights(file: Path, draft: Path) -> bool:
     """Whether the draft could be given the file's owner and group. It also gets its mode."""
     old, new = file.stat(), draft.stat()
     try:

@@ -137,6 +137,7 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
         "seed": whole(0, math.inf),
         "fingerprint": is_text,
         "weights": is_text,
+        "autocast": one_of(*DTYPES),
     }
     require_fields(
         fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional

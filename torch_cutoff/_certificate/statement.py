@@ -124,11 +124,11 @@ def _assumptions(record: Record, unit: str) -> str:
     if "subgroups" in record:
         source += " within each subgroup"
         chosen += ", the subgroups"
-    scorer = (
-        "the model runs in eval mode, at the same precision"
-        if "fingerprint" in record
-        else "new scores are made in the same way"
-    )
+    scorer = "new scores are made in the same way"
+    if "fingerprint" in record:
+        scorer = "the model runs in eval mode, at the same precision"
+    if "autocast" in record:
+        scorer += f", under autocast to {record['autocast']}"
     return (
         f"This assumes that {seen} and new {unit} are independent draws {source}, that the "
         f"calibration {unit} played no part in training or choosing {chosen} or the target, and "

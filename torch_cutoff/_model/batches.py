@@ -1,8 +1,9 @@
 """Score a loader's batches as the model will in use."""
 
 import inspect
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -18,6 +19,7 @@ from torch_cutoff._input.scorer import only_device, run_scorer, to_device
 from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
 from torch_cutoff._model.loaders import Padding, loader_of
 from torch_cutoff._rules.decisions import AnyDecision
+from torch_cutoff._runtime.internals import passing_hook
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.offloading import is_offloaded
 from torch_cutoff._training.layer import count_columns, watching
@@ -45,6 +47,27 @@ def remembered_head(model: Model) -> Heads:
     """The layer whose input was remembered, if any was."""
     memory = memory_of(model.cutoff)
     return {} if memory is None else stored_head(model.scorer, memory.source.head)
+
+
+@contextmanager
+def noting_autocast(model: Model) -> Iterator[set[str]]:
+    """The dtypes that the scorer runs under in this block, by their names.
+
+    The caller may have turned autocast on. So may accelerate, within a ``forward`` that it wraps.
+    """
+    device, seen = device_of(model).type, set[str]()
+
+    def note(*_: Any) -> None:
+        can_tell = device != "meta" and not torch.compiler.is_compiling()
+        if can_tell and torch.is_autocast_enabled(device):
+            seen.add(str(torch.get_autocast_dtype(device)).removeprefix("torch."))
+
+    note()
+    wrapped = [m for m in cast("Any", model).modules() if "_original_forward" in vars(m)]
+    with ExitStack() as hooks:
+        for child in itertools.chain.from_iterable(module.children() for module in wrapped):
+            hooks.enter_context(passing_hook(child, note))
+        yield seen
 
 
 class Scored(NamedTuple):

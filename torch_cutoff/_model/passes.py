@@ -38,7 +38,13 @@ from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
 from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
-from torch_cutoff._model.batches import Scored, device_of, remembered_head, score_batches
+from torch_cutoff._model.batches import (
+    Scored,
+    device_of,
+    noting_autocast,
+    remembered_head,
+    score_batches,
+)
 from torch_cutoff._model.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
@@ -46,12 +52,17 @@ from torch_cutoff._rules.confidence import FeatureConfidence, top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn, warn_of_unused
 from torch_cutoff._solvers.choice import Solver
-from torch_cutoff._training.buffers import Memory, Source
+from torch_cutoff._training.buffers import Memory, Source, record_size
 from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
 from torch_cutoff._training.stored_band import memory_of, replace_memory
 
 # A record has little room. It must also hold the names, so these are the most bytes for them.
 NAME_BYTES, NAME_BYTES_EACH = 100, {"classes": 56, "tasks": 24}
+LONG_RECORD = (
+    "This certificate has made the buffer cutoff.record longer. load_state_dict allows for that, "
+    "but torch.distributed.checkpoint and accelerate's loaders refuse it. For those, also save "
+    "model.cutoff.state_dict(), and load it into the new model's cutoff first."
+)
 
 
 class Settings(NamedTuple):
@@ -97,7 +108,10 @@ def calibrate_model(
 
     if is_certifying:
         require_fair_draws(batches, target, device_of(model), layer.sync)
-    with distributed.failing_together(device_of(model), layer.sync):
+    with (
+        distributed.failing_together(device_of(model), layer.sync),
+        noting_autocast(model) as autocast,
+    ):
         for batch, own_groups, own_subgroups, _ in score_batches(
             model,
             batches,
@@ -125,9 +139,13 @@ def calibrate_model(
         found, named_groups=all_groups is not None, constrained=bool(layer.constraints)
     )
     record["form"] = _written(_with_scale(form, calibrator.options.scale, found))
+    if autocast:
+        record["autocast"] = min(autocast)
     deployment = Deployment(scorer, layer, found.band, model.class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
     deploy(layer, found.band, record | marks)
+    if len(layer.record) > record_size(layer.lower):
+        warn(LONG_RECORD)
 
 
 def _of_all_ranks(columns: list[np.ndarray], sync: bool) -> np.ndarray | None:

@@ -17,6 +17,10 @@ def is_shared(sync: bool) -> bool:
     return sync and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
+def is_first_rank() -> bool:
+    return not is_shared(True) or dist.get_rank() == 0
+
+
 def failing_together(device: torch.device, sync: bool) -> contextlib.AbstractContextManager[None]:
     """With ``sync``, raise on every rank if the block raises on any, so that none waits."""
     return _failing_together(device) if is_shared(sync) else contextlib.nullcontext()
