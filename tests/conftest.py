@@ -36,6 +36,7 @@ def pytest_collection_modifyitems(items):
         "test_transforms.py",
         "test_examples.py",
         "test_distributed.py",
+        "test_trainer_on_ranks.py",
         "test_unwrapped.py",
         "test_standin.py",
     )
