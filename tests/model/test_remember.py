@@ -270,6 +270,7 @@ def test_casts_autocast_and_other_devices(model, monkeypatch):
 def test_it_compiles_and_exports(model, tmp_path):
     import onnxruntime
 
+    torch.compiler.reset()  # an earlier test may have marked our functions as breaking the graph
     compiled = torch.compile(model, fullgraph=True, backend="eager")
     hooks = model.scorer[1]._forward_pre_hooks
     assert_decides_alike(compiled, model)
