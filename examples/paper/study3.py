@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from common import options, save
 from sklearn.svm import SVC
+from study3_data import study3_data
 from torch import nn
 from tqdm import tqdm, trange
 
@@ -23,21 +24,11 @@ PAPER = {  # the bias, then the deviation, of w1, w2 and b
 }
 
 
-def group(per_class: int, slope: float, distance: float) -> tuple[np.ndarray, np.ndarray]:
-    side, x1 = np.repeat([1, -1], per_class), rng.uniform(-4, 4, 2 * per_class)
-    offset = side * rng.normal(distance, 1, 2 * per_class) * np.hypot(1, slope)
-    return np.c_[x1, slope * x1 + offset], side > 0
-
-
-def draw() -> list[np.ndarray]:
-    return [np.concatenate(p) for p in zip(group(1000, 5, 5), group(100, 0.1, 1), strict=True)]
-
-
 def svm(x: np.ndarray, y: np.ndarray) -> SVC:
     return SVC(kernel="linear").fit(x, y)
 
 
-def linear_fits(draws: list[list[np.ndarray]], method: str) -> np.ndarray:
+def linear_fits(draws: list[tuple[np.ndarray, np.ndarray]], method: str) -> np.ndarray:
     """One linear scorer for each draw, trained side by side as tasks. Returns (w1, w2, b)."""
     x, y = (torch.tensor(np.stack(part, 1)).float() for part in zip(*draws, strict=True))
     x, line = (
@@ -63,12 +54,12 @@ def linear_fits(draws: list[list[np.ndarray]], method: str) -> np.ndarray:
     return line.detach().numpy()
 
 
-errors, draws = defaultdict(list), [draw() for _ in range(args.runs)]
+errors, draws = defaultdict(list), [study3_data(rng) for _ in range(args.runs)]
 for x, y in tqdm(draws, desc="SVMs", leave=False):
     two_steps = refit(svm, x, y)
     models = {
         "group 1 only": svm(x[CLEAN], y[CLEAN]),
-        "all rows": svm(x, y),
+        "all rows": two_steps.first.estimator,
         "two steps": two_steps.scorer.estimator,
         "gamma 0.3": refit(svm, x, y, gamma=0.3).scorer.estimator,
         "group 1, refit": refit(svm, x[CLEAN], y[CLEAN]).scorer.estimator,
@@ -133,7 +124,7 @@ between = torch.cartesian_prod(torch.linspace(-4, 4, 41), torch.linspace(-15, 15
 probe = torch.stack([between[:, 0], 5 * between[:, 0] + between[:, 1]], 1)
 wrong = defaultdict(list)
 for _ in trange(max(args.runs // 10, 2), desc="networks", leave=False):
-    x, y = map(torch.tensor, draw())
+    x, y = map(torch.tensor, study3_data(rng))
     x = x.float()
     scorers = {
         "group 1 only": network(x[CLEAN], y[CLEAN]),

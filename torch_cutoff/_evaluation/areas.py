@@ -37,7 +37,11 @@ def augrc(confidence: Values, correct: Values) -> float:
     Returns:
         The area. Lower is better.
     """
-    coverage, errors = _ranked(confidence, correct)
+    return weighted_augrc(confidence, correct, None)
+
+
+def weighted_augrc(confidence: Values, correct: Values, weight: np.ndarray | None) -> float:
+    coverage, errors = _ranked(confidence, correct, weight)
     return float(np.trapezoid(np.r_[0, errors], np.r_[0, coverage]))
 
 
@@ -66,7 +70,9 @@ def area_under(coverage: np.ndarray, risk: np.ndarray) -> float:
     return float(coverage[0] * risk[0] + np.trapezoid(risk, coverage))
 
 
-def _ranked(confidence: Values, correct: Values) -> tuple[np.ndarray, np.ndarray]:
+def _ranked(
+    confidence: Values, correct: Values, weight: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The shares of all rows accepted, and accepted wrongly, down to each distinct confidence."""
     require_same_order(confidence=confidence, correct=correct)
     ranking = as_columns(as_floats(confidence, "confidence"), "confidence")
@@ -88,4 +94,6 @@ def _ranked(confidence: Values, correct: Values) -> tuple[np.ndarray, np.ndarray
     order = sample.scores.argsort()[::-1]
     ordered = sample.scores[order]
     ends = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
-    return (ends + 1) / len(order), (~sample.labels[order]).cumsum()[ends] / len(order)
+    mass = np.ones(len(order)) if weight is None else weight[order]
+    accepted, wrong = mass.cumsum()[ends], (mass * ~sample.labels[order]).cumsum()[ends]
+    return accepted / accepted[-1], wrong / accepted[-1]

@@ -132,6 +132,15 @@ def input_names(scorer: nn.Module) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def accepts(function: Any, /, *args: Any, **keywords: Any) -> bool:
+    """Whether its signature allows this call."""
+    try:
+        inspect.signature(function).bind(*args, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
 def takes_keyword(scorer: nn.Module, name: str) -> bool:
     return name in inspect.signature(scorer.forward).parameters
 

@@ -1,6 +1,5 @@
 """Score a loader's batches as the model will in use."""
 
-import inspect
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -15,7 +14,7 @@ from torch_cutoff._certificate.fingerprint import Model
 from torch_cutoff._input.arrays import as_tensor
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.rows import Batch, read_class_dim
-from torch_cutoff._input.scorer import only_device, run_scorer, to_device
+from torch_cutoff._input.scorer import accepts, only_device, run_scorer, to_device
 from torch_cutoff._model.heads import Heads, read_hidden, stored_head, tapped, uncompiled
 from torch_cutoff._model.loaders import Padding, loader_of
 from torch_cutoff._rules.decisions import AnyDecision
@@ -156,7 +155,7 @@ def _scores_of(
     output = None
     with watching(model.cutoff) as seen:
         for given in (keywords | {"labels": labels}, keywords):
-            if _accepts(model, *args, **given):
+            if accepts(cast("Any", type(model)).forward, model, *args, **given):
                 output = model(*args, **given)
                 break
     if len(seen) == 1:
@@ -170,14 +169,6 @@ def _scores_of(
             "inputs or the logits, move that into the scorer."
         )
     return score_inputs(model, args, keywords, labels)[0]
-
-
-def _accepts(model: Any, /, *args: Any, **keywords: Any) -> bool:
-    try:
-        inspect.signature(type(model).forward).bind(model, *args, **keywords)
-    except TypeError:
-        return False
-    return True
 
 
 class LoadedBatch(NamedTuple):

@@ -1,47 +1,16 @@
-"""Subset, fit and score whatever the user brings: tensors, arrays, frames, datasets, estimators."""
+"""A scikit-learn estimator as a training function, and a fitted one as a scorer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
+from torch import nn
 
-from torch_cutoff._input.arrays import as_floats
+from torch_cutoff._input.arrays import as_names
 from torch_cutoff._input.scales import NOISE, Scale
-from torch_cutoff._input.scorer import (
-    as_scores,
-    bind_inputs,
-    evaluating,
-    only_device,
-    takes_several_inputs,
-    to_device,
-)
-from torch_cutoff._rules.decisions import AnyDecision
-from torch_cutoff._runtime.notices import warn, with_progress
+from torch_cutoff._input.scorer import accepts
 
 LEAST_CHANCE = 1e-12
-
-
-def count_rows(inputs: Any) -> int:
-    if isinstance(inputs, IterableDataset | DataLoader | dict) or not hasattr(inputs, "__len__"):
-        raise TypeError(
-            f"inputs must be indexable by row, got {type(inputs).__name__}. Pass a tensor, array, "
-            "data frame, list or map-style Dataset."
-        )
-    return inputs.shape[0] if hasattr(inputs, "shape") else len(inputs)
-
-
-def take(data: Any, rows: np.ndarray) -> Any:
-    """Some rows, by position, in the same kind of container. A dataset is not read."""
-    if isinstance(data, Dataset):
-        return Subset(data, rows.tolist())
-    if hasattr(data, "iloc"):
-        return data.iloc[rows]
-    if hasattr(data, "shape"):
-        return data[torch.from_numpy(rows) if isinstance(data, Tensor) else rows]
-    return [data[row] for row in rows]
 
 
 def is_estimator(fit: Any) -> bool:
@@ -53,18 +22,43 @@ def takes_kernel(fit: Any) -> bool:
     return hasattr(fit, "__sklearn_tags__") and fit.__sklearn_tags__().input_tags.pairwise
 
 
-def as_fit(fit: Any) -> Callable[[Any, Any], Any]:
+def as_fit(fit: Any, has_weight: bool) -> Callable[..., Any]:
     """A training function, from one or from a scikit-learn estimator, which is left unfitted."""
     if is_estimator(fit):
         from sklearn.base import clone  # present, since the caller holds an estimator
 
-        return lambda inputs, labels: clone(fit).fit(inputs, labels)
+        if not has_weight:
+            return lambda inputs, labels: clone(fit).fit(inputs, labels)
+        name = _weight_keyword(fit)
+        return lambda inputs, labels, w: clone(fit).fit(inputs, labels, **{name: as_names(w)})
     if isinstance(fit, nn.Module) or not callable(fit):
         raise TypeError(
             f"fit must be a function fit(inputs, labels) that returns a scorer, or a scikit-learn "
             f"estimator, got {type(fit).__name__}."
         )
+    if has_weight and not accepts(fit, "inputs", "labels", "weight"):
+        raise TypeError(
+            "With weight=, fit must take a third argument: fit(inputs, labels, weight)."
+        )
     return fit
+
+
+def _weight_keyword(estimator: Any) -> str:
+    """Without metadata routing, a pipeline passes weights only to the step that they name."""
+    from sklearn import get_config
+
+    if not get_config()["enable_metadata_routing"]:
+        if hasattr(estimator, "steps"):
+            name, last = estimator.steps[-1]
+            return f"{name}__{_weight_keyword(last)}"
+        if hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions"):
+            return _weight_keyword(estimator.estimator)
+    if not accepts(estimator.fit, "inputs", "labels", sample_weight=None):
+        raise TypeError(
+            f"weight= goes to the estimator as sample_weight, which {type(estimator).__name__} "
+            "does not take. Choose another, or leave out weight."
+        )
+    return "sample_weight"
 
 
 class KernelColumns(NamedTuple):
@@ -176,49 +170,3 @@ def as_scorer(
             f"decision_function or predict_proba, got {type(fitted).__name__}."
         )
     return fitted
-
-
-def score_rows(
-    scorer: Callable[[Any], Any], inputs: Any, classes: int, batch_size: int, progress: bool
-) -> Tensor:
-    """Scores, or many classes' logits. Datasets, and tensors for a module, go in batches."""
-    is_module = isinstance(scorer, nn.Module)
-    batches: Any = [inputs]
-    if isinstance(inputs, Dataset):
-        # Not a DataLoader, which draws a seed from the user's stream, on the default device.
-        rows = range(count_rows(inputs))
-        chunks = [rows[start : start + batch_size] for start in rows[::batch_size]]
-        batches = (default_collate([inputs[row] for row in chunk]) for chunk in chunks)
-    elif is_module and isinstance(inputs, Tensor):
-        batches = inputs.split(batch_size)
-    device = only_device(scorer) if isinstance(scorer, nn.Module) else None
-    parts = []
-    with evaluating(scorer):
-        for batch in with_progress(batches, "scoring", progress):
-            if isinstance(inputs, Dataset) and isinstance(batch, list | tuple):
-                batch = _inputs_of(batch, scorer)
-            args: tuple[Any, ...] = (to_device(batch, device),)
-            keywords: dict[str, Any] = {}
-            if isinstance(scorer, nn.Module):
-                args, keywords = bind_inputs(scorer, args, keywords)
-            output = scorer(*args, **keywords)
-            output = output.score if isinstance(output, AnyDecision) else output
-            logits = torch.atleast_1d(as_floats(getattr(output, "logits", output), "scores"))
-            parts.append(as_scores(logits, classes if classes > 2 else 1)[0].to("cpu", copy=True))
-    scores = torch.cat(parts)
-    if len(scores) != count_rows(inputs):
-        raise ValueError(
-            f"The scorer must return one score for each row, got {len(scores)} for "
-            f"{count_rows(inputs)} rows."
-        )
-    return scores
-
-
-def _inputs_of(batch: list[Any] | tuple[Any, ...], scorer: Callable[[Any], Any]) -> Any:
-    """The first item of a dataset's tuples. The rest is taken for the label."""
-    if len(batch) > 2 and isinstance(scorer, nn.Module) and takes_several_inputs(scorer):
-        warn(
-            "Only the first item of the dataset's tuples is scored, but the scorer takes more "
-            "inputs. Make that item a dict of them, by the scorer's names."
-        )
-    return batch[0]

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_cutoff._input.scales import Scale, settle_scale, take_survey
 from torch_cutoff._refit.adapters import LEAST_CHANCE, EstimatorScorer
-from torch_cutoff._refit.trainer import Scorer, Trainer
+from torch_cutoff._refit.scoring import Scorer
+from torch_cutoff._refit.trainer import Trainer
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.confidence import FARTHEST, top_margin
@@ -31,6 +32,9 @@ class Verdicts(NamedTuple):
     @property
     def is_wrong(self) -> np.ndarray:
         return self.guess != self.label
+
+    def take(self, mask: np.ndarray) -> "Verdicts":
+        return Verdicts._make(column[mask] for column in self)
 
     @classmethod
     def of(cls, table: Tensor) -> "Verdicts":

@@ -6,9 +6,12 @@ import numpy as np
 
 from torch_cutoff._input.arrays import Values, read_count, require_same_order
 from torch_cutoff._input.targets import SampleTargets, Target, read_target, spell_out_targets
+from torch_cutoff._refit.adapters import is_estimator
+from torch_cutoff._refit.containers import Collate, require_usable
 from torch_cutoff._refit.judge import Judge
 from torch_cutoff._refit.result import Outcome, RefitResult
 from torch_cutoff._refit.rounds import refit_in_rounds
+from torch_cutoff._refit.scoring import Scoring
 from torch_cutoff._refit.suspects import refit_without_suspects
 from torch_cutoff._refit.trainer import Trainer, assign_folds, read_labels
 from torch_cutoff._refit.widest_gap import refit_to_widest_gap
@@ -25,6 +28,7 @@ def refit(
     labels: Values,
     *,
     drop: Literal["band", "suspects"] = "band",
+    weight: Values | None = None,
     rounds: int = 1,
     folds: int | None = None,
     groups: Any = None,
@@ -33,6 +37,7 @@ def refit(
     scale: Literal["logits", "probabilities"] | None = None,
     seed: int = 0,
     batch_size: int = 1024,
+    collate_fn: Collate | None = None,
     progress: bool = True,
     **target: Unpack[SampleTargets],
 ) -> RefitResult:
@@ -44,14 +49,18 @@ def refit(
 
     Args:
         fit: A scikit-learn estimator, or ``fit(inputs, labels)``, which trains a new model and
-            returns it: a module, a fitted estimator or any function from inputs to scores.
-        inputs: A tensor, array, data frame, list or map-style ``Dataset``. ``fit`` gets the same
-            kind, a ``Subset`` for a dataset. Of a dataset's tuples, the first item is scored. An
-            estimator may take a precomputed kernel.
+            returns it: a module, a fitted estimator or any function from inputs to scores. Fits may
+            share only parts that are frozen.
+        inputs: A tensor, array, sparse matrix, data frame, list or map-style dataset, torch's or
+            Hugging Face's. ``fit`` gets the same kind, or a ``Subset`` for torch's dataset. Of
+            tuples, the first item is scored. An estimator may take a precomputed kernel.
         labels: One for each row of ``inputs``: of two classes, class indices, or names. An
             estimator gets names as they are, and a function gets their indices.
         drop: ``"band"`` drops the rows nearest to the boundary. ``"suspects"`` drops those whose
             labels are surely wrong out of fold, and takes no target.
+        weight: How many rows each row counts for. An estimator gets those of its rows as
+            ``sample_weight``, and a function as a third argument. They also weigh a target and the
+            comparison of fits. A row with a weight of 0 has no say in anything.
         rounds: With a target, the most refits. Every round judges all rows afresh, and the loop
             stops when the kept rows stay the same.
         folds: Judge each row by a model that was fitted on the other folds. Use it for a model that
@@ -64,6 +73,8 @@ def refit(
             ``"probabilities"``. By default that is inferred once, from its first scores.
         seed: It fixes the folds.
         batch_size: How many rows are scored at once, for a dataset or a module.
+        collate_fn: It makes a batch to score from a list of rows, as a ``DataLoader``'s does. Pass
+            it for graphs, or for rows of unequal length.
         progress: Whether a long run shows a progress bar.
         **target: At most one target, such as ``risk=0.05``. ``calibrate`` lists them. It takes no
             ``confidence``.
@@ -73,6 +84,8 @@ def refit(
         attributes:
 
         - ``scorer``: The model that was kept. An estimator is at ``scorer.estimator``.
+        - ``first``: The plain fit on all rows, in the same form, to compare it with. It is None if
+          ``fit`` trained one model in place, which only a target without folds allows.
         - ``band``: The rule for its own scores on all rows. If no band was asked for or chosen, it
           decides every row that is not exactly on the boundary.
         - ``rounds``: For each band that led to the scorer, that ``band``, the mask of the rows that
@@ -103,8 +116,10 @@ def refit(
     goal = _read_goal(target)
     rounds, batch_size = read_count(rounds, "rounds"), read_count(batch_size, "batch_size")
     _require_one_recipe(goal, drop, rounds, scale)
-    require_same_order(inputs=inputs, labels=labels, groups=groups)
     truth = read_labels(fit, inputs, labels, pos_label, classes, has_target=goal is not None)
+    require_same_order(inputs=inputs, labels=labels, weight=weight, groups=groups)
+    truth = truth.with_weight(weight)
+    require_usable(inputs, collate_fn, fit if is_estimator(fit) else None)
     if folds is None and groups is not None and goal is not None:
         raise ValueError("groups only shapes the folds, got folds=None. Pass folds too.")
     if folds is None and (groups is not None or drop == "suspects"):
@@ -112,7 +127,9 @@ def refit(
     fold = None if folds is None else assign_folds(truth.indices, folds, groups, seed)
 
     with progress_bar("refitting", "fit", progress) as bar:
-        trainer = Trainer(fit, inputs, truth, batch_size, bar, needs_new=goal is None)
+        scoring = Scoring(len(truth.known), batch_size, collate_fn, progress)
+        compares = goal is None or fold is not None
+        trainer = Trainer(fit, inputs, truth, scoring, bar, compares)
         if goal is not None:
             outcome = refit_in_rounds(trainer, goal, rounds, fold)
         elif drop == "band":
@@ -149,7 +166,7 @@ def _require_one_recipe(goal: Target | None, drop: str, rounds: int, scale: str 
 
 def _result_of(outcome: Outcome, trainer: Trainer) -> RefitResult:
     result = RefitResult(outcome.scorer, outcome.band, outcome.rounds)
-    result.dropped = np.flatnonzero(~outcome.kept)
+    result.first, result.dropped = outcome.first, np.flatnonzero(~outcome.kept)
     result.refitted, result.reason = len(result.dropped) > 0, outcome.reason
     result.fits, result.classes = trainer.fits, trainer.labels.names
     if outcome.suggested is not None:

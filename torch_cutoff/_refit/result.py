@@ -31,6 +31,7 @@ class RefitResult(Unpacked):
     Those are None in a result that was pickled without them.
     """
 
+    first: Any = None
     refitted: bool | None = None
     reason: str | None = None
     fits: int | None = None
@@ -53,6 +54,7 @@ class Outcome(NamedTuple):
     """What a recipe came to. ``kept`` is the mask of the rows that the scorer was fitted on."""
 
     scorer: Any
+    first: Any  # the fit on all rows
     band: Band | ClassRule
     kept: np.ndarray
     reason: str

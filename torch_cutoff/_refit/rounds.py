@@ -29,7 +29,8 @@ def refit_in_rounds(
     classes = len(labels.known)
     target = target.for_tasks(1) if classes == 2 else target.for_classes(classes)
     trainer.expect(1 + rounds * (1 + count_folds(fold)))
-    kept, scorer = everyone, trainer.fit(everyone)
+    kept, first = everyone, trainer.fit(everyone)
+    scorer = first
     own_scores = trainer.score(scorer, everyone)
     done: list[Round] = []
     try:
@@ -42,7 +43,8 @@ def refit_in_rounds(
             if changed:
                 scorer = trainer.fit(kept)
                 own_scores = trainer.score(scorer, everyone)
-            done.append(Round(band, decision.accepted, summarize(decision, labels.indices)))
+            summary = summarize(decision, labels.indices, labels.weight)
+            done.append(Round(band, decision.accepted, summary))
             if not changed:
                 break
         band = _find_band(own_scores, labels, target)
@@ -55,7 +57,14 @@ def refit_in_rounds(
             scorer,
             tuple(done),
         ) from error
-    return Outcome(scorer, band, kept, _explain(kept, labels), tuple(done))
+    return Outcome(
+        scorer,
+        None if trainer.overwrites else first,
+        band,
+        kept,
+        _explain(kept, labels),
+        tuple(done),
+    )
 
 
 def _find_band(scores: Tensor, labels: Labels, target: Target) -> Band | ClassRule:
@@ -63,7 +72,7 @@ def _find_band(scores: Tensor, labels: Labels, target: Target) -> Band | ClassRu
     for_classes = ClassCalibrator(Options(rank_by="softmax"))
     calibrator = for_classes if scores.ndim > 1 else TaskCalibrator(Options(warns_of_gaps=False))
     try:
-        return calibrate_arrays(calibrator, scores, labels.indices, target).band
+        return calibrate_arrays(calibrator, scores, labels.indices, target, labels.weight).band
     except ValueError as error:
         raise NoBandError(str(error)) from error
 

@@ -10,14 +10,20 @@ from itertools import combinations
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._evaluation.areas import augrc
+from torch_cutoff._evaluation.areas import weighted_augrc
 from torch_cutoff._refit.judge import Judge, Verdicts
 from torch_cutoff._refit.result import Outcome
-from torch_cutoff._refit.trainer import count_folds, require_two_classes_left
+from torch_cutoff._refit.trainer import Labels, Trainer, count_folds, require_two_classes_left
 from torch_cutoff._runtime.notices import warn
 
 SUREST_SHARE = 0.3  # of the guesses; their error rate estimates the share of wrong labels
 LEAST_FOLDS = 3  # one judges, one is searched for suspects, and one is fitted on
+SAME_SCORE = 1e-4  # a relative difference that another size of batch can make
+
+NOT_OUT_OF_FOLD = (
+    "Fits on other rows gave the same scores. If fit returns a model that was already trained on "
+    "these rows, the scores were not out of fold, and it may have memorised their wrong labels."
+)
 
 
 def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
@@ -25,26 +31,42 @@ def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
     if (folds := count_folds(fold)) < LEAST_FOLDS:
         raise ValueError(f'drop="suspects" needs at least {LEAST_FOLDS} folds, got {folds}.')
     require_two_classes_left(labels, fold, held_out=2)
-    trainer.expect(2 * folds + math.comb(folds, 2) + 1)
+    trainer.expect(2 * folds + math.comb(folds, 2) + 2)
     table = trainer.cross_fit(trainer.everyone, fold, judge.table)
     plain = Verdicts.of(table)
-    _warn_if_blind(plain)
-    suspects = find_suspects(plain, _were_taught(labels.indices, fold))
-    kept, spared = _without(suspects, labels.indices)
+    _warn_if_blind(plain.take(labels.counted))
+    suspects = find_suspects(plain, _can_be_judged(labels, fold, trainer.everyone))
+    kept, spared = _without(suspects, labels, trainer.everyone)
 
     if kept.all():
         is_better, finding = False, "Kept the plain fit, and dropped nothing."
-        finding += "" if len(suspects) else " No row is surely wrong out of fold."
+        scorer = trainer.fit(kept)
+        other = Verdicts.of(judge.table(scorer, kept))
     else:
-        is_better, finding = _compare(plain, _nested(judge, fold, table), np.sum(~kept))
+        refitted, other = _nested(judge, fold, table)
+        is_better, finding = _compare(plain, refitted, labels.weight, np.sum(~kept))
+        kept = kept if is_better else trainer.everyone
+        scorer = trainer.fit(kept)
+    first = trainer.fit(trainer.everyone) if is_better else scorer
+
     if len(spared):
         finding += (
             f" Dropping every suspect would lose the whole of {labels.in_words(spared)}, so those "
             "rows stay."
         )
-    kept = kept if is_better else trainer.everyone
-    scorer, rule = trainer.fit(kept), judge.own_rule()
-    return Outcome(scorer, rule, kept, finding, (), suspects, plain.guess[suspects])
+    if _learns_nothing(trainer, plain, other):
+        finding += f" {NOT_OUT_OF_FOLD}"
+    elif not len(suspects):
+        finding += " No row is surely wrong out of fold."
+    return Outcome(
+        scorer, first, judge.own_rule(), kept, finding, (), suspects, plain.guess[suspects]
+    )
+
+
+def _learns_nothing(trainer: Trainer, plain: Verdicts, other: Verdicts) -> bool:
+    """Whether fits on other rows gave the same scores. New trees too may agree on 0 and 1."""
+    is_telling = trainer.has_one_estimator or len(np.unique(plain.confidence)) > 2
+    return is_telling and np.allclose(plain.lead, other.lead, rtol=SAME_SCORE, atol=0)
 
 
 def find_suspects(verdicts: Verdicts, can_be_judged: np.ndarray) -> np.ndarray:
@@ -82,23 +104,30 @@ def _share_of_wrong_labels(errors: np.ndarray, overall: float) -> float:
     return own if differs else overall
 
 
-def _were_taught(labels: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    """Whether each row's class has rows in another fold. If not, no model could guess it."""
-    pairs = np.unique(labels * count_folds(fold) + fold)
-    return np.bincount(pairs // count_folds(fold))[labels] > 1
+def _can_be_judged(labels: Labels, fold: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The mask's rows that count, and whose class it has in another fold, for a model to learn."""
+    mask, folds = mask & labels.counted, count_folds(fold)
+    pairs = np.unique(labels.indices[mask] * folds + fold[mask])
+    folds_of_class = np.bincount(pairs // folds, minlength=len(labels.known))
+    return mask & (folds_of_class[labels.indices] > 1)
 
 
-def _without(suspects: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mask of the rows to keep, and the classes that keep their suspects, having no others."""
-    kept = np.ones(len(labels), bool)
+def _without(
+    suspects: np.ndarray, labels: Labels, mask: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mask's rows to keep, and the classes that keep their suspects, having no others."""
+    kept = mask.copy()
     kept[suspects] = False
-    spared = np.setdiff1d(labels, labels[kept])
-    return kept | np.isin(labels, spared), spared
+    spared = np.intersect1d(labels.lost_by(kept), labels.indices[suspects])
+    return kept | (mask & np.isin(labels.indices, spared)), spared
 
 
-def _nested(judge: Judge, fold: np.ndarray, plain: Tensor) -> Verdicts:
-    """Each fold's verdicts from a refit whose suspects were found without that fold."""
-    trainer, labels, folds = judge.trainer, judge.trainer.labels.indices, range(count_folds(fold))
+def _nested(judge: Judge, fold: np.ndarray, plain: Tensor) -> tuple[Verdicts, Verdicts]:
+    """Each fold's verdicts from a refit whose suspects were found without that fold.
+
+    The second verdicts are from plain fits on fewer folds.
+    """
+    trainer, labels, folds = judge.trainer, judge.trainer.labels, range(count_folds(fold))
     # without[k] has the other folds' verdicts, from models that saw neither those nor fold k.
     without, refitted = [plain.clone() for _ in folds], plain.clone()
     for one, other in combinations(folds, 2):
@@ -107,19 +136,19 @@ def _nested(judge: Judge, fold: np.ndarray, plain: Tensor) -> Verdicts:
         without[one][held_out] = without[other][held_out] = table
     for own in folds:
         rest = fold != own
-        can_be_judged = _were_taught(labels[rest], fold[rest])
-        suspects = find_suspects(Verdicts.of(without[own][rest]), can_be_judged)
-        kept = rest.copy()
-        kept[rest], _ = _without(suspects, labels[rest])
+        suspects = find_suspects(Verdicts.of(without[own]), _can_be_judged(labels, fold, rest))
+        kept, _ = _without(suspects, labels, rest)
         if (kept != rest).any():
             refitted[~rest] = judge.table(trainer.fit(kept), ~rest)
-    return Verdicts.of(refitted)
+    return Verdicts.of(refitted), Verdicts.of(without[0])
 
 
-def _compare(plain: Verdicts, refitted: Verdicts, dropped: int) -> tuple[bool, str]:
+def _compare(
+    plain: Verdicts, refitted: Verdicts, weight: np.ndarray | None, dropped: int
+) -> tuple[bool, str]:
     """The refit must err less, both on all rows and as the unsure ones are left out."""
-    errors = [verdicts.is_wrong.mean() for verdicts in (plain, refitted)]
-    areas = [augrc(verdicts.confidence, ~verdicts.is_wrong) for verdicts in (plain, refitted)]
+    errors = [np.average(each.is_wrong, weights=weight) for each in (plain, refitted)]
+    areas = [weighted_augrc(each.confidence, ~each.is_wrong, weight) for each in (plain, refitted)]
     is_better = bool(errors[1] < errors[0] and areas[1] < areas[0])
     verdict = "Kept the refit" if is_better else "Kept the plain fit, since both must fall"
     return is_better, (

@@ -1,33 +1,35 @@
 """Fit the user's model on some of the rows and score others, as every recipe does."""
 
 import itertools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset
 
 from torch_cutoff._input.arrays import Values, as_names, as_tensor, read_count
 from torch_cutoff._input.columns import Names, plain_name, read_names
 from torch_cutoff._input.groups import read_groups, read_identifiers
 from torch_cutoff._input.labels import IGNORE, check_classes
 from torch_cutoff._input.naming import holds_numbers, name_positive, name_positive_class
-from torch_cutoff._input.rows import read_sample
+from torch_cutoff._input.rows import read_sample, read_weight
 from torch_cutoff._refit.adapters import (
     KernelColumns,
     as_fit,
     as_scorer,
-    count_rows,
     is_estimator,
-    score_rows,
-    take,
     takes_kernel,
 )
+from torch_cutoff._refit.containers import count_rows, is_dataset, take
+from torch_cutoff._refit.scoring import Scorer, Scoring
+from torch_cutoff._refit.sharing import Snapshot, take_snapshot
+from torch_cutoff._runtime.notices import warn
 
-Scorer = Callable[[Any], Any]
+OWN_MODELS = (
+    "Build a new model inside fit, or start it with copy.deepcopy(model). Fits may share only "
+    "parts that are frozen."
+)
 
 
 class TooFewClassesError(ValueError):
@@ -35,16 +37,32 @@ class TooFewClassesError(ValueError):
 
 
 class Labels(NamedTuple):
-    """The labels as ``fit`` gets them, and as the index of each row's class."""
+    """The labels as ``fit`` gets them, and as the index of each row's class. Likewise weights."""
 
     given: Any
     indices: np.ndarray
     known: np.ndarray  # the classes, as a fitted estimator knows them
     names: Names = None  # and as the user does
+    given_weight: Any = None
+    weight: np.ndarray | None = None
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The mask of the rows that no weight of 0 leaves out."""
+        return np.ones(len(self.indices), bool) if self.weight is None else self.weight > 0
+
+    def with_weight(self, weight: Values | None) -> "Labels":
+        if weight is None:
+            return self
+        like = torch.empty(len(self.indices), device="cpu")
+        numbers = read_weight(weight, like, check_values=True).double().numpy(force=True)
+        if len(np.unique(self.indices[numbers > 0])) < 2:
+            raise ValueError("weight must be above 0 for rows of at least two classes.")
+        return self._replace(given_weight=weight, weight=numbers)
 
     def lost_by(self, kept: np.ndarray) -> np.ndarray:
         """The classes that have rows, but none among the ``kept``."""
-        return np.setdiff1d(self.indices, self.indices[kept])
+        return np.setdiff1d(self.indices[self.counted], self.indices[kept & self.counted])
 
     def named(self, indices: np.ndarray) -> np.ndarray:
         return indices if self.names is None else np.array(self.names)[indices]
@@ -81,7 +99,7 @@ def read_labels(
     named = _read_names(labels, classes)
     if is_estimator(fit):
         return named
-    wants_tensor = isinstance(inputs, Tensor | Dataset)
+    wants_tensor = isinstance(inputs, Tensor) or is_dataset(inputs)
     device = inputs.device if isinstance(inputs, Tensor) else "cpu"
     given = torch.tensor(named.indices, device=device) if wants_tensor else named.indices
     return named._replace(given=given, known=np.arange(len(named.known)))
@@ -131,7 +149,7 @@ def count_folds(fold: np.ndarray | None) -> int:
 def require_two_classes_left(labels: Labels, fold: np.ndarray, held_out: int) -> None:
     """Whichever folds are held out, so many at once. It is checked before the first fit."""
     folds, classes = count_folds(fold), len(labels.known)
-    counts = np.bincount(fold * classes + labels.indices, minlength=folds * classes)
+    counts = np.bincount(fold * classes + labels.indices, labels.counted, folds * classes)
     for chosen in itertools.combinations(range(folds), held_out):
         if np.count_nonzero(np.delete(counts.reshape(folds, classes), chosen, 0).sum(0)) < 2:
             raise ValueError(
@@ -141,41 +159,55 @@ def require_two_classes_left(labels: Labels, fold: np.ndarray, held_out: int) ->
 
 
 class Trainer:
-    """Sets of rows are masks. It holds no model, so a recipe keeps only those that it needs."""
+    """Sets of rows are masks. A recipe keeps only the models that it needs.
+
+    This holds the first one until the second fit, to see whether that has changed it.
+
+    Attributes:
+        compares: Whether the recipe compares fits, so that none may overwrite another.
+        overwrites: Whether the second fit changed the first one's scorer.
+        has_one_estimator: Whether both gave the same one, without fitting it again.
+    """
 
     def __init__(
-        self, fit: Any, inputs: Any, labels: Labels, batch_size: int, bar: Any, needs_new: bool
+        self, fit: Any, inputs: Any, labels: Labels, scoring: Scoring, bar: Any, compares: bool
     ) -> None:
-        self.train, self.inputs, self.labels = as_fit(fit), inputs, labels
-        self.batch_size, self.bar, self.needs_new = batch_size, bar, needs_new
+        self.train = as_fit(fit, has_weight=labels.weight is not None)
+        self.inputs, self.labels, self.scoring, self.bar = inputs, labels, scoring, bar
         self.everyone = np.ones(len(labels.indices), bool)
         self.has_kernel = is_estimator(fit) and takes_kernel(fit)
-        self.fits = 0
-        self.last_model: Callable[[], Any] = lambda: None
+        self.compares, self.fits = compares, 0
+        self.overwrites = self.has_one_estimator = False
+        self._first_model: Any = None
 
     def expect(self, most_fits: int) -> None:
         self.bar.total = most_fits
 
     def fit(self, mask: np.ndarray) -> Scorer:
-        rows = np.flatnonzero(mask)
-        if len(np.unique(self.labels.indices[rows])) < 2:
-            left = "one class" if len(rows) else "no class"
+        rows, labels = np.flatnonzero(mask), self.labels
+        if (classes := len(np.unique(labels.indices[mask & labels.counted]))) < 2:
+            left = "one class" if classes else "no class"
             raise TooFewClassesError(
                 f"the {len(rows)} rows left to fit on hold {left}, and at least two are needed."
             )
         inputs = take(self.inputs, rows)
         columns = KernelColumns(rows, len(mask)) if self.has_kernel else None
-        model = self.train(columns.of(inputs) if columns else inputs, take(self.labels.given, rows))
-        if self.needs_new:
-            self._require_new(model)
+        given = [take(labels.given, rows)]
+        if labels.given_weight is not None:
+            given.append(take(labels.given_weight, rows))
+
+        before = take_snapshot(self._first_model)
+        model = self.train(columns.of(inputs) if columns else inputs, *given)
         self.fits += 1
+        if self.fits == 2:
+            self._compare_with_first(model, before)
+        self._first_model = model if self.fits == 1 else None
         self.bar.update()
-        return as_scorer(model, self.labels.known, columns)
+        return as_scorer(model, labels.known, columns)
 
     def score(self, scorer: Scorer, mask: np.ndarray) -> Tensor:
         inputs = self.inputs if mask.all() else take(self.inputs, np.flatnonzero(mask))
-        classes, shown = len(self.labels.known), not self.bar.disable
-        return score_rows(scorer, inputs, classes, self.batch_size, shown)
+        return self.scoring.of(scorer, inputs)
 
     def cross_fit(
         self, mask: np.ndarray, fold: np.ndarray, score: Callable[[Scorer, np.ndarray], Tensor]
@@ -185,13 +217,23 @@ class Trainer:
         parts = [score(self.fit(mask & (fold != own)), fold == own) for own in folds]
         return torch.cat(parts)[torch.from_numpy(fold.argsort(kind="stable").argsort())]
 
-    def _require_new(self, model: Any) -> None:
-        """A model that is trained again in place would overwrite the fits before it."""
-        if not (isinstance(model, nn.Module) or is_estimator(model)):
-            return
-        if model is self.last_model():
+    def _compare_with_first(self, model: Any, before: Snapshot) -> None:
+        """``before`` is of the first model, just before this second one was fitted."""
+        after = take_snapshot(self._first_model)
+        self.overwrites = before.was_retrained(after)
+        self.has_one_estimator = before.shares_an_estimator(take_snapshot(model))
+        is_model = isinstance(model, nn.Module) or is_estimator(model)
+        if self.compares and is_model and model is self._first_model:
+            raise ValueError(f"fit returned the same model twice. {OWN_MODELS}")
+        if self.compares and self.overwrites:
             raise ValueError(
-                "fit returned the same model twice, so one fit overwrites another. Build a new "
-                "model inside fit, or start it with copy.deepcopy(model)."
+                "The second fit changed the scorer of the first, so they train the same model, or "
+                f"share a part of one, such as a backbone. {OWN_MODELS}"
             )
-        self.last_model = weakref.ref(model)
+        if self.overwrites:
+            warn(f"The refit changed the first fit's model, so result.first is None. {OWN_MODELS}")
+        elif before.has_other_buffers(after):
+            warn(
+                "The fits share a module whose buffers they change, as a frozen BatchNorm's "
+                "statistics change in training mode. Keep that module in eval mode."
+            )

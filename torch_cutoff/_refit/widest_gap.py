@@ -13,12 +13,8 @@ from torch import Tensor
 from torch_cutoff._evaluation.summary import summarize
 from torch_cutoff._refit.judge import Judge, Verdicts, verdict_table
 from torch_cutoff._refit.result import Outcome, Round
-from torch_cutoff._refit.trainer import (
-    Scorer,
-    TooFewClassesError,
-    count_folds,
-    require_two_classes_left,
-)
+from torch_cutoff._refit.scoring import Scorer
+from torch_cutoff._refit.trainer import TooFewClassesError, count_folds, require_two_classes_left
 
 STEP = 0.005  # of the rows, between one band and the next
 STRIDE, LAST_STEP = 4, 60  # every fourth step is tried first, and then those beside the best
@@ -40,7 +36,7 @@ def refit_to_widest_gap(judge: Judge, fold: np.ndarray | None) -> Outcome:
     if fold is not None:
         require_two_classes_left(judge.trainer.labels, fold, held_out=1)
     attempts = 1 + MOST_BANDS
-    judge.trainer.expect(attempts if fold is None else attempts * count_folds(fold) + 1)
+    judge.trainer.expect(attempts if fold is None else attempts * count_folds(fold) + 2)
     search = Search(judge, fold)
     search.try_steps(range(STRIDE, LAST_STEP + 1, STRIDE))
     coarse = search.best.step
@@ -53,22 +49,32 @@ def refit_to_widest_gap(judge: Judge, fold: np.ndarray | None) -> Outcome:
         chosen = search.attempt(chosen.step, chosen.kept, fold=None)
     reason = search.explain(is_clearly_better)
     if not is_clearly_better:
-        return Outcome(chosen.scorer, judge.own_rule(), first.kept, reason)
-    band = judge.own_rule(_edge(chosen.verdicts, best.step))
-    return Outcome(chosen.scorer, band, best.kept, reason, (search.round(),))
+        return Outcome(chosen.scorer, chosen.scorer, judge.own_rule(), first.kept, reason)
+    plain = first.scorer if fold is None else judge.trainer.fit(first.kept)
+    band = judge.own_rule(search.edge(chosen.verdicts, best.step))
+    return Outcome(chosen.scorer, plain, band, best.kept, reason, (search.round(),))
 
 
-def measure_gap(verdicts: Verdicts) -> float:
+def measure_gap(verdicts: Verdicts, weight: np.ndarray | None) -> float:
     """The lead that four fifths of a class exceed, over the root mean square of the leads.
 
     Each class counts alike, or a scorer could open a gap by giving up a rare one.
     """
-    sizes = np.bincount(verdicts.label)
-    by_class = np.split(verdicts.lead[verdicts.label.argsort()], sizes.cumsum()[:-1])
-    leads = [lead for lead in by_class if len(lead)]
-    inner = np.mean([np.quantile(lead, INNER_SHARE) for lead in leads])
-    spread = np.sqrt(np.mean([np.mean(lead**2) for lead in leads]))
-    return float(inner / spread) if spread else 0.0
+    weight = np.ones(len(verdicts.lead)) if weight is None else weight
+    order = np.flatnonzero(weight)
+    order = order[np.lexsort((verdicts.lead[order], verdicts.label[order]))]
+    inner, squares = [], []
+    for rows in np.split(order, np.flatnonzero(np.diff(verdicts.label[order])) + 1):
+        inner.append(_quantile(verdicts.lead[rows], weight[rows], INNER_SHARE))
+        squares.append(np.average(verdicts.lead[rows] ** 2, weights=weight[rows]))
+    spread = np.sqrt(np.mean(squares))
+    return float(np.mean(inner) / spread) if spread else 0.0
+
+
+def _quantile(ascending: np.ndarray, weight: np.ndarray, share: float) -> float:
+    """Each value lies at the middle of its weight. With equal weights, this is NumPy's quantile."""
+    places = weight.cumsum() - weight / 2
+    return float(np.interp(places[0] + share * (places[-1] - places[0]), places, ascending))
 
 
 class Search:
@@ -83,7 +89,7 @@ class Search:
 
     def try_steps(self, steps: Iterable[int]) -> None:
         for step in steps:
-            kept = self.first.verdicts.confidence > _edge(self.first.verdicts, step)
+            kept = self.first.verdicts.confidence > self.edge(self.first.verdicts, step)
             if (size := int(kept.sum())) in self.sizes_tried or size == 0:
                 continue
             self.sizes_tried.add(size)
@@ -106,13 +112,18 @@ class Search:
         else:
             scorer, logits = None, trainer.cross_fit(kept, fold, judge.logits)
         verdicts = Verdicts.of(verdict_table(logits, self.labels.indices))
-        return Attempt(step, kept, scorer, logits, verdicts, measure_gap(verdicts))
+        gap = measure_gap(verdicts, self.labels.weight)
+        return Attempt(step, kept, scorer, logits, verdicts, gap)
+
+    def edge(self, verdicts: Verdicts, step: int) -> float:
+        """The confidence that so many steps of the rows do not pass."""
+        return float(np.quantile(verdicts.confidence[self.labels.counted], step * STEP))
 
     def round(self) -> Round:
         """The rejection that led to the best refit."""
-        edge = _edge(self.first.verdicts, self.best.step)
+        edge = self.edge(self.first.verdicts, self.best.step)
         decision = self.judge.rule(edge).decide(self.first.logits)
-        summary = summarize(decision, self.labels.indices)
+        summary = summarize(decision, self.labels.indices, self.labels.weight)
         return Round(self.judge.own_rule(edge), decision.accepted, summary)
 
     def explain(self, is_refitted: bool) -> str:
@@ -136,7 +147,3 @@ class Search:
             return finding
         lost = self.labels.in_words(np.array(sorted(self.lost_classes)))
         return f"{finding} Bands that would lose the whole of {lost} were not tried."
-
-
-def _edge(verdicts: Verdicts, step: int) -> float:
-    return float(np.quantile(verdicts.confidence, step * STEP))
