@@ -196,7 +196,16 @@ def sharing_fits():
         trained(nn.Sequential(backbone, head), inputs, labels)
         return functools.partial(lambda own, new: own(backbone(new)), head)
 
+    class Head(nn.Linear):
+        def forward(self, inputs):
+            return super().forward(backbone(inputs))
+
+    def in_a_forward(inputs, labels):
+        trained(backbone, inputs, labels)
+        return trained(Head(2, 2), inputs, labels)
+
     return {
+        "forward": in_a_forward,
         "method": lambda x, y: estimator.fit(x, y).decision_function,
         "lambda": lambda x, y: (tree.fit(x, y), lambda new: tree.predict_proba(new)[:, 1])[1],
         "step": lambda x, y: make_pipeline(scaler, SVC()).fit(x, y),

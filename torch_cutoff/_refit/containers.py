@@ -111,9 +111,8 @@ def batches_of(data: Any, batch_size: int, collate: Collate | None) -> Iterator[
             yield _collated([data[row] for row in rows.tolist()])
         elif hasattr(data, "shape") and not is_dataset(data):
             part = take(data, rows)
-            yield as_tensor(
-                part.toarray() if _is_from(part, "scipy", "toarray") else part, "inputs"
-            )
+            dense = part.toarray() if _is_from(part, "scipy", "toarray") else part
+            yield as_tensor(dense, "inputs")
         else:
             yield _collated([_with_arrays(data[row]) for row in rows.tolist()])
 

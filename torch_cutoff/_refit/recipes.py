@@ -60,7 +60,7 @@ def refit(
             labels are surely wrong out of fold, and takes no target.
         weight: How many rows each row counts for. An estimator gets those of its rows as
             ``sample_weight``, and a function as a third argument. They also weigh a target and the
-            comparison of fits. A row with a weight of 0 has no say in anything.
+            comparison of fits. A row with a weight of 0 is never a suspect.
         rounds: With a target, the most refits. Every round judges all rows afresh, and the loop
             stops when the kept rows stay the same.
         folds: Judge each row by a model that was fitted on the other folds. Use it for a model that

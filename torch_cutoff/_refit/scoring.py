@@ -34,12 +34,8 @@ class Scoring:
     """
 
     def __init__(self, classes: int, batch_size: int, collate: Collate | None, shown: bool) -> None:
-        self.classes, self.batch_size, self.collate, self.shown = (
-            classes,
-            batch_size,
-            collate,
-            shown,
-        )
+        self.classes, self.batch_size = classes, batch_size
+        self.collate, self.shown = collate, shown
         self.needs_tensors = False
 
     def of(self, scorer: Scorer, inputs: Any) -> Tensor:
@@ -54,17 +50,16 @@ class Scoring:
         return scores
 
     def _in_parts(self, scorer: Scorer, inputs: Any) -> list[Tensor]:
-        may_convert = isinstance(scorer, nn.Module) and not isinstance(inputs, Tensor)
-        if not (may_convert and self.needs_tensors):
-            try:
-                return self._score(scorer, self._batches(scorer, inputs))
-            except Exception:
-                if not may_convert:
-                    raise
-                self.needs_tensors = True
-                return self._in_parts(scorer, inputs)
-        assert isinstance(scorer, nn.Module)
-        return self._score(scorer, (_for_module(b, scorer) for b in self._collated(scorer, inputs)))
+        if not isinstance(scorer, nn.Module) or isinstance(inputs, Tensor):
+            return self._score(scorer, self._batches(scorer, inputs))
+        if self.needs_tensors:
+            batches = (_for_module(batch, scorer) for batch in self._collated(scorer, inputs))
+            return self._score(scorer, batches)
+        try:
+            return self._score(scorer, self._batches(scorer, inputs))
+        except Exception:
+            self.needs_tensors = True
+            return self._in_parts(scorer, inputs)  # if that fails too, both errors are shown
 
     def _batches(self, scorer: Scorer, inputs: Any) -> Iterable[Any]:
         is_for_batches = isinstance(inputs, Dataset) or not isinstance(scorer, EstimatorScorer)

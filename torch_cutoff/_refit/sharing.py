@@ -55,7 +55,7 @@ def take_snapshot(scorer: Any) -> Snapshot:
         elif isinstance(part, Tensor | np.ndarray):
             snapshot.values[path] = _sample(part)
         elif is_estimator(part):
-            held = vars(part).items()
+            held = getattr(part, "__dict__", {}).items()
             snapshot.fitted.update({(*path, n): v for n, v in held if not isinstance(v, PLAIN)})
     return snapshot
 
@@ -79,7 +79,7 @@ def _reachable(
         return
     seen.add(id(part))
     yield path, part
-    if len(path) < DEEPEST and not isinstance(part, nn.Module | Tensor | np.ndarray):
+    if len(path) < DEEPEST and not hasattr(type(part), "shape"):  # not into arrays or frames
         names = _with_names_in(part, names)
         for name, inner in _held_by(part, names).items():
             yield from _reachable(inner, (*path, name), names, seen)
@@ -110,7 +110,9 @@ def _held_by(part: Any, names: frozenset[str]) -> Mapping[Any, Any]:
     if isinstance(part, types.FunctionType):
         return _used_by(part)
     if isinstance(part, types.MethodType):
-        return {"self": part.__self__}
+        return {"self": part.__self__, "function": part.__func__}
+    if isinstance(part, nn.Module):  # it may call a module that it does not hold
+        return {"forward": inspect.getattr_static(part, "forward", None)}
     if isinstance(part, functools.partial):
         return {"function": part.func, "arguments": part.args, "keywords": part.keywords}
     if isinstance(part, list | tuple):
@@ -118,9 +120,9 @@ def _held_by(part: Any, names: frozenset[str]) -> Mapping[Any, Any]:
     if isinstance(part, dict):
         return part if len(part) <= MOST_ITEMS else {}
     attributes = getattr(part, "__dict__", {})
-    return (
-        attributes if is_estimator(part) else {n: attributes[n] for n in attributes if n in names}
-    )
+    if is_estimator(part):
+        return attributes
+    return {name: value for name, value in attributes.items() if name in names}
 
 
 def _used_by(function: types.FunctionType) -> dict[str, Any]:
