@@ -34,6 +34,7 @@ def drawn_by(sampler, **options):
         (lambda: drawn_by(data.WeightedRandomSampler(WEIGHTS, 1000, False)), "on every pass"),
         (lambda: drawn_by(data.WeightedRandomSampler(SCORES.abs(), 1000, False)), "on every pass"),
         (lambda: drawn_by(BALANCED), "some classes more often"),
+        (lambda: DataLoader(DATASET, batch_sampler=[BALANCED]), "some classes more often"),
         (lambda: drawn_by(data.SubsetRandomSampler(BALANCED)), "some classes more often"),
     ],
 )
@@ -61,6 +62,19 @@ def test_a_balanced_sample_serves_a_promise_that_does_not_mind_the_classes_share
     for target in ({"miss_rate": 0.1}, {"ppv": 0.2, "prevalence": 0.05}):
         expected = certify(SCORES[BALANCED], LABELS[BALANCED], **target).rule
         assert certified(drawn_by(BALANCED), **target).rule == expected
+
+
+def test_a_sampler_may_pass_over_rows_that_have_no_label_or_cannot_be_read():
+    class Patchy(data.Dataset):
+        def __len__(self):
+            return 4000
+
+        def __getitem__(self, index):
+            if index >= 3000:
+                raise OSError
+            return SCORES[index], int(LABELS[index]) if index < 2000 else -100
+
+    assert certified(DataLoader(Patchy(), 100, sampler=range(2000))).rows == 2000
 
 
 def test_looking_at_a_sampler_changes_no_later_draw():

@@ -13,6 +13,7 @@ from torch import nn
 
 from torch_cutoff._certificate.fingerprint import find_change
 from torch_cutoff._runtime.internals import (
+    is_a_shard,
     is_deep_copying,
     is_export_reading_parameters,
     without_load_hook,
@@ -51,7 +52,8 @@ class CheckedModule(nn.Module):
 def _warn_if_changed(model: Any, incompatible_keys: Any = None) -> None:
     """Weights that are sharded or offloaded are not read: only some ranks may have come here."""
     tensors = itertools.chain(model.scorer.parameters(), model.scorer.buffers())
-    if not (facts_of(model.cutoff).is_certified and all(map(is_real, tensors))):
+    are_at_hand = (is_real(tensor) and not is_a_shard(tensor) for tensor in tensors)
+    if not (facts_of(model.cutoff).is_certified and all(are_at_hand)):
         return
     if change := find_change(model, read_record(model.cutoff) or {}):
         warn(

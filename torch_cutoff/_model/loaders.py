@@ -43,7 +43,6 @@ class Draws(NamedTuple):
 
     indices: np.ndarray
     size: int
-    batch_size: int
 
 
 @contextlib.contextmanager
@@ -128,7 +127,7 @@ def _read_draws(dataset: Any, sampler: Any) -> Draws | None:
                 "confidence needs a random sample of the rows, but this loader draws other ones "
                 f"on every pass, as a weighted sampler does. {REMEDY}"
             )
-    return Draws(indices, len(dataset), max(map(len, drawn)))
+    return Draws(indices, len(dataset))
 
 
 def _draw(sampler: Any) -> list[np.ndarray] | None:
@@ -160,35 +159,35 @@ def _joined(of_ranks: Sequence[Draws | None]) -> Draws | None:
         return None
     if len(np.unique(indices)) < len(indices):
         raise ValueError(REPEATS_ON_RANKS)
-    return Draws(indices, shards[0].size, sum(draws.batch_size for draws in shards))
+    return Draws(indices, shards[0].size)
 
 
 def _require_usual_labels(dataset: Any, draws: Draws) -> None:
     """A fixed list of some rows may be a held-out split, or a balanced one. Their labels tell."""
-    if draws.size - len(draws.indices) < draws.batch_size:  # as when a last batch is dropped
+    if len(draws.indices) >= (1 - FEW) * draws.size:
         return
     from scipy.stats import chi2_contingency  # slow to import
 
     rng = np.random.default_rng(0)
     samples = (rng.permutation(rows)[:ROWS_TO_COMPARE] for rows in (draws.indices, draws.size))
-    drawn, usual = (Counter(_label_of(dataset[i]) for i in rows.tolist()) for rows in samples)
-    table = [(drawn[label], usual[label]) for label in drawn | usual]
-    if chi2_contingency(table).pvalue < UNLIKELY:
+    drawn, usual = (Counter(_label_of(dataset, row) for row in rows.tolist()) for rows in samples)
+    # Only the labels that it draws count, since it may be there to pass over rows that have none.
+    table = [(drawn[label], usual[label]) for label in drawn if usual[label]]
+    if table and chi2_contingency(table).pvalue < UNLIKELY:
         raise ValueError(
             "confidence needs a random sample of the rows, but this loader draws some classes more "
             f"often than its dataset holds them. {REMEDY} Or state the true shares as prevalence=."
         )
 
 
-def _label_of(row: Any) -> Any:
-    """None unless it has just one, in the usual place."""
-    label = None
-    if isinstance(row, Mapping):
-        label = row.get("labels", row.get("label"))
-    elif isinstance(row, tuple | list) and len(row) > 1:
-        label = row[1]
-    values = as_names(label)
-    return values.item() if values.size == 1 else None
+def _label_of(dataset: Any, index: int) -> Any:
+    """None unless that row can be read, and has just one in the usual place."""
+    try:
+        row = dataset[index]
+        label = row.get("labels", row.get("label")) if isinstance(row, Mapping) else row[1]
+        return as_names(label).item()
+    except Exception:
+        return None
 
 
 def _is_shard(part: Any) -> bool:

@@ -111,6 +111,11 @@ def is_fake(tensor: Tensor) -> bool:
     return type(tensor).__name__ == "FakeTensor"
 
 
+def is_a_shard(tensor: Tensor) -> bool:
+    """Whether the first FSDP or DeepSpeed has left only a part of it in a plain tensor."""
+    return any(hasattr(tensor, mark) for mark in ("_is_flat_param", "_fsdp_flattened", "ds_id"))
+
+
 def may_be_recorded() -> bool:
     """Whether a dispatch mode may be watching the operators."""
     return _count_dispatch_modes is None or _count_dispatch_modes() > 0
