@@ -70,6 +70,15 @@ def test_a_threshold_for_each_subgroup_does_and_they_were_chosen_beforehand():
     assert "choosing the scorer, the subgroups or the target" in text
 
 
+@pytest.mark.parametrize(
+    ("rows", "share"), [(1000, "99.9%"), (2000, "99.95%"), (30_000, "99.997%")]
+)
+def test_one_miss_never_prints_as_none(rows, share):
+    scores, labels = torch.arange(rows + 50.0), torch.arange(rows + 50) >= 50
+    text = text_of(scores, labels, miss_rate=0.1, rule=Band(50.5, 50.5))
+    assert f"missed 1 of {rows:,} positives (sensitivity {share})" in text
+
+
 def test_every_task_that_was_tried_counts():
     scores, labels = SCORES[:, None].repeat(1, 12), LABELS[:, None].repeat(1, 12)
     scores[:, 2:] = torch.arange(300.0)[:, None] % 2

@@ -1,5 +1,6 @@
 """What the calibration rows showed, in the words of the certificate's own target."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -156,8 +157,8 @@ def _of_task(seen: Record, task: int, target: dict[str, Any]) -> str:
 
 
 def _decided_and_wrong(rows: int, decided: int, errors: int) -> str:
-    coverage, risk = decided / max(rows, 1), errors / max(decided, 1)
-    return f"{decided:,} decided (coverage {coverage:.1%}), {errors:,} of them wrong ({risk:.1%})"
+    coverage, risk = _share(decided, max(rows, 1)), _share(errors, max(decided, 1))
+    return f"{decided:,} decided (coverage {coverage}), {errors:,} of them wrong ({risk})"
 
 
 def _by_class(counts: Sequence[int], form: Form) -> str:
@@ -178,4 +179,9 @@ def _range(counts: Sequence[int]) -> str:
 
 
 def _share(part: int, whole: int) -> str:
-    return f"{part / whole:.1%}" if whole else "unknown"
+    """With enough decimals that a few errors never print as none."""
+    if not whole:
+        return "unknown"
+    least = min(part, whole - part) / whole
+    decimals = max(math.floor(-math.log10(2 * least)) - 1, 1) if least else 1
+    return f"{part / whole:.{decimals}%}"

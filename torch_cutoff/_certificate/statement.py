@@ -296,6 +296,8 @@ def _class_rule(rule: ClassRule, bar: str, form: Form, function: dict[str, Any] 
         confidence = "a model of whether that class is right, fitted on calibration rows"
     else:
         confidence = "that class's log-odds"
+        if form.survey and form.scale == "scores":
+            confidence += " under a softmax of those scores"
     given = form.scale if form.survey or form.scale == "probabilities" else "logits"
     return (
         f"from the {given} of {len(rule.edge):,} classes, answer with the top class if the "
