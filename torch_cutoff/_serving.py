@@ -20,7 +20,7 @@ from torch_cutoff._certificate.certificate import (
 )
 from torch_cutoff._certificate.fingerprint import served_digest
 from torch_cutoff._certificate.form import Form
-from torch_cutoff._input.columns import placeholder_names
+from torch_cutoff._input.columns import frame_columns, placeholder_names
 from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._model.heads import read_hidden, stored_head, tapped
@@ -212,6 +212,8 @@ class SelectivePipeline:
             raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
         if isinstance(inputs, tuple) or getattr(inputs, "ndim", None) == 1:
             inputs = list(inputs)  # which a pipeline would take for one input
+        if frame_columns(inputs):
+            raise TypeError("Pass one column of the frame, or for pairs two of them .to_numpy().")
         if self.pipeline.task != IMAGES:
             is_one_text = isinstance(inputs, str | Mapping)
             inputs = _as_text(inputs) if is_one_text else list(map(_as_text, inputs))

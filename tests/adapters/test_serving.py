@@ -7,6 +7,7 @@ import subprocess
 
 import accelerate
 import numpy as np
+import pandas as pd
 import peft
 import pytest
 import torch
@@ -171,6 +172,8 @@ def test_a_pair_of_texts_is_scored_whole(saved):
     dicts = [{"text": first, "text_pair": second} for first, second in pairs]
     for given in (pairs, iter(pairs), np.array(pairs), list(map(list, pairs)), dicts):
         torch.testing.assert_close(served.decide(given).score, expected.score)
+    with pytest.raises(TypeError, match="one column"):
+        served(pd.DataFrame(dicts))
     assert served(dicts[0]) == in_words(expected)[0]
     for given in ([("pay", "late", "back")], [("pay", 1)], {"text": ["pay", "late"]}):
         with pytest.raises(TypeError, match="a text, or a pair"):

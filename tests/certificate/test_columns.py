@@ -150,6 +150,9 @@ def test_names_that_are_spelled_alike_stay_apart():
     assert len(certificate.subgroups) == 3
     with one_warning("never seen"):
         assert not certificate.decide(SCORES, by=1).accepted.any()
+    with one_warning("never seen"):
+        upper = certificate.decide(SCORES[:3], by=["1", "1.0", None]).band.upper
+    assert upper.tolist() == [*(certificate.subgroups[n].upper for n in ("1", "1.0")), np.inf]
 
 
 def test_a_gap_in_one_of_a_models_batches_is_refused():

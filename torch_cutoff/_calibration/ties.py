@@ -32,10 +32,10 @@ LEAST_CLEARANCE = float(np.finfo(np.float32).tiny)
 
 
 class Cleared(NamedTuple):
+    """An edge, and each number of digits with which it prints so as to decide the scores alike."""
+
     edge: float
-    digits: frozenset[
-        int
-    ]  # printed with any such number of digits, it still decides the scores alike
+    digits: frozenset[int]
 
 
 class Ties:

@@ -32,36 +32,32 @@ class Partition(NamedTuple):
 def read_identifiers(values: Any, size: int, keyword: str) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of a column that has none missing, and each row's place among them."""
     distinct, codes = _distinct(as_names(values), size, keyword)
-    if (
-        any(map(_is_missing, distinct))
-        if distinct.dtype == object
-        else (distinct != distinct).any()
-    ):
+    if len(distinct) and _is_missing(distinct[-1]):
         raise ValueError(f"{keyword} has missing values, such as None or NaN. Name every row.")
     return distinct, codes
 
 
 def _distinct(column: np.ndarray, size: int, keyword: str) -> tuple[np.ndarray, np.ndarray]:
-    """Its values, sorted, and each row's place among them. 1 and "1" are one value."""
+    """Its values, sorted with any missing one last, and each row's place among them."""
     if column.shape not in ((size,), (size, 1)):
         raise ValueError(f"{keyword} must hold a name for each of {size} rows, got {column.shape}.")
     if column.dtype != object:
         return np.unique(column.ravel(), return_inverse=True)
     try:
-        values = list(dict.fromkeys(column.flat))
+        values = [value for value in dict.fromkeys(column.flat) if not _is_missing(value)]
     except TypeError as error:
         raise ValueError(f"{keyword} must hold one name for each row ({error}).") from error
     try:
-        values.sort()
-        spellings = [None if _is_missing(value) else value for value in values]
-    except TypeError:  # they are of several kinds
+        spellings = values = sorted(values)
+    except TypeError:  # they are of several kinds, and then 1 and "1" are one name
         values.sort(key=repr)
         spellings = [_spelling(_name_of(value)) for value in values]
     one_of_each = dict(zip(spellings, values, strict=True))
     places = {spelling: place for place, spelling in enumerate(one_of_each)}
     place_of = dict(zip(values, map(places.get, spellings), strict=True))
-    distinct = np.fromiter(one_of_each.values(), object)
-    return distinct, np.fromiter(map(place_of.get, column.flat), np.int64)
+    codes = np.fromiter((place_of.get(value, len(places)) for value in column.flat), np.int64)
+    missing = [None] if len(places) in codes else []
+    return np.fromiter([*one_of_each.values(), *missing], object), codes
 
 
 def _is_missing(value: Any) -> bool:
