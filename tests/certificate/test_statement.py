@@ -93,7 +93,7 @@ def test_a_precision_is_seen_at_the_samples_prevalence_and_says_so():
 
 
 def test_a_threshold_on_a_tie_says_that_it_abstains_there():
-    text = text_of(SCORES, LABELS, miss_rate=0.1, rule=Band(0.5, 0.5))
+    text = text_of(SCORES.double(), LABELS, miss_rate=0.1, rule=Band(0.5, 0.5))
     assert "It abstains on exactly that value" in text
 
 

@@ -40,6 +40,8 @@ def tied_scores(kind, seed):
     if kind == "points":  # 0.1 + 0.2 is not 0.3, so each tie comes as several numbers
         signs = rng.random((ROWS, 7)) < chance[:, None]
         return np.where(signs, 1, -1) @ [0.1, 0.2, 0.3, 0.1, 0.7, 0.2, 0.4], labels
+    if kind == "percentages":  # 30.000000000000004 is a whole number in float32
+        return rng.binomial(10, chance) * 0.1 * 100, labels
     steps = {"votes": 10, "sixths": 6}[kind]
     return rng.binomial(steps, chance) / steps, labels
 
@@ -57,7 +59,7 @@ def printed_band(certificate):
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
-@pytest.mark.parametrize("kind", ["votes", "sixths", "points"])
+@pytest.mark.parametrize("kind", ["votes", "sixths", "points", "percentages"])
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: "-".join(target))
 def test_a_band_decides_alike_in_every_precision_and_in_print(kind, target, tmp_path):
     for seed, dtype in enumerate([np.float64, np.float32] * 2):

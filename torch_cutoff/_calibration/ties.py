@@ -86,9 +86,9 @@ class Ties:
         room_below = min(self._clearance(place - 1, place - 2), most_room)
         room_above = min(self._clearance(place, place + 1), most_room)
 
-        # The band holds a score such as 0.5 or 3 in every precision.
-        is_on_exact_score = edge == (above if is_lower else below) and fits_half_precision(edge)
-        if math.isfinite(edge) and not is_on_exact_score:
+        # No cast changes a score such as 0.5 or 3. But in float32, it may itself have been rounded.
+        is_exact = self.ascending.dtype == np.float64 and fits_half_precision(edge)
+        if math.isfinite(edge) and not (is_exact and edge == (above if is_lower else below)):
             wanted = min(max(edge, below + room_below), above - room_above)
             moved = rounded(wanted, dtype).item()
             edge = moved if below < moved < above else edge
