@@ -8,11 +8,12 @@ import torch
 from scipy.stats import binom
 
 from tests.catalogue import class_rows
-from torch_cutoff import Band, UncertifiableError, calibrate, certify
+from torch_cutoff import Band, ClassRule, UncertifiableError, calibrate, certify
 from torch_cutoff._calibration import top_class
 from torch_cutoff._calibration.certified import evidence, pilot, procedures, trials
 from torch_cutoff._calibration.certified.constrained import spans_of
 from torch_cutoff._calibration.certified.tally import tally
+from torch_cutoff._calibration.certified.walk import Plan, Walk, count_aside
 from torch_cutoff._calibration.prevalence import staked, with_classes
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import Sample
@@ -199,3 +200,34 @@ def test_groups_are_tallied_on_closed_bands():
 def test_no_edge_between_two_that_passed_is_certified_across_one_that_failed():
     spans = spans_of(np.array([0.5, 1.5, 3.5]), np.arange(5.0))
     assert spans.tolist() == [[0.5, 1.5], [3.5, 3.5]]
+
+
+def test_a_given_rule_for_classes_is_tested_at_the_stated_shares():
+    """It is wrong on every tenth row of the rare class, and never on the common one."""
+    labels = (np.arange(3000) < 1000) * 1
+    logits = 3 * np.eye(2)[labels * (np.arange(3000) % 10 > 0)]
+    options = {"risk": 0.06, "rule": ClassRule([0.0, 0.0])}
+    assert certify(logits, labels, **options, prevalence=[0.7, 0.3]).valid
+    with pytest.raises(UncertifiableError, match=r"risk is 0\.09 "):
+        certify(logits, labels, **options, prevalence=[0.1, 0.9])
+
+
+def test_rows_that_a_gate_turns_away_are_no_evidence():
+    ranked = RankedRows(2)
+    logits = torch.tensor(np.c_[np.zeros(3000), 1 + np.abs(SCORES)])
+    ranked.add(logits, torch.tensor(np.arange(3000) % 20 > 0), None, "softmax")
+    ranked.pilot, target = np.zeros(3000, bool), Target(risk=0.1, confidence=0.9)
+    assert top_class.find_edges(ranked, target, None, False, None).isfinite().all()
+    ranked.gated = np.arange(3000) % 20 > 3  # every fourth of the others is wrong
+    with pytest.raises(UncertifiableError):
+        top_class.find_edges(ranked, target, None, False, None)
+
+
+def test_only_rows_that_are_never_labelled_place_a_pools_cuts():
+    def walk(scores):
+        blank = np.zeros(3000, bool)
+        return Walk(scores, np.arange(3000), blank, blank, Plan(0.1, 0.9, 200, None))
+
+    is_aside = np.arange(3000) < count_aside(3000)
+    assert (walk(np.where(is_aside, SCORES, 2 * SCORES)).edges == walk(SCORES).edges).all()
+    assert not is_aside[walk(SCORES).queue].any()
