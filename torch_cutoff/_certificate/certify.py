@@ -62,7 +62,8 @@ def certify(
 ) -> Certificate:
     """Choose which rows to abstain on, and keep that rule together with its promise.
 
-    It takes the targets and options of ``calibrate``, and finds the same rule.
+    It takes the targets and options of ``calibrate``, and finds the same rule. Its edges also keep
+    clear of tied scores, which another precision could otherwise carry across them.
 
     Args:
         scores: The scores of held-out rows: one for each row and task, or the logits or the
