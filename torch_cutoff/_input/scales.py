@@ -197,10 +197,11 @@ def _doubts_of_lookalikes(
     if scale == "probabilities" or (has_classes and survey.adds_up_to_one) or not len(batch.low):
         return
     kinds = zip(LOOKALIKES, batch.lookalikes(), survey.lookalikes, strict=True)
-    for reason, is_alike, seen in kinds:
-        if not is_alike.all():
-            return
-        distinct = batch.count_distinct()
+    shared = [(reason, seen) for reason, is_alike, seen in kinds if is_alike.all()]
+    if not shared:
+        return
+    distinct = batch.count_distinct()
+    for reason, seen in shared:
         if (seen / max(survey.rows, 1)) ** distinct < UNLIKELY:
             # A sum of exactly 1 is no accident, unless the rows are few or their digits are.
             may_be_chance = distinct < ROUNDED_ROWS or fits_half_precision(batch.low).all()
