@@ -87,11 +87,12 @@ def require_fair_draws(batches: Any, target: Target, device: torch.device, sync:
     loader = loader_of(batches)
     dataset, sampler = loader_parts(loader)
     with distributed.failing_together(device, sync):
-        if _count_shards(loader) > 1 and not distributed.is_shared(sync):
+        is_sharded = _count_shards(loader) > 1
+        if is_sharded and not distributed.is_shared(sync):
             warn(ONLY_A_SHARD)
         draws = _read_draws(dataset, _before_sharding(sampler))
     # Those of an accelerate loader are already the draws of all the processes together.
-    of_ranks = distributed.collect(None if _count_shards(loader) > 1 else draws, sync)
+    of_ranks = distributed.collect(None if is_sharded else draws, sync)
     with distributed.failing_together(device, sync):
         draws = _joined(of_ranks) or draws
         if draws is not None and _minds_the_classes_shares(target):
