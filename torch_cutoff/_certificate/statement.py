@@ -174,8 +174,8 @@ def _describe_rule(record: Record, contents: Contents) -> str:
     elif isinstance(rule, Band):
         text = f"The rule: {_band_rule(rule, form, _abstains(record), spec)}."
     else:
-        bar = _class_edges(rule.edge, form, spec)
-        bar = "its subgroup's edge" if "subgroups" in record else bar
+        has_one_rule = "subgroups" not in record
+        bar = _class_edges(rule.edge, form, spec) if has_one_rule else "its subgroup's edge"
         text = f"The rule: {_class_rule(rule, bar, form, function)}."
     if record.get("is_given"):
         text += " It was fixed beforehand, and only tested here."
