@@ -209,10 +209,10 @@ class SelectiveMetrics(Metric):
             self.num_classes = read_count(num_classes, "num_classes", least=2)
             if num_tasks != 1:
                 raise ValueError("Pass num_classes or num_tasks, not both.")
-        if target and num_classes is None:
-            read_target(target).for_tasks(num_tasks)
-        elif target and num_classes is not None:
+        if target and num_classes is not None:
             read_target(target).for_classes(num_classes)
+        elif target:
+            read_target(target).for_tasks(num_tasks)
         self.measure, self.band = _read_measure(measure, num_classes or 2), None
         self.goal, self.keeps_rows = target, True
         # Flat floats, as torchmetrics assumes for a rank that has had no batch.

@@ -79,10 +79,10 @@ def _name_of(value: Any) -> Any:
     return plain_name(value)
 
 
-def _spelling(name: Any) -> str | None:
+def _spelling(name: Any) -> str:
     """What stays of a name in a text file, in float32, or where a gap turns a column to floats."""
     if not isinstance(name, str):
-        return None if name is None else f"{name:.7g}" if name % 1 else str(int(name))
+        return f"{name:.7g}" if name % 1 else str(int(name))
     if re.fullmatch(r"[-\d.,()\[\] ]+|.*\binf\b.*", name):  # a number, or a range from pandas.cut
         return re.sub(r"\.0(?![\d.])", "", name)
     return {"False": "0", "True": "1"}.get(name, name.removesuffix(" 00:00:00"))
