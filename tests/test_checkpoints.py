@@ -226,6 +226,38 @@ def test_a_certificate_for_subgroups_with_its_monitor_and_its_model():
         assert monitor._state.watches[8].passed == 200
 
 
+@pytest.fixture
+def with_subgroups():
+    return torch.load(FOLDER / "subgroups1" / "models.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("kind", ["classes", "precision", "tasks"])
+def test_models_for_subgroups_and_their_own_certificates(kind, with_subgroups):
+    scores, _, by = with_subgroups["rows"]
+    certificate, state, (label, accepted), text = with_subgroups["models"][kind]
+    options = {"num_tasks" if kind == "tasks" else "num_classes": 3}
+    loaded = SelectiveClassifier(nn.Identity(), **options).eval()
+    loaded.load_state_dict(state)
+    for decide in (certificate.decide, certificate._model, loaded):
+        out = decide(scores, by=by)
+        assert out.label.equal(label) and out.accepted.equal(accepted)
+    assert certificate.valid and loaded.certificate.valid
+    assert accepted.any() and certificate.subgroups[9] is None
+
+
+def test_a_metric_with_its_certificate_and_summaries_by_subgroup(with_subgroups):
+    metric, shares = with_subgroups["metric"]
+    metric.update(*with_subgroups["rows"][:2])  # the same rows again leave every share as it was
+    torch.testing.assert_close(metric.compute(), shares)
+    summaries, by_class = with_subgroups["summaries"]
+    torch.testing.assert_close(summaries[0].by_class, by_class, equal_nan=True)
+
+
+def test_a_refit_with_a_precomputed_kernel(with_subgroups):
+    pickled, kernel, scores = with_subgroups["kernel"]
+    np.testing.assert_allclose(pickle.loads(pickled).scorer(kernel.numpy()), scores)
+
+
 def test_a_half_labelled_pool_and_a_refit_with_its_reason():
     old = torch.load(FOLDER / "subgroups1" / "rest.pt", weights_only=False)
     scores, plan = old["rows"][0], {"correct": old["grades"], "risk": 0.2, "budget": 100}
@@ -342,6 +374,7 @@ def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
         "version2_results.pt",
         "features1/monitor.pt",
         "subgroups1/rest.pt",
+        "subgroups1/models.pt",
     ],
 )
 @pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
