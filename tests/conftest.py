@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_cutoff._solvers.cvxpylayers.running import _UnitGradient
-from torch_cutoff._training import formulas
+from torch_cutoff._training import default_term
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run side by side
@@ -60,5 +60,5 @@ def convex_gradients(monkeypatch):
 @pytest.fixture
 def term_on(monkeypatch):
     """The default loss's term counts in full, even for logits that have learned nothing."""
-    monkeypatch.setattr(formulas, "EARLIEST", -2e9)
-    monkeypatch.setattr(formulas, "FULLY", -1e9)
+    monkeypatch.setattr(default_term, "EARLIEST", -2e9)
+    monkeypatch.setattr(default_term, "FULLY", -1e9)

@@ -14,9 +14,9 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from torch import Tensor
 
+from torch_cutoff._calibration.by_subgroup import Found
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.calibrators import ClassCalibrator, Options, calibrate_arrays
-from torch_cutoff._calibration.found import Found
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.targets import Target

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torch_cutoff import huggingface
 from torch_cutoff._certificate.certificate import ModelCertificate
-from torch_cutoff._certificate.form import Contents, Form
 from torch_cutoff._certificate.record import Unsure
+from torch_cutoff._certificate.score_format import Contents, Form
 from torch_cutoff._evaluation.bootstrap import Interval
 from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
 from torch_cutoff._evaluation.duals import Duals

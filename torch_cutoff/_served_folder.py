@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_cutoff._certificate.certificate import detached, parts_of
-from torch_cutoff._certificate.documents import copy_rights, require_writable
+from torch_cutoff._certificate.json_file import copy_rights, require_writable
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn

@@ -19,7 +19,7 @@ from torch_cutoff._certificate.certificate import (
     parts_of,
 )
 from torch_cutoff._certificate.fingerprint import served_digest
-from torch_cutoff._certificate.form import Form
+from torch_cutoff._certificate.score_format import Form
 from torch_cutoff._input.columns import frame_columns, placeholder_names
 from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier

@@ -14,7 +14,7 @@ from torch_cutoff._calibration.calibrators import (
 )
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.certify import certificate_of
-from torch_cutoff._certificate.form import Form, with_scale
+from torch_cutoff._certificate.score_format import Form, with_scale
 from torch_cutoff._input.arrays import as_floats, as_names, note_order, require_same_order
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.scales import take_survey

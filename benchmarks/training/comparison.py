@@ -13,7 +13,7 @@ from torch import Tensor
 from benchmarks.training import heads, rivals
 from benchmarks.training.trials import DECAY, DEEP, Case, Loss, Result, run
 from torch_cutoff import CutoffLoss
-from torch_cutoff._training import targeted
+from torch_cutoff._training import target_term
 
 TUNING_SEEDS, LEARNING_RATES = (100, 101), (0.003, 0.01, 0.03, 0.1)
 DEEP_RATES, MICRO_RATES = (0.0003, 0.001, 0.003, 0.01), (0.001, 0.003, 0.01, 0.03)
@@ -84,10 +84,10 @@ def ours(case: Case, _: None) -> Loss:
 
 def detached(case: Case, _: None) -> Loss:
     """The same loss, but that no gradient flows through the linear program."""
-    criterion, settled = ours(case, None), targeted.settled
+    criterion, settled = ours(case, None), target_term.settled
 
     def loss(logits: Tensor, labels: Tensor) -> Tensor:
-        with mock.patch.object(targeted, "settled", lambda *parts: settled(*parts).detach()):
+        with mock.patch.object(target_term, "settled", lambda *parts: settled(*parts).detach()):
             return criterion(logits, labels)
 
     return loss

@@ -12,8 +12,8 @@ from torch_cutoff import Band, ClassRule, UncertifiableError, calibrate, certify
 from torch_cutoff._calibration import top_class
 from torch_cutoff._calibration.certified import evidence, pilot, procedures, trials
 from torch_cutoff._calibration.certified.constrained import spans_of
+from torch_cutoff._calibration.certified.sequential_test import Plan, Walk, count_aside
 from torch_cutoff._calibration.certified.tally import tally
-from torch_cutoff._calibration.certified.walk import Plan, Walk, count_aside
 from torch_cutoff._calibration.prevalence import staked, with_classes
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import Sample

@@ -22,7 +22,7 @@ from torch_cutoff import (
     rows_to_label,
     summarize,
 )
-from torch_cutoff._calibration.certified.walk import boundary
+from torch_cutoff._calibration.certified.sequential_test import boundary
 
 LOGITS, TRUTH = class_rows(3000, 4)
 PLAN = {"risk": 0.2, "budget": 200}

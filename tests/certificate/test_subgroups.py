@@ -25,7 +25,7 @@ from torch_cutoff import (
     certify,
     summarize,
 )
-from torch_cutoff._certificate.file import CERTIFICATE_FILE
+from torch_cutoff._certificate.certificate_file import CERTIFICATE_FILE
 from torch_cutoff.metrics import SelectiveMetrics
 
 LOGITS, LABELS = class_rows(3000, 4)  # the same rows, but for the flaw in class 0

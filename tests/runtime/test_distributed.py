@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, Subs
 
 from tests.catalogue import class_rows, logistic_rows, mlp
 from torch_cutoff import Band, CutoffLayer, CutoffLoss, SelectiveClassifier, summarize
-from torch_cutoff._training import formulas
+from torch_cutoff._training import default_term
 from torch_cutoff.metrics import SelectiveMetrics
 
 INPUTS, LABELS = logistic_rows(200)
@@ -226,7 +226,7 @@ def worker(rank, store):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, world_size=2, rank=rank)
-    formulas.EARLIEST = -3.0  # so that the term counts, in part, for untrained scorers
+    default_term.EARLIEST = -3.0  # so that the term counts, in part, for untrained scorers
     for first in SHARDS.values():
         mine = ~first if rank else first
         check_gradients(mine, None)

@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.fixed import (
+from torch_cutoff._calibration.by_subgroup import Found, find_in_subgroups
+from torch_cutoff._calibration.given_rule import (
     check_given_band,
     check_given_rule,
     read_class_rule,
     read_given_band,
 )
-from torch_cutoff._calibration.found import Found, find_in_subgroups
 from torch_cutoff._calibration.prevalence import at_prevalence
 from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
@@ -69,8 +69,8 @@ from torch_cutoff._rules.class_rule import ClassRule, rule_with
 from torch_cutoff._rules.confidence import Confidence, describe, top_margin
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn_of_unused
-from torch_cutoff._solvers.choice import Limits, Solver
 from torch_cutoff._solvers.problem import Temperature, pose_rivals
+from torch_cutoff._solvers.solver import Limits, Solver
 
 Part = TypeVar("Part", Rows, RankedRows)
 FEW_GROUPS = 50  # so few are more often sites or age groups than patients

@@ -6,9 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.prevalence import at_prevalence
-from torch_cutoff._calibration.sample import Sample, like_scores, samples
-from torch_cutoff._calibration.windows import (
+from torch_cutoff._calibration.band_search import (
     Cuts,
     cheapest_band,
     least_error_band,
@@ -17,14 +15,16 @@ from torch_cutoff._calibration.windows import (
     rule_in_ends,
     rule_out_starts,
 )
+from torch_cutoff._calibration.prevalence import at_prevalence
+from torch_cutoff._calibration.sample import Sample, like_scores, samples
 from torch_cutoff._input.columns import Names, list_of, name_of
 from torch_cutoff._input.mistakes import warn_if_reversed
 from torch_cutoff._input.rows import OneClassError, Rows, check_sample, require_finite, require_rows
 from torch_cutoff._input.targets import REASONS_SHOWN, Target, UncertifiableError, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._solvers.choice import Limits
 from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._solvers.solver import Limits
 
 Failures = dict[int, ValueError]
 DEVIATIONS = 2  # among many tasks, a rare one's few positives may score low by chance
@@ -74,7 +74,7 @@ def calibrate_tasks(
 
 
 def tested_band(band: Band, rows: Rows, target: Target, groups: np.ndarray | None) -> Band:
-    from torch_cutoff._calibration.certified.given_rule import check_band
+    from torch_cutoff._calibration.certified.claims import check_band
 
     (sample,) = samples(rows, groups, target)
     check_band(sample, target, *band.tolist())

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import DIGITS, Found
+from torch_cutoff._calibration.by_subgroup import DIGITS, Found
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, like_scores, rounded, samples
 from torch_cutoff._input.arrays import fits_half_precision

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.band_search import ROUNDING, Cuts
 from torch_cutoff._calibration.prevalence import class_factors, with_classes
 from torch_cutoff._calibration.prototypes import Recall, fit_confidence
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.sample import Sample, as_units
-from torch_cutoff._calibration.windows import ROUNDING, Cuts
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import Target, UnreachableError
 from torch_cutoff._rules.confidence import OWN, Confidence, Custom, Fitted, Margin, weighed
 from torch_cutoff._runtime.notices import warn
-from torch_cutoff._solvers.choice import Limits
+from torch_cutoff._solvers.solver import Limits
 
 
 def check_rows(rows: RankedRows) -> None:
@@ -74,7 +74,7 @@ def check_edges(
     edge: Tensor, rows: RankedRows, target: Target, groups: np.ndarray | None, names: Names
 ) -> None:
     """Test a rule that was fixed beforehand, on rows that it has ranked."""
-    from torch_cutoff._calibration.certified.given_rule import check_class_rule
+    from torch_cutoff._calibration.certified.claims import check_class_rule
 
     sample, answered = _sample_of(rows, target, groups), (edge < np.inf).nonzero()[:, 0].tolist()
     check_class_rule(sample, target, rows.accepted(edge), rows.top, answered, names)

@@ -4,14 +4,19 @@ import copy
 import os
 from typing import Any
 
-from torch_cutoff._certificate.file import as_document, load_certificate, save_certificate
+from torch_cutoff._certificate.certificate_file import (
+    as_document,
+    load_certificate,
+    save_certificate,
+)
 from torch_cutoff._certificate.fingerprint import (
     Model,
     describe_function,
     find_change,
     probes_differ,
 )
-from torch_cutoff._certificate.form import (
+from torch_cutoff._certificate.record import Record
+from torch_cutoff._certificate.score_format import (
     Contents,
     Form,
     check_scale,
@@ -20,7 +25,6 @@ from torch_cutoff._certificate.form import (
     read_form,
     read_scores,
 )
-from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.statement import as_paragraphs, sentences
 from torch_cutoff._input.arrays import Values, note_order, require_same_order
 from torch_cutoff._input.columns import Names

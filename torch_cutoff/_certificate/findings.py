@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_cutoff._certificate.form import Form
 from torch_cutoff._certificate.record import OUTCOMES, Record
+from torch_cutoff._certificate.score_format import Form
 from torch_cutoff._input.columns import name_of
 
 MOST_LISTED = 8  # classes, tasks or subgroups; a reader takes in no more

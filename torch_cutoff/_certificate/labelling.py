@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.by_subgroup import DIGITS, Found
 from torch_cutoff._calibration.calibrators import ClassCalibrator, Options
-from torch_cutoff._calibration.certified.walk import Plan, Walk, count_aside
-from torch_cutoff._calibration.found import DIGITS, Found
+from torch_cutoff._calibration.certified.sequential_test import Plan, Walk, count_aside
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties
+from torch_cutoff._certificate.arguments import Given, Reading, read_arguments
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.form import Form, contents_of, survey_of, with_scale
-from torch_cutoff._certificate.reading import Given, Reading, read_arguments
 from torch_cutoff._certificate.record import make_record
+from torch_cutoff._certificate.score_format import Form, contents_of, survey_of, with_scale
 from torch_cutoff._input.arrays import (
     Values,
     as_floats,

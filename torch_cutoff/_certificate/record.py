@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import DIGITS, Found, Subgroup, counted_rows
+from torch_cutoff._calibration.by_subgroup import DIGITS, Found, Subgroup, counted_rows
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, count_groups, count_values, samples
 from torch_cutoff._input.rows import Rows

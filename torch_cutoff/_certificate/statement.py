@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_cutoff._calibration.found import DIGITS
+from torch_cutoff._calibration.by_subgroup import DIGITS
 from torch_cutoff._certificate.findings import (
     MOST_LISTED,
     count_tasks,
@@ -15,8 +15,8 @@ from torch_cutoff._certificate.findings import (
     describe_rows,
     with_names,
 )
-from torch_cutoff._certificate.form import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._certificate.record import Record
+from torch_cutoff._certificate.score_format import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band

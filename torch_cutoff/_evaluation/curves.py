@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cutoff._calibration.band_search import Cuts
 from torch_cutoff._calibration.sample import (
     Sample,
     as_measure,
@@ -16,7 +17,6 @@ from torch_cutoff._calibration.sample import (
     rounded,
     samples,
 )
-from torch_cutoff._calibration.windows import Cuts
 from torch_cutoff._evaluation.areas import area_under
 from torch_cutoff._evaluation.counts import PerTask
 from torch_cutoff._input.arrays import Values, as_tensor, read_share, require_same_order

@@ -24,20 +24,21 @@ from torch_cutoff._input.scorer import (
 )
 from torch_cutoff._input.targets import SampleTargets, Targets, spell_out_targets
 from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
+from torch_cutoff._model.calibrate_model import Settings, calibrate_model
 from torch_cutoff._model.checked import CheckedModule
 from torch_cutoff._model.deciding import (
     decide_batch,
     take_subgroups,
 )
 from torch_cutoff._model.heads import read_hidden, tapped
-from torch_cutoff._model.passes import Settings, calibrate_model, remember
+from torch_cutoff._model.remember import remember
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
-from torch_cutoff._solvers.choice import default_layer
+from torch_cutoff._solvers.solver import default_layer
 from torch_cutoff._training.layer import CutoffLayer, Rule
 from torch_cutoff._training.stored_band import facts_of, read_record, uses_memory
 

@@ -6,8 +6,9 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from torch_cutoff._certificate.documents import Document, Format
-from torch_cutoff._certificate.fields import (
+from torch_cutoff._certificate.json_file import Document, Format
+from torch_cutoff._certificate.record import Unsure
+from torch_cutoff._certificate.schema import (
     in_turn,
     is_any,
     is_bool,
@@ -22,7 +23,6 @@ from torch_cutoff._certificate.fields import (
     require_fields,
     whole,
 )
-from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._monitor.rates import UNSURE, Columns, Promise, make_watches, read_shares

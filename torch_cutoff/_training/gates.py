@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._solvers.problem import at_least_tiny
 from torch_cutoff._training.budgets import Ranking, first_rows, risk_of, row_sum
-from torch_cutoff._training.formulas import TINY, ramp
+from torch_cutoff._training.default_term import TINY, ramp
 
 SUREST = 0.2  # the share of rows on which the target is tried
 # Errors must be this many times as common in the second two fifths of the rows as in the first.

@@ -27,9 +27,9 @@ from torch_cutoff._runtime.internals import is_transformed
 from torch_cutoff._runtime.marks import LEARNED_GAMMA, mark
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_real, sent
-from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.exact import exact_edges
 from torch_cutoff._solvers.problem import Temperature
+from torch_cutoff._solvers.solver import Solver, is_finite, settled
 from torch_cutoff._training.budgets import plan_classes, pose_band, pose_classes
 from torch_cutoff._training.buffers import read_edges
 from torch_cutoff._training.class_batch import read_class_batch, share_batch

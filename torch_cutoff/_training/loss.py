@@ -29,10 +29,10 @@ from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.marks import CONSTRAINED, LEARNED_GAMMA, has_mark
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import has_gradient
-from torch_cutoff._solvers.choice import Solver, default_band, default_edge
 from torch_cutoff._solvers.problem import mean, shares
+from torch_cutoff._solvers.solver import Solver, default_band, default_edge
 from torch_cutoff._training.class_batch import ClassBatch
-from torch_cutoff._training.formulas import (
+from torch_cutoff._training.default_term import (
     SMOOTHING,
     Mean,
     many_class_entropy,
@@ -44,7 +44,7 @@ from torch_cutoff._training.formulas import (
 from torch_cutoff._training.layer import Constraints, SolverName
 from torch_cutoff._training.loss_input import Reader, Weights, read_input, read_weights
 from torch_cutoff._training.recent import Recent
-from torch_cutoff._training.targeted import Term, many_class_target, two_class_target
+from torch_cutoff._training.target_term import Term, many_class_target, two_class_target
 
 WEIGHTS = "weight", "class_weight", "pos_weight"
 

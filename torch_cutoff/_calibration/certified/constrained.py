@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_cutoff._calibration.sample import Sample, rounded
 from torch_cutoff._input.targets import UncertifiableError
-from torch_cutoff._solvers.choice import Limits
+from torch_cutoff._solvers.solver import Limits
 
 ANY_REACH = np.array([[-np.inf, np.inf]])
 SHUT = np.array([[np.inf, np.inf]])

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import torch
 
+from torch_cutoff._calibration.band_search import Cuts, narrowest_band
 from torch_cutoff._calibration.certified.advice import explain_trials, least_rate, refusal, round_up
 from torch_cutoff._calibration.certified.constrained import ANY_REACH, best_allowed, spans_of
 from torch_cutoff._calibration.certified.evidence import Bets, Counts, Evidence, least_units
@@ -20,11 +21,10 @@ from torch_cutoff._calibration.prevalence import staked, weighed, with_classes
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.ranking import LEAST_ERRORS, MOST_ROWS
 from torch_cutoff._calibration.sample import Sample, count_decisions, outside
-from torch_cutoff._calibration.windows import Cuts, narrowest_band
 from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import RATES, RULE_IN, RULE_OUT, Target, UncertifiableError
-from torch_cutoff._solvers.choice import Limits
 from torch_cutoff._solvers.exact import exact_band
+from torch_cutoff._solvers.solver import Limits
 
 ALWAYS_RIGHT = {"below": 0, "above": 1, "both": None}  # the class that each side cannot get wrong
 

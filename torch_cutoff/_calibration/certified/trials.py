@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_cutoff._calibration.band_search import Cuts
 from torch_cutoff._calibration.certified.constrained import allowed_ladder
 from torch_cutoff._calibration.certified.evidence import (
     Counts,
@@ -19,8 +20,7 @@ from torch_cutoff._calibration.certified.evidence import (
 from torch_cutoff._calibration.certified.pilot import Path, Side, lay_out
 from torch_cutoff._calibration.certified.tally import tally
 from torch_cutoff._calibration.sample import Sample, count_decisions
-from torch_cutoff._calibration.windows import Cuts
-from torch_cutoff._solvers.choice import Limits
+from torch_cutoff._solvers.solver import Limits
 
 # For each path: where shares set out, relative to the coverage at which the pilot expects the
 # strongest evidence, and each one's part of the failure probability.

@@ -11,7 +11,7 @@ from torch_cutoff._calibration.calibrators import (
     Options,
     TaskCalibrator,
 )
-from torch_cutoff._certificate.form import (
+from torch_cutoff._certificate.score_format import (
     Form,
     Layout,
     as_logarithms,

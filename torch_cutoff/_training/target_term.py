@@ -17,11 +17,11 @@ from torch import Tensor, sigmoid
 from torch_cutoff._input.rows import Rows, gather_rows, require_rows
 from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._runtime.tracing import widest_float
-from torch_cutoff._solvers.choice import Solver, is_finite, settled
 from torch_cutoff._solvers.problem import Rivals, Temperature, mean, rounding_of, shares, variance
+from torch_cutoff._solvers.solver import Solver, is_finite, settled
 from torch_cutoff._training.budgets import Ranking, plan_band, row_sum
 from torch_cutoff._training.class_batch import RULED_OUT, IndexBatch
-from torch_cutoff._training.formulas import TINY
+from torch_cutoff._training.default_term import TINY
 from torch_cutoff._training.gates import (
     Trial,
     has_wrong_labels,

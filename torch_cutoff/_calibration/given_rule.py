@@ -1,4 +1,4 @@
-"""Read ``rule=``, a rule that was fixed beforehand. ``certified/given_rule.py`` tests it."""
+"""Read ``rule=``, a rule that was fixed beforehand. ``certified/claims.py`` tests it."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch_cutoff._rules.class_rule import ClassRule, confidence_of, read_rule, 
 from torch_cutoff._rules.confidence import FeatureConfidence
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32
-from torch_cutoff._solvers.choice import Solver
+from torch_cutoff._solvers.solver import Solver
 
 BREAKS_CONSTRAINTS = "rule= does not meet the layer's constraints. Change one of the two."
 

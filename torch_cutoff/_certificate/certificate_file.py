@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.found import DIGITS
-from torch_cutoff._certificate.documents import Document, Format
-from torch_cutoff._certificate.fields import (
+from torch_cutoff._calibration.by_subgroup import DIGITS
+from torch_cutoff._certificate.fingerprint import PROBE_SCALES
+from torch_cutoff._certificate.json_file import Document, Format
+from torch_cutoff._certificate.record import OUTCOMES, Record
+from torch_cutoff._certificate.schema import (
     Check,
     either,
     in_turn,
@@ -27,8 +29,7 @@ from torch_cutoff._certificate.fields import (
     require_fields,
     whole,
 )
-from torch_cutoff._certificate.fingerprint import PROBE_SCALES
-from torch_cutoff._certificate.form import (
+from torch_cutoff._certificate.score_format import (
     USES_FEATURES,
     Contents,
     Form,
@@ -36,7 +37,6 @@ from torch_cutoff._certificate.form import (
     read_form,
     with_features,
 )
-from torch_cutoff._certificate.record import OUTCOMES, Record
 from torch_cutoff._certificate.statement import sentences
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.scales import Scale, settle_scale

@@ -1,22 +1,21 @@
-"""A model's passes over a loader: to calibrate on held-out rows, and to remember training rows."""
+"""A model's pass over held-out batches, which calibrates its layer and records a certificate."""
 
 import json
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import nn
 
+from torch_cutoff._calibration.by_subgroup import Found
 from torch_cutoff._calibration.calibrators import (
     Calibrator,
     ClassCalibrator,
     Options,
     TaskCalibrator,
 )
-from torch_cutoff._calibration.found import Found
-from torch_cutoff._calibration.prototypes import Recall, Reservoir
+from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._certificate.fingerprint import (
     Deployment,
@@ -27,34 +26,30 @@ from torch_cutoff._certificate.fingerprint import (
     unsaved_buffers,
     weights_digest,
 )
-from torch_cutoff._certificate.form import Form, survey_of, with_scale
 from torch_cutoff._certificate.record import make_record
-from torch_cutoff._input.arrays import as_names, joined_names, read_share
-from torch_cutoff._input.class_rows import read_hard_classes
+from torch_cutoff._certificate.score_format import Form, survey_of, with_scale
+from torch_cutoff._input.arrays import as_names, joined_names
 from torch_cutoff._input.columns import Names, placeholder_names, read_names
 from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.naming import Naming, spelled_numbers
-from torch_cutoff._input.rows import as_rows
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
 from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
 from torch_cutoff._model.batches import (
-    Scored,
     device_of,
     noting_autocast,
     remembered_head,
     score_batches,
 )
-from torch_cutoff._model.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
-from torch_cutoff._rules.confidence import FeatureConfidence, top_margin
+from torch_cutoff._rules.confidence import FeatureConfidence
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn, warn_of_unused
-from torch_cutoff._solvers.choice import Solver
-from torch_cutoff._training.buffers import Memory, Source, record_size
+from torch_cutoff._solvers.solver import Solver
+from torch_cutoff._training.buffers import record_size
 from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
-from torch_cutoff._training.stored_band import memory_of, replace_memory
+from torch_cutoff._training.stored_band import memory_of
 
 # A record has little room. It must also hold the names, so these are the most bytes for them.
 NAME_BYTES, NAME_BYTES_EACH = 100, {"classes": 56, "tasks": 24}
@@ -262,66 +257,3 @@ def _warn_if_prototypes_are_stale(layer: CutoffLayer[Any], scorer: nn.Module, fo
             "The scorer's weights have changed since model.remember. The promise still holds, but "
             "the rule may decide fewer rows. Call remember again, and then calibrate."
         )
-
-
-@dataclass
-class _Tally:
-    """Of one process's batches."""
-
-    heads: set[str] = field(default_factory=set)
-    rows: int = 0
-    margins: float = 0.0
-
-
-@each_warning_once()
-def remember(
-    model: Model,
-    batches: Iterable[Any],
-    head: Any,
-    gate: float | None,
-    progress: bool,
-) -> None:
-    layer, scorer = model.cutoff, model.scorer
-    with distributed.failing_together(device_of(model), layer.sync):
-        classes = _require_classes(layer)
-        share = None if gate is None else read_share(gate, "gate")
-        heads = possible_heads(scorer, classes) if head is None else named_head(scorer, head)
-        scored = score_batches(model, batches, heads, title="remembering", progress=progress)
-        reservoir, tally = Reservoir(classes), _Tally()
-        for each in scored:
-            _add(each, reservoir, tally)
-
-    parts, tallies = zip(*distributed.collect((reservoir.parts, tally), layer.sync), strict=True)
-    reservoir.parts = [part for its_parts in parts for part in its_parts]
-    names = set().union(*(tally.heads for tally in tallies))
-    if len(names) > 1:
-        raise ValueError(f"The scorer ends in different layers: {sorted(names)}. {REMEDY}")
-    prototypes = reservoir.prototypes()
-    rows, margins = sum(t.rows for t in tallies), sum(t.margins for t in tallies)
-    source = Source(names.pop(), share, weights_digest(scorer), rows, margins)
-    replace_memory(layer, Memory(prototypes, source))
-
-
-def _require_classes(layer: CutoffLayer[Any]) -> int:
-    if layer.num_classes is None:
-        raise ValueError(
-            "remember needs a logit for each class. For two classes, let the scorer return two "
-            "logits, and give the model num_classes=2."
-        )
-    if layer.rank_by is not None or layer.constraints:
-        raise ValueError(
-            "remember would have no effect: this model's own rank_by or constraints fix its "
-            "confidence. Build it without them."
-        )
-    return layer.num_classes
-
-
-def _add(scored: Scored, reservoir: Reservoir, tally: _Tally) -> None:
-    (scores, dim, labels, weight, hidden), _, _, head = scored
-    assert hidden is not None and head is not None
-    logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))
-    reservoir.add(hidden, labels, weight)
-    margins = top_margin(logits if weight is None else logits[weight > 0])[0].cpu().double()
-    tally.heads.add(head)
-    tally.rows += len(margins)
-    tally.margins += float(margins.sum())
