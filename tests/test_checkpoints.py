@@ -234,7 +234,7 @@ def with_subgroups():
 @pytest.mark.parametrize("kind", ["classes", "precision", "tasks"])
 def test_models_for_subgroups_and_their_own_certificates(kind, with_subgroups):
     scores, _, by = with_subgroups["rows"]
-    certificate, state, (label, accepted), text = with_subgroups["models"][kind]
+    certificate, state, (label, accepted), _ = with_subgroups["models"][kind]
     options = {"num_tasks" if kind == "tasks" else "num_classes": 3}
     loaded = SelectiveClassifier(nn.Identity(), **options).eval()
     loaded.load_state_dict(state)

@@ -14,7 +14,7 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from torch import Tensor
 
-from torch_cutoff._calibration.by_subgroup import Found
+from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrate import calibrate
 from torch_cutoff._calibration.calibrators import ClassCalibrator, Options, calibrate_arrays
 from torch_cutoff._input.columns import Names
@@ -24,7 +24,7 @@ from torch_cutoff._refit.adapters import KernelColumns
 from torch_cutoff._rules.class_rule import ClassRule
 
 
-class Fitted(NamedTuple):
+class FittedEstimator(NamedTuple):
     """An estimator, and for a precomputed kernel, which of all the rows it was fitted on."""
 
     estimator: Any
@@ -136,11 +136,11 @@ def fit_rule_to_repeats(
     target: Target,
     weight: np.ndarray | None,
     names: Names,
-) -> Found:
+) -> Calibrated:
     """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
     options = Options(lambda z: ranking.rank(z)[0], names=names, is_for_certificate=True)
-    found = calibrate_arrays(ClassCalibrator(options), logits, labels, target, weight)
-    return found._replace(band=ranking._replace(edge=found.band[0]))
+    calibrated = calibrate_arrays(ClassCalibrator(options), logits, labels, target, weight)
+    return calibrated._replace(rule=ranking._replace(edge=calibrated.rule[0]))

@@ -35,7 +35,7 @@ with needs_extra("sklearn", "scikit-learn"):
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
     from torch_cutoff._estimators import (
-        Fitted,
+        FittedEstimator,
         Split,
         calibration_weight,
         count_each_once,
@@ -161,7 +161,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         is_prefit = isinstance(self.cv, str) and self.cv == "prefit"
         if is_prefit or isinstance(self.estimator, FrozenEstimator):
             classes = self._check_fitted_estimator(y, groups, params)
-            final, rows = Fitted(self.estimator), np.arange(len(y))
+            final, rows = FittedEstimator(self.estimator), np.arange(len(y))
             scores = self._scores(final, X, classes)
         else:
             classes = self._classes(np.unique(y))
@@ -272,22 +272,24 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         weight = count_each_once(rows, weight)
         values, names = as_floats(scores, "scores"), tuple(map(plain_name, classes.tolist()))
         if len(classes) > 2 and self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
-            found = fit_rule_to_repeats(values, labels, rows, target, weight, names)
+            calibrated = fit_rule_to_repeats(values, labels, rows, target, weight, names)
         else:
             options = Options(is_for_certificate=True)
             for_classes = ClassCalibrator(options._replace(rank_by=self.rank_by, names=names))
             calibrator = for_classes if len(classes) > 2 else TaskCalibrator(options)
-            found = calibrate_arrays(calibrator, values, labels, target, weight, groups)
+            calibrated = calibrate_arrays(calibrator, values, labels, target, weight, groups)
         names = names[::-1] if self._is_flipped(classes) else names
         has_classes = len(classes) > 2
         survey = take_survey(values.reshape(len(values), -1), has_classes)
         form = with_scale(Form(classes=names), None, survey, has_classes)
         # With many classes the rule took them as they are, whatever they look like.
-        return certificate_of(found, form._replace(scale="logits") if has_classes else form, groups)
+        return certificate_of(
+            calibrated, form._replace(scale="logits") if has_classes else form, groups
+        )
 
-    def _final(self) -> Fitted:
+    def _final(self) -> FittedEstimator:
         check_is_fitted(self, "band_")
-        return Fitted(self.estimator_, self._columns, getattr(self, "n_features_in_", 0))
+        return FittedEstimator(self.estimator_, self._columns, getattr(self, "n_features_in_", 0))
 
     def _in_sorted_order(self, scores: np.ndarray) -> np.ndarray:
         order = np.argsort(getattr(self.estimator_, "classes_", self.classes_))
@@ -331,7 +333,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     def _encoded(self, y: np.ndarray, classes: np.ndarray) -> np.ndarray:
         return (y == classes[0]) if self._is_flipped(classes) else classes.searchsorted(y)
 
-    def _scores(self, fitted: Fitted, X: Any, classes: np.ndarray) -> np.ndarray:
+    def _scores(self, fitted: FittedEstimator, X: Any, classes: np.ndarray) -> np.ndarray:
         scorer = EstimatorScorer(fitted.estimator, classes)
         scores = np.asarray(scorer(fitted.inputs(X)), np.float64)
         return -scores if self._is_flipped(classes) else scores
@@ -357,20 +359,20 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _cross_fit(
         self, X: Any, y: np.ndarray, groups: Any, classes: np.ndarray, params: dict[str, Any]
-    ) -> tuple[Fitted, np.ndarray, np.ndarray]:
+    ) -> tuple[FittedEstimator, np.ndarray, np.ndarray]:
         """The final estimator, the rows that were held out, and their scores."""
         is_kernel = get_tags(self.estimator).input_tags.pairwise
 
-        def fit(rows: np.ndarray) -> Fitted:
-            fitted = Fitted(clone(self.estimator), rows if is_kernel else None, len(y))
+        def fit(rows: np.ndarray) -> FittedEstimator:
+            fitted = FittedEstimator(clone(self.estimator), rows if is_kernel else None, len(y))
             inputs = fitted.inputs(_safe_indexing(X, rows))
             fitted.estimator.fit(inputs, y[rows], **params_for(rows, params, len(y)))
             return fitted
 
-        def score(fitted: Fitted, rows: np.ndarray) -> np.ndarray:
+        def score(fitted: FittedEstimator, rows: np.ndarray) -> np.ndarray:
             return self._scores(fitted, _safe_indexing(X, rows), classes)
 
-        def logits(fitted: Fitted, rows: np.ndarray) -> np.ndarray:
+        def logits(fitted: FittedEstimator, rows: np.ndarray) -> np.ndarray:
             order = classes[::-1] if self._is_flipped(classes) else classes
             scorer = EstimatorScorer(fitted.estimator, order)
             scores = scorer(fitted.inputs(_safe_indexing(X, rows)))
@@ -378,7 +380,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 return scores
             return logit(scores.astype(np.float64).clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
 
-        def fit_in_steps(rows: np.ndarray) -> Fitted:
+        def fit_in_steps(rows: np.ndarray) -> FittedEstimator:
             if self.two_step is None:
                 return fit(rows)
             options = {"progress": False, **self.two_step}

@@ -114,8 +114,8 @@ def least_error_band(sample: Sample, coverage: float) -> tuple[float, float]:
     rising_alarms = -cuts.alarms
 
     def widest_ends(start: slice) -> np.ndarray:
-        reach = np.minimum(cuts.rows[start] + allowed, cuts.total).astype(cuts.rows.dtype)
-        return cuts.rows.searchsorted(reach, "right") - 1
+        most_rows = np.minimum(cuts.rows[start] + allowed, cuts.total).astype(cuts.rows.dtype)
+        return cuts.rows.searchsorted(most_rows, "right") - 1
 
     def fewest_errors(chunk: slice) -> float:
         (end,) = widest_ends(slice(chunk.stop - 1, chunk.stop))
@@ -165,8 +165,8 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
 
     def windows(chunk: slice) -> Windows:
         needed = -spare(chunk)
-        within_reach = needed <= most_relief[-1]
-        start, needed = chunk.start + np.flatnonzero(within_reach), needed[within_reach]
+        is_possible = needed <= most_relief[-1]
+        start, needed = chunk.start + np.flatnonzero(is_possible), needed[is_possible]
         end = most_relief.searchsorted(needed)
         # Rare: an empty window would do, but no number lies between its two scores.
         if (early := end <= start).any():

@@ -25,10 +25,10 @@ from torch_cutoff._runtime.notices import warn, warnings_about
 DIGITS = frozenset(range(6, 18))  # that an edge may be printed with; 17 print any float exactly
 
 
-class Found(NamedTuple):
+class Calibrated(NamedTuple):
     """A rule, with all that a certificate says about it."""
 
-    band: Band | ClassRule
+    rule: Band | ClassRule
     target: Target
     rows: Rows | RankedRows  # the latter ranked as the rule ranks
     groups: np.ndarray | None
@@ -41,17 +41,17 @@ class Found(NamedTuple):
 
 class Subgroup(NamedTuple):
     name: Any
-    found: Found
+    calibrated: Calibrated
     is_certified: bool
 
 
 def find_in_subgroups(
-    find: Callable[[Any, Target, np.ndarray | None], Found],
+    find: Callable[[Any, Target, np.ndarray | None], Calibrated],
     rows: Rows | RankedRows,
     target: Target,
     groups: np.ndarray | None,
     partition: Partition,
-) -> Found:
+) -> Calibrated:
     """Each subgroup that has rows gets an equal share of the failure probability."""
     names, codes = partition
     counted = counted_rows(rows)
@@ -68,15 +68,15 @@ def find_in_subgroups(
         mask = codes == code
         return rows.take(mask), own_target, None if groups is None else groups[mask]
 
-    found: dict[int, Found] = {}
+    calibrated: dict[int, Calibrated] = {}
     failures: dict[Any, ValueError] = {}
     for code in present:
         try:
             with warnings_about(f"In the subgroup {names[code]!r}: "):
-                found[code] = find(*part(code))
+                calibrated[code] = find(*part(code))
         except (OneClassError, UnreachableError) as error:
             failures[names[code]] = error
-    if not found:
+    if not calibrated:
         raise _all_failed(failures, target)
     if failures:
         warn(
@@ -84,13 +84,13 @@ def find_in_subgroups(
             f"on every row: {list(failures)}. {_reasons(failures, target)}"
         )
 
-    common = next(iter(found.values()))._replace(abstaining=())
-    digits = DIGITS.intersection(*(each.digits for each in found.values()))
-    common = common._replace(band=shut(common.band), digits=digits)
+    common = next(iter(calibrated.values()))._replace(abstaining=())
+    digits = DIGITS.intersection(*(each.digits for each in calibrated.values()))
+    common = common._replace(rule=shut(common.rule), digits=digits)
 
     def subgroup(code: int) -> Subgroup:
-        if code in found:
-            return Subgroup(names[code], found[code], True)
+        if code in calibrated:
+            return Subgroup(names[code], calibrated[code], True)
         own_rows, _, own_groups = part(code)
         return Subgroup(names[code], common._replace(rows=own_rows, groups=own_groups), False)
 

@@ -159,4 +159,4 @@ def calibrate(
         calibrator = ClassCalibrator(options._replace(names=names))
     else:
         calibrator = TaskCalibrator(options._replace(names=column_names(scores, labels)))
-    return calibrate_arrays(calibrator, score, label, goal, weight, groups, class_dim).band
+    return calibrate_arrays(calibrator, score, label, goal, weight, groups, class_dim).rule

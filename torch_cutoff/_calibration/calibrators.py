@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.by_subgroup import Found, find_in_subgroups
+from torch_cutoff._calibration.by_subgroup import Calibrated, find_in_subgroups
 from torch_cutoff._calibration.given_rule import (
     check_given_band,
     check_given_rule,
@@ -118,7 +118,7 @@ class Calibrator(ABC, Generic[Part]):
         self.sizes = [size for _, sizes in ranks for size in sizes]
 
     @torch.no_grad()
-    def find(self, target: Target, groups: Any, by: Any = None) -> Found:
+    def find(self, target: Target, groups: Any, by: Any = None) -> Calibrated:
         """``groups`` and ``by`` are as the user gives them, for all the batches in turn."""
         if not self.sizes:
             require_rows(torch.empty(0))
@@ -129,21 +129,21 @@ class Calibrator(ABC, Generic[Part]):
         find = partial(find_clear_of_ties, self._find) if clears_ties else self._find
         try:
             if partition is None:
-                found = find(rows, target, codes)
+                calibrated = find(rows, target, codes)
             else:
-                found = find_in_subgroups(find, rows, target, codes, partition)
+                calibrated = find_in_subgroups(find, rows, target, codes, partition)
         except UncertifiableError as error:
             if by is None and codes is not None and are_named(groups) and codes.max() < FEW_GROUPS:
                 error.args = (f"{error} {MAY_MEAN_BY}",)
             raise
-        return found._replace(is_given=self.options.rule is not None)
+        return calibrated._replace(is_given=self.options.rule is not None)
 
     @abstractmethod
     def _prepare(self, target: Target, groups: np.ndarray | None) -> tuple[Part, Target]:
         """All the rows, checked and ranked, and the target in the order of their columns."""
 
     @abstractmethod
-    def _find(self, rows: Part, target: Target, groups: np.ndarray | None) -> Found:
+    def _find(self, rows: Part, target: Target, groups: np.ndarray | None) -> Calibrated:
         """For the rows that ``_prepare`` gave, or for some of them."""
 
     def _limits(self, target: Target, classes: int | None = None) -> Limits | None:
@@ -177,7 +177,7 @@ def calibrate_arrays(
     groups: Any = None,
     class_dim: int | None = None,
     by: Any = None,
-) -> Found:
+) -> Calibrated:
     """For rows that are all at hand, as one batch. The rule lies on the scores' device."""
     warn_if_groups_unused(groups, target)
     calibrator.add(Batch(scores, calibrator.find_dim(scores, class_dim), labels, weight))
@@ -187,9 +187,11 @@ def calibrate_arrays(
         and not isinstance(calibrator, TaskCalibrator)
     ):
         _warn_if_not_random(scores, as_tensor(labels, "labels"))
-    found = calibrator.find(target, groups, by)
-    parts = (part.to(scores.device) if isinstance(part, Tensor) else part for part in found.band)
-    return found._replace(band=type(found.band)._make(parts))
+    calibrated = calibrator.find(target, groups, by)
+    parts = (
+        part.to(scores.device) if isinstance(part, Tensor) else part for part in calibrated.rule
+    )
+    return calibrated._replace(rule=type(calibrated.rule)._make(parts))
 
 
 def _warn_if_not_random(scores: Tensor, labels: Tensor) -> None:
@@ -241,7 +243,7 @@ class TaskCalibrator(Calibrator[Rows]):
         warn_if_one_hot(rows, self.shape)
         return rows, self.line_up(target, rows.count_tasks())
 
-    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Found:
+    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Calibrated:
         names, rule = self.options.names, self.options.rule
         solver = self.options.constrained if target.confidence is None else None
         if solver:
@@ -253,7 +255,7 @@ class TaskCalibrator(Calibrator[Rows]):
             band = Band(*solver.solve_band(weighted, target, Temperature()).edges.unbind())
         if self.options.warns_of_gaps:
             warn_of_gaps(rows, band, target, failures, names)
-        return Found(band, target, rows, groups, list(failures))
+        return Calibrated(band, target, rows, groups, list(failures))
 
 
 def _joined(parts: list[Rows]) -> Rows:
@@ -326,7 +328,7 @@ class ClassCalibrator(Calibrator[RankedRows]):
             self.confidence = learn_confidence(rows, target, groups, options.rank_by)
         return rows, target
 
-    def _find(self, rows: RankedRows, target: Target, groups: np.ndarray | None) -> Found:
+    def _find(self, rows: RankedRows, target: Target, groups: np.ndarray | None) -> Calibrated:
         options = self.options
         if options.rule is not None:
             rule = read_class_rule(options.rule, rows.classes)
@@ -337,7 +339,7 @@ class ClassCalibrator(Calibrator[RankedRows]):
             limits = self._limits(target, rows.classes)
             edge = find_edges(rows, target, groups, options.per_class, limits)
             rule = rule_with(edge, self.confidence)
-        return Found(rule, target, rows, groups, unknown=options.unknown)
+        return Calibrated(rule, target, rows, groups, unknown=options.unknown)
 
     def _constrained(self, rows: RankedRows, target: Target, solver: Solver) -> ClassRule:
         """Only a top class that is wrong can be decided wrongly, so it is the row's rival."""
@@ -396,12 +398,12 @@ class AnswerCalibrator(Calibrator[Rows]):
         warn_if_reversed(rows, deviations=2, remedy="check that correct is True for right answers")
         return rows, target
 
-    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Found:
+    def _find(self, rows: Rows, target: Target, groups: np.ndarray | None) -> Calibrated:
         (sample,) = samples(rows, groups, target)
         require_rows(torch.from_numpy(sample.scores))
         if self.options.rule is not None:
             given = read_given_band(self.options.rule, rows.scores)
-            return Found(tested_band(given, rows, target, groups), target, rows, groups)
+            return Calibrated(tested_band(given, rows, target, groups), target, rows, groups)
         if target.confidence is None:
             (edge,) = sample_edges(sample, [np.ones_like(sample.labels)], target, classes=1)
         else:
@@ -410,4 +412,4 @@ class AnswerCalibrator(Calibrator[Rows]):
             _, edge = certified_risk(sample, target, "above")
         band = Band(*like_scores(np.array([-np.inf, edge]), rows.scores))
         warn_of_gaps(rows, band, target, {})
-        return Found(band, target, rows, groups)
+        return Calibrated(band, target, rows, groups)

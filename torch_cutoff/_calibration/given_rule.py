@@ -51,8 +51,8 @@ def check_given_band(rule: Any, target: Target, tasks: int, solver: Solver | Non
             f"rule= has {band.lower.numel()} task(s), but the scores have {tasks}. Give each task "
             "its own two edges."
         )
-    reaches = np.c_[-band.lower.double().numpy(), band.upper.double().numpy()]
-    if solver is not None and not all(map(solver.limits(None, 1).allow, reaches)):
+    extents = np.c_[-band.lower.double().numpy(), band.upper.double().numpy()]
+    if solver is not None and not all(map(solver.limits(None, 1).allow, extents)):
         raise ValueError(BREAKS_CONSTRAINTS)
     return band
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.by_subgroup import DIGITS, Found
+from torch_cutoff._calibration.by_subgroup import DIGITS, Calibrated
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, like_scores, rounded, samples
 from torch_cutoff._input.arrays import fits_half_precision
@@ -129,29 +129,29 @@ def _digits_within(edge: float, least: float, most: float) -> frozenset[int]:
 
 
 def find_clear_of_ties(
-    find: Callable[[Any, Target, np.ndarray | None], Found],
+    find: Callable[[Any, Target, np.ndarray | None], Calibrated],
     rows: Rows | RankedRows,
     target: Target,
     groups: np.ndarray | None,
-) -> Found:
+) -> Calibrated:
     """The rule that ``find`` gives once the ties are merged, with its edges cleared."""
     is_promise = target.confidence is not None
     rule: Band | ClassRule
     if isinstance(rows, RankedRows):
         ties, merged = Ties(rows.confidence, is_promise), copy.copy(rows)
         merged.confidence = ties.merged(rows.confidence)
-        found = find(merged, target, groups)
-        assert isinstance(found.band, ClassRule)
-        edge, digits = _cleared(found.band.edge, [ties] * rows.classes, is_lower=False)
-        rule = found.band._replace(edge=edge)
+        calibrated = find(merged, target, groups)
+        assert isinstance(calibrated.rule, ClassRule)
+        edge, digits = _cleared(calibrated.rule.edge, [ties] * rows.classes, is_lower=False)
+        rule = calibrated.rule._replace(edge=edge)
     else:
         by_task = [Ties(sample.scores, is_promise) for sample in samples(rows)]
-        found = find(_merged(rows, by_task), target, groups)
-        assert isinstance(found.band, Band)
-        lower, lower_digits = _cleared(found.band.lower, by_task, is_lower=True)
-        upper, upper_digits = _cleared(found.band.upper, by_task, is_lower=False)
+        calibrated = find(_merged(rows, by_task), target, groups)
+        assert isinstance(calibrated.rule, Band)
+        lower, lower_digits = _cleared(calibrated.rule.lower, by_task, is_lower=True)
+        upper, upper_digits = _cleared(calibrated.rule.upper, by_task, is_lower=False)
         rule, digits = Band(lower, upper), lower_digits & upper_digits
-    return found._replace(band=rule, rows=rows, digits=digits)
+    return calibrated._replace(rule=rule, rows=rows, digits=digits)
 
 
 def _merged(rows: Rows, by_task: list[Ties]) -> Rows:

@@ -41,7 +41,7 @@ from torch_cutoff._input.scales import take_survey
 from torch_cutoff._runtime.notices import warn_of_unused
 
 
-class Given(NamedTuple):
+class Arguments(NamedTuple):
     scores: Any  # as they came, perhaps with names
     values: Tensor
     labels: Any
@@ -52,7 +52,7 @@ class Given(NamedTuple):
     is_pool: bool = False  # so rows without a label are still part of the sample
 
 
-class Reading(NamedTuple):
+class CalibrationInput(NamedTuple):
     """What the arguments turned out to be: numbers in the columns' order, and their form."""
 
     calibrator: Calibrator[Any]
@@ -62,7 +62,9 @@ class Reading(NamedTuple):
     form: Form
 
 
-def read_arguments(given: Given, correct: Values | None, class_dim: int | None) -> Reading:
+def read_arguments(
+    given: Arguments, correct: Values | None, class_dim: int | None
+) -> CalibrationInput:
     require_labels_or_marks(given.labels, correct)
     require_distinct(column_names(given.scores), "The columns of scores")
     if correct is not None:
@@ -76,17 +78,19 @@ def read_arguments(given: Given, correct: Values | None, class_dim: int | None) 
     return _read_one_task(given)
 
 
-def _read_answers(given: Given, correct: Values) -> Reading:
+def _read_answers(given: Arguments, correct: Values) -> CalibrationInput:
     scores, values, _, weight, classes, pos_label, options, _ = given
     if classes is not None or pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
     if options.unknown is not None:
         raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
     form = Form(columns=_score_columns(scores), answers=True)
-    return Reading(AnswerCalibrator(options), values, read_marks(correct, weight), weight, form)
+    return CalibrationInput(
+        AnswerCalibrator(options), values, read_marks(correct, weight), weight, form
+    )
 
 
-def _read_classes(given: Given, class_dim: int | None) -> Reading:
+def _read_classes(given: Arguments, class_dim: int | None) -> CalibrationInput:
     scores, values, labels, weight, classes, pos_label, options, _ = given
     dim, columns = read_class_dim(class_dim, values.ndim), column_names(scores)
     names = names_of_columns(classes, values.shape[dim], columns)
@@ -115,10 +119,10 @@ def _read_classes(given: Given, class_dim: int | None) -> Reading:
         _require_some_chance(flat, counts)
         logits = as_logarithms(values)
     calibrator = ClassCalibrator(options._replace(unknown=unknown, names=form.classes))
-    return Reading(calibrator, logits, labels, weight, form)
+    return CalibrationInput(calibrator, logits, labels, weight, form)
 
 
-def _read_tasks(given: Given) -> Reading:
+def _read_tasks(given: Arguments) -> CalibrationInput:
     scores, values, labels, weight, classes, pos_label, options, _ = given
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
     form = Form(classes=names, columns=_score_columns(scores))
@@ -128,17 +132,19 @@ def _read_tasks(given: Given) -> Reading:
     label_columns = None if column_names(labels) in form.task_names else column_names(labels)
     form = form._replace(codes=naming.codes, label_columns=label_columns)
     calibrator = TaskCalibrator(options._replace(names=names))
-    return Reading(calibrator, values, naming.read(labels, weight)[0], weight, form)
+    return CalibrationInput(calibrator, values, naming.read(labels, weight)[0], weight, form)
 
 
-def _read_one_task(given: Given) -> Reading:
+def _read_one_task(given: Arguments) -> CalibrationInput:
     scores, values, labels, weight, classes, pos_label, options, _ = given
     naming = name_two_classes(
         labels, weight, read_names(classes, 2), pos_label, lambda: values > values.median()
     )
     layout: Layout = "dense" if values.ndim > 2 else "rows"
     form = _named(Form(layout=layout, columns=_score_columns(scores)), naming)
-    return Reading(TaskCalibrator(options), values, naming.read(labels, weight)[0], weight, form)
+    return CalibrationInput(
+        TaskCalibrator(options), values, naming.read(labels, weight)[0], weight, form
+    )
 
 
 def _named(form: Form, naming: Naming) -> Form:

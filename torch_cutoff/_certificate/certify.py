@@ -2,14 +2,14 @@
 
 from typing import Any, Unpack
 
-from torch_cutoff._calibration.by_subgroup import Found
+from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrators import (
     Options,
     calibrate_arrays,
 )
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._certificate.arguments import (
-    Given,
+    Arguments,
     read_arguments,
 )
 from torch_cutoff._certificate.certificate import Certificate
@@ -132,7 +132,9 @@ def certify(
         rule=rule,
         is_for_certificate=True,
     )
-    given = Given(scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options)
+    given = Arguments(
+        scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options
+    )
     if budget is not None:
         others = {
             "weight": weight,
@@ -148,15 +150,17 @@ def certify(
     if first_cut is not None:
         raise ValueError("first_cut belongs to a pool's budget. Pass budget= too, or leave it out.")
     calibrator, values, numbers, weight, form = read_arguments(given, correct, class_dim)
-    found = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim, by)
-    if isinstance(found.band, Band):  # the scale of classes had to be known beforehand
-        assert isinstance(found.rows, Rows)
-        form = with_scale(form, scale, survey_of(found.rows), has_classes=False)
-    return certificate_of(found, form, groups)
+    calibrated = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim, by)
+    if isinstance(calibrated.rule, Band):  # the scale of classes had to be known beforehand
+        assert isinstance(calibrated.rows, Rows)
+        form = with_scale(form, scale, survey_of(calibrated.rows), has_classes=False)
+    return certificate_of(calibrated, form, groups)
 
 
-def certificate_of(found: Found, form: Form, groups: Any) -> Certificate:
-    return Certificate(make_record(found, are_named(groups)), contents_of(found.band, form))
+def certificate_of(calibrated: Calibrated, form: Form, groups: Any) -> Certificate:
+    return Certificate(
+        make_record(calibrated, are_named(groups)), contents_of(calibrated.rule, form)
+    )
 
 
 def _require_none_beside_budget(options: dict[str, Any]) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.by_subgroup import DIGITS, Found
+from torch_cutoff._calibration.by_subgroup import DIGITS, Calibrated
 from torch_cutoff._calibration.calibrators import ClassCalibrator, Options
 from torch_cutoff._calibration.certified.sequential_test import Plan, Walk, count_aside
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties
-from torch_cutoff._certificate.arguments import Given, Reading, read_arguments
+from torch_cutoff._certificate.arguments import Arguments, CalibrationInput, read_arguments
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.record import make_record
 from torch_cutoff._certificate.score_format import Form, contents_of, survey_of, with_scale
@@ -119,7 +119,7 @@ def rows_to_label(
     size = None if round_size is None else read_count(round_size, "round_size")
     require_same_order(scores=scores, labels=labels, correct=correct)
     options = Options(rank_by, unknown=read_unknown(unknown_label), scale=read_scale(scale))
-    given = Given(scores, as_floats(scores, "scores"), labels, None, classes, None, options)
+    given = Arguments(scores, as_floats(scores, "scores"), labels, None, classes, None, options)
     rows = read_pool(given, correct, target, budget, first_cut).walk.next_rows(size)
     column = labels if correct is None else correct
     return torch.from_numpy(rows).to(column.device) if isinstance(column, Tensor) else rows
@@ -138,9 +138,9 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
         rule = Band(torch.full_like(edge, -np.inf), edge)
         form = with_scale(form, options.scale, survey_of(rows), has_classes=False)
 
-    found = Found(rule, target, rows, None, unknown=options.unknown, digits=digits)
-    of_pool = make_record(found, named_groups=False)
-    record = make_record(found._replace(rows=rows.take(is_labelled)), named_groups=False)
+    calibrated = Calibrated(rule, target, rows, None, unknown=options.unknown, digits=digits)
+    of_pool = make_record(calibrated, named_groups=False)
+    record = make_record(calibrated._replace(rows=rows.take(is_labelled)), named_groups=False)
     # The labelled rows are the surer ones, so only the pool tells what new rows are like.
     record["unsure"] = of_pool["unsure"]
     record["pool"] = {
@@ -164,7 +164,7 @@ def _best_edge(walk: Walk, rows: Rows | RankedRows) -> tuple[Tensor, frozenset[i
 
 
 def read_pool(
-    given: Given, correct: Values | None, target: Target, budget: Any, first_cut: Any
+    given: Arguments, correct: Values | None, target: Target, budget: Any, first_cut: Any
 ) -> Pool:
     plan = _read_plan(target, budget, first_cut)
     given = given._replace(labels=with_blanks_ignored(given.labels), is_pool=True)
@@ -238,7 +238,7 @@ def _require_enough_labels(plan: Plan, pool: int) -> None:
         )
 
 
-def _ranked(reading: Reading, labels: Tensor, is_labelled: np.ndarray) -> RankedRows:
+def _ranked(reading: CalibrationInput, labels: Tensor, is_labelled: np.ndarray) -> RankedRows:
     logits, options = reading.scores.detach(), reading.calibrator.options
     rows, known = RankedRows(logits.shape[1]), torch.from_numpy(np.flatnonzero(is_labelled))
     rank_by: Any = "softmax" if options.rank_by == "fitted" else options.rank_by

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.by_subgroup import DIGITS, Found, Subgroup, counted_rows
+from torch_cutoff._calibration.by_subgroup import DIGITS, Calibrated, Subgroup, counted_rows
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._calibration.sample import chunks, count_groups, count_values, samples
 from torch_cutoff._input.rows import Rows
@@ -28,57 +28,59 @@ SAME_SCORE = 1e-6  # a relative difference that rounding alone can make
 MOST_ROWS = 1 << 16  # more would add only time
 
 
-def make_record(found: Found, named_groups: bool, constrained: bool = False) -> Record:
+def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = False) -> Record:
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
-    seen = _seen(found)
-    target = {name: value for name, value in found.target.keywords.items() if name != "seed"}
+    seen = _seen(calibrated)
+    target = {name: value for name, value in calibrated.target.keywords.items() if name != "seed"}
     record = {
         "target": target | ({"groups": seen["groups"]} if named_groups else {}),
         "constrained": constrained,
         **seen,
     }
-    if found.is_given:
+    if calibrated.is_given:
         record["is_given"] = True
-    if min(found.digits) > min(DIGITS):
-        record["digits"] = min(found.digits)
-    if found.unknown is not None:
-        record["unknown_label"] = found.unknown.label
-    if found.target.seed is not None:
-        record["seed"] = found.target.seed
-    if found.subgroups:
-        record["subgroups"] = list(map(_seen_in_subgroup, found.subgroups))
+    if min(calibrated.digits) > min(DIGITS):
+        record["digits"] = min(calibrated.digits)
+    if calibrated.unknown is not None:
+        record["unknown_label"] = calibrated.unknown.label
+    if calibrated.target.seed is not None:
+        record["seed"] = calibrated.target.seed
+    if calibrated.subgroups:
+        record["subgroups"] = list(map(_seen_in_subgroup, calibrated.subgroups))
         for key in record.keys() & set(OUTCOMES):
             record[key] = sum(own[key] for own in record["subgroups"])
-    elif unsure := _find_unsure(found):
+    elif unsure := _find_unsure(calibrated):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 
-def _seen(found: Found) -> Record:
-    if isinstance(found.rows, RankedRows):
-        assert isinstance(found.band, ClassRule)
-        seen = _seen_by_rule(found.rows, found.band, found.target)
+def _seen(calibrated: Calibrated) -> Record:
+    if isinstance(calibrated.rows, RankedRows):
+        assert isinstance(calibrated.rule, ClassRule)
+        seen = _seen_by_rule(calibrated.rows, calibrated.rule, calibrated.target)
     else:
-        assert isinstance(found.band, Band)
-        seen = _seen_by_band(found.rows, found.band)
-    counted = counted_rows(found.rows)
+        assert isinstance(calibrated.rule, Band)
+        seen = _seen_by_band(calibrated.rows, calibrated.rule)
+    counted = counted_rows(calibrated.rows)
     rows = int(np.count_nonzero(counted))
     return {
         "rows": rows,
-        "groups": None if found.groups is None else count_groups(found.groups[counted]),
+        "groups": None if calibrated.groups is None else count_groups(calibrated.groups[counted]),
         "masked": len(counted) - rows,
-        "abstaining": found.abstaining,
+        "abstaining": calibrated.abstaining,
         **seen,
     }
 
 
 def _seen_in_subgroup(subgroup: Subgroup) -> Record:
-    name, found, is_certified = subgroup
-    left_out = {"masked", "weighted"} | (set() if isinstance(found.band, Band) else {"classes"})
-    seen = {key: value for key, value in _seen(found).items() if key not in left_out}
-    if is_certified and (unsure := _find_unsure(found)):
+    name, calibrated, is_certified = subgroup
+    left_out = {"masked", "weighted"} | (
+        set() if isinstance(calibrated.rule, Band) else {"classes"}
+    )
+    seen = {key: value for key, value in _seen(calibrated).items() if key not in left_out}
+    if is_certified and (unsure := _find_unsure(calibrated)):
         seen["unsure"] = unsure
-    return {"name": name, "rule": write_own_rule(found.band) if is_certified else None, **seen}
+    return {"name": name, "rule": write_own_rule(calibrated.rule) if is_certified else None, **seen}
 
 
 def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
@@ -147,29 +149,29 @@ def _usual_ranks(rows: int) -> int:
     return max(math.ceil(UNSURE_SHARE * rows), 1)
 
 
-def _find_unsure(found: Found) -> list[Unsure] | None:
+def _find_unsure(calibrated: Calibrated) -> list[Unsure] | None:
     """Where each task's least sure rows lay, so that a monitor can watch without labels.
 
     None unless the rows are a sample of those that the promise is about.
     """
-    if found.target.confidence is None or found.target.prevalence is not None:
+    if calibrated.target.confidence is None or calibrated.target.prevalence is not None:
         return None
-    tasks = _tasks(found)
+    tasks = _tasks(calibrated)
     return [_around(center, _independent(scores, groups)) for center, scores, groups in tasks]
 
 
-def _tasks(found: Found) -> Iterator[tuple[float, np.ndarray, np.ndarray | None]]:
+def _tasks(calibrated: Calibrated) -> Iterator[tuple[float, np.ndarray, np.ndarray | None]]:
     """Each task's least sure score, its rows' scores, and their groups."""
-    rows, groups = found.rows, found.groups
+    rows, groups = calibrated.rows, calibrated.groups
     if isinstance(rows, RankedRows):
         # A confidence flatters the rows that it was fitted on.
         fresh = slice(None) if rows.fitted_on is None else ~rows.fitted_on
         groups = groups if groups is None or rows.counted.all() else groups[rows.counted]
         yield -math.inf, rows.confidence[fresh], None if groups is None else groups[fresh]
         return
-    assert isinstance(found.band, Band)
-    edges = zip(*(edge.flatten().tolist() for edge in found.band), strict=True)
-    for (lower, upper), sample in zip(edges, samples(rows, groups, found.target), strict=True):
+    assert isinstance(calibrated.rule, Band)
+    edges = zip(*(edge.flatten().tolist() for edge in calibrated.rule), strict=True)
+    for (lower, upper), sample in zip(edges, samples(rows, groups, calibrated.target), strict=True):
         center = lower / 2 + upper / 2
         yield 0.0 if math.isnan(center) else center, sample.scores, sample.groups
 

@@ -155,22 +155,22 @@ def as_logarithms(probabilities: Tensor) -> Tensor:
     return at_least_float32(probabilities).log()
 
 
-class Scored(NamedTuple):
+class LinedUp(NamedTuple):
     """New scores in the certified order, and the dimension of their classes or tasks, if any."""
 
     scores: Tensor
     dim: int | None
 
 
-def read_scores(contents: Contents, given: Any, class_dim: int | None) -> Scored:
+def read_scores(contents: Contents, given: Any, class_dim: int | None) -> LinedUp:
     rule, form, _ = contents
     columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
     scores = as_floats(_lined_up(given, form, columns, has_classes), "scores")
     class_dim = form.class_dim if class_dim is None else class_dim
     if has_classes:
-        return Scored(scores, find_class_dim(scores.shape, columns, class_dim))
+        return LinedUp(scores, find_class_dim(scores.shape, columns, class_dim))
     if form.layout == "model" and scores.ndim > 1:
-        return Scored(*as_scores(scores, columns, class_dim))
+        return LinedUp(*as_scores(scores, columns, class_dim))
     if class_dim not in (None, form.class_dim):
         warn_of_unused("class_dim", "there is one score for each row and task")
     if columns == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
@@ -178,11 +178,11 @@ def read_scores(contents: Contents, given: Any, class_dim: int | None) -> Scored
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
-    return Scored(scores, 1 if columns > 1 and scores.ndim == 2 else None)
+    return LinedUp(scores, 1 if columns > 1 and scores.ndim == 2 else None)
 
 
 def decide_scored(
-    contents: Contents, scored: Scored, subgroups: Subgroups | None, by: Any
+    contents: Contents, scored: LinedUp, subgroups: Subgroups | None, by: Any
 ) -> AnyDecision:
     (rule, form, _), (scores, dim) = contents, scored
     if isinstance(rule, ClassRule):
@@ -205,7 +205,7 @@ def _decide_dense_tasks(band: Band, scores: Tensor, dim: int) -> Decision:
     return decide(scores, Band(*edges), is_bounded=False)
 
 
-def check_scale(contents: Contents, rows: int, scored: Scored) -> str | None:
+def check_scale(contents: Contents, rows: int, scored: LinedUp) -> str | None:
     """Refuse scores that are surely on another scale. If they only may be, return a warning.
 
     ``rows`` is the number that were certified.

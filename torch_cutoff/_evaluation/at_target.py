@@ -118,7 +118,7 @@ def _decide_classes(
     edge = torch.full((classes,), torch.inf)
     if mass.any():
         with contextlib.suppress(UnreachableError):
-            edge = calibrator.find(target, None).band[0]
+            edge = calibrator.find(target, None).rule[0]
     accepted = score > edge[top]
     if classes == 2:
         return Outcomes(score, label, top, accepted, weight, 2)
@@ -135,5 +135,5 @@ def _decide_tasks(kept: Kept, sizes: list[tuple[int, int]], target: Target) -> O
     band: Any = Band(-widest, widest)
     if mass.any():
         with contextlib.suppress(UnreachableError, OneClassError):
-            band = calibrator.find(target, None).band
+            band = calibrator.find(target, None).rule
     return read_outcomes(band.decide(score), label, weight, None)

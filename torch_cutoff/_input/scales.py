@@ -25,7 +25,7 @@ NOISE = 1e-3  # how far past 0 or 1 a probability may lie
 HALF_ROUNDING = 2**-7  # more than any cast changes a number by, relative to it
 EXACT_SUM = 1e-5
 # How far out scores may drift: in times the largest seen, and at least.
-REACH, LEAST_REACH = 3, 30.0
+FAR_MULTIPLE, LEAST_FAR = 3, 30.0
 ROWS_AT_ONCE = 1 << 20
 
 # Each is a narrower kind of row than the one before.
@@ -173,10 +173,10 @@ def _strays(
 ) -> dict[str, np.ndarray]:
     """Masks of the rows with a sign, a size or a sum that no calibration row came near."""
     largest = survey.highest if has_classes else max(survey.highest, -survey.lowest)
-    reach = max(REACH * largest, LEAST_REACH)
-    floor = -NOISE if survey.lowest >= -NOISE / 2 else -math.inf if has_classes else -reach
+    farthest = max(FAR_MULTIPLE * largest, LEAST_FAR)
+    floor = -NOISE if survey.lowest >= -NOISE / 2 else -math.inf if has_classes else -farthest
     has_no_positive = survey.highest <= NOISE / 2
-    ceiling = NOISE if has_no_positive and not has_classes else reach
+    ceiling = NOISE if has_no_positive and not has_classes else farthest
     strays = {
         "hold a score far lower than any that was certified": batch.low < floor,
         "hold a score far higher than any that was certified": batch.high > ceiling,

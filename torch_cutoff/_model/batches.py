@@ -69,13 +69,13 @@ def noting_autocast(model: Model) -> Iterator[set[str]]:
         yield seen
 
 
-class Scored(NamedTuple):
+class ScoredBatch(NamedTuple):
     batch: Batch
     groups: Any  # those that a dict batch brought, if any
     by: Any  # and its subgroups
     head: str | None  # the layer whose input is the batch's features
 
-    def first(self, items: int) -> "Scored":
+    def first(self, items: int) -> "ScoredBatch":
         """With only so many of its items, such as images or texts."""
         scores, dim, labels, weight, hidden = self.batch
         if items == len(scores):
@@ -86,7 +86,7 @@ class Scored(NamedTuple):
 
         hidden = None if hidden is None else hidden[: len(hidden) // len(scores) * items]
         batch = Batch(cut(scores), dim, cut(labels), cut(weight), hidden)
-        return Scored(batch, cut(self.groups), cut(self.by), self.head)
+        return ScoredBatch(batch, cut(self.groups), cut(self.by), self.head)
 
 
 def score_batches(
@@ -99,7 +99,7 @@ def score_batches(
     naming: Naming | None = None,
     seeks_groups: bool = False,
     by_key: str | None = None,
-) -> Iterator[Scored]:
+) -> Iterator[ScoredBatch]:
     """Score each batch as the model will in use. With ``heads``, it also has its features.
 
     Items that accelerate repeats to fill its shards are left out. With ``seeks_groups``, dict
@@ -138,7 +138,7 @@ def score_batches(
         dim = read_class_dim(model.class_dim, scores.ndim) if columns > 1 else None
         hidden = read_hidden(calls, heads, scores, dim, may_wait=True) if heads else None
         head = calls[-1][0] if heads else None
-        scored = Scored(Batch(scores, dim, labels, weight, hidden), groups, by, head)
+        scored = ScoredBatch(Batch(scores, dim, labels, weight, hidden), groups, by, head)
         yield scored.first(padding.count_new(index, len(scores)))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
-from torch_cutoff._calibration.by_subgroup import Found
+from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrators import (
     Calibrator,
     ClassCalibrator,
@@ -127,18 +127,18 @@ def calibrate_model(
 
     calibrator.gather(layer.sync, is_certifying)
     all_groups, by = _of_all_ranks(names, layer.sync), _of_all_ranks(subgroups, layer.sync)
-    found = calibrator.find(target, groups if all_groups is None else all_groups, by)
+    calibrated = calibrator.find(target, groups if all_groups is None else all_groups, by)
 
-    _warn_if_prototypes_are_stale(layer, scorer, found)
+    _warn_if_prototypes_are_stale(layer, scorer, calibrated)
     record = make_record(
-        found, named_groups=all_groups is not None, constrained=bool(layer.constraints)
+        calibrated, named_groups=all_groups is not None, constrained=bool(layer.constraints)
     )
-    record["form"] = _written(_with_scale(form, calibrator.options.scale, found))
+    record["form"] = _written(_with_scale(form, calibrator.options.scale, calibrated))
     if autocast:
         record["autocast"] = min(autocast)
-    deployment = Deployment(scorer, layer, found.band, model.class_dim)
+    deployment = Deployment(scorer, layer, calibrated.rule, model.class_dim)
     marks = take_marks(deployment, find_caches(scorer, buffers))
-    deploy(layer, found.band, record | marks)
+    deploy(layer, calibrated.rule, record | marks)
     if len(layer.record) > record_size(layer.lower):
         warn(LONG_RECORD)
 
@@ -176,10 +176,10 @@ def _own_names(scorer: nn.Module, count: int) -> Names:
     return None if names == placeholder_names(count) else names
 
 
-def _with_scale(form: Form, told: Scale | None, found: Found) -> Form:
-    if not isinstance(found.rows, RankedRows):
-        return with_scale(form, told, survey_of(found.rows), has_classes=False)
-    form = with_scale(form, told, found.rows.survey, has_classes=True)
+def _with_scale(form: Form, told: Scale | None, calibrated: Calibrated) -> Form:
+    if not isinstance(calibrated.rows, RankedRows):
+        return with_scale(form, told, survey_of(calibrated.rows), has_classes=False)
+    form = with_scale(form, told, calibrated.rows.survey, has_classes=True)
     # A model takes no logarithm, so the rule is on its scores as they are.
     return form._replace(scale="scores") if form.scale == "probabilities" else form
 
@@ -248,9 +248,11 @@ def _read_ranking(layer: CutoffLayer[Any], rank_by: Any) -> Ranking | Recall:
     return rank_by or layer.rank_by or "fitted"
 
 
-def _warn_if_prototypes_are_stale(layer: CutoffLayer[Any], scorer: nn.Module, found: Found) -> None:
+def _warn_if_prototypes_are_stale(
+    layer: CutoffLayer[Any], scorer: nn.Module, calibrated: Calibrated
+) -> None:
     memory = memory_of(layer)
-    rule = found.band
+    rule = calibrated.rule
     is_used = isinstance(rule, ClassRule) and isinstance(confidence_of(rule), FeatureConfidence)
     if is_used and memory is not None and memory.source.scorer != weights_digest(scorer):
         warn(

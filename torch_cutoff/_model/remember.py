@@ -13,7 +13,7 @@ from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.rows import as_rows
 from torch_cutoff._model.batches import (
-    Scored,
+    ScoredBatch,
     device_of,
     score_batches,
 )
@@ -78,7 +78,7 @@ def _require_classes(layer: CutoffLayer[Any]) -> int:
     return layer.num_classes
 
 
-def _add(scored: Scored, reservoir: Reservoir, tally: _Tally) -> None:
+def _add(scored: ScoredBatch, reservoir: Reservoir, tally: _Tally) -> None:
     (scores, dim, labels, weight, hidden), _, _, head = scored
     assert hidden is not None and head is not None
     logits, labels, weight = read_hard_classes(*as_rows(scores, labels, weight, dim))

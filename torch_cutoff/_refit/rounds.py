@@ -72,7 +72,7 @@ def _find_band(scores: Tensor, labels: Labels, target: Target) -> Band | ClassRu
     for_classes = ClassCalibrator(Options(rank_by="softmax"))
     calibrator = for_classes if scores.ndim > 1 else TaskCalibrator(Options(warns_of_gaps=False))
     try:
-        return calibrate_arrays(calibrator, scores, labels.indices, target, labels.weight).band
+        return calibrate_arrays(calibrator, scores, labels.indices, target, labels.weight).rule
     except ValueError as error:
         raise NoBandError(str(error)) from error
 

@@ -15,7 +15,7 @@ CHUNK = 1 << 17  # rows; a chunk's masks stay in the cache
 BRACKET_DEVIATIONS = 4.0
 
 
-class Ladder(NamedTuple):
+class RunningMass(NamedTuple):
     """Ascending scores near some level, and the mass up to each, after ``before`` for the rest."""
 
     scores: np.ndarray
@@ -41,13 +41,13 @@ def select(scores: np.ndarray, mass: np.ndarray, *levels: float, sign: int = 1) 
         ranks = [int(level) if sign > 0 else len(members) - 1 - int(level) for level in levels]
         members.partition(ranks)
         return [members[rank] for rank in ranks]
-    ladder = ladder_around(scores, mass, min(levels), max(levels), sign)
-    return [sign * ladder.first_above(level) for level in levels]
+    running = mass_around(scores, mass, min(levels), max(levels), sign)
+    return [sign * running.first_above(level) for level in levels]
 
 
-def ladder_around(
+def mass_around(
     scores: np.ndarray, mass: np.ndarray, least: float, most: float, sign: int = 1
-) -> Ladder:
+) -> RunningMass:
     if len(scores) > SAMPLE_ABOVE:
         low, high, tied = _bracket(scores, mass, least, sign)
         before, inside = 0.0, []
@@ -67,8 +67,8 @@ def ladder_around(
             inside.append((score[rows], weight[rows]))
         values, weights = map(np.concatenate, zip(*inside, strict=True))
         if before <= least and most < before + weigh(weights):
-            return _ladder(sign * values, weights, before)
-    return _ladder(sign * scores, mass, 0.0)
+            return _running_mass(sign * values, weights, before)
+    return _running_mass(sign * scores, mass, 0.0)
 
 
 def weigh(mass: np.ndarray, rows: np.ndarray | None = None) -> float:
@@ -78,12 +78,12 @@ def weigh(mass: np.ndarray, rows: np.ndarray | None = None) -> float:
     return float((mass if rows is None else mass * rows).sum(dtype=np.float64))
 
 
-def _ladder(scores: np.ndarray, mass: np.ndarray, before: float) -> Ladder:
+def _running_mass(scores: np.ndarray, mass: np.ndarray, before: float) -> RunningMass:
     if mass.dtype == bool:
         members = np.sort(scores.compress(mass))
-        return Ladder(members, before + np.arange(1.0, len(members) + 1), before)
+        return RunningMass(members, before + np.arange(1.0, len(members) + 1), before)
     order = scores.argsort()
-    return Ladder(scores[order], before + mass[order].cumsum(dtype=np.float64), before)
+    return RunningMass(scores[order], before + mass[order].cumsum(dtype=np.float64), before)
 
 
 def _bracket(

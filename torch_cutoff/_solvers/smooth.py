@@ -34,7 +34,7 @@ from torch_cutoff._solvers.problem import (
     find_heat,
     penalised,
 )
-from torch_cutoff._solvers.selection import ladder_around, weigh
+from torch_cutoff._solvers.selection import mass_around, weigh
 
 # On batches with ties, gaps and heavy tails, these steps reach the dtype's precision.
 STEPS = {torch.float32: 4, torch.float64: 6}
@@ -107,7 +107,7 @@ def _solve_by_selection(
     return roots, pulls
 
 
-class Split(NamedTuple):
+class TwoSides(NamedTuple):
     """The mass in two sides: the top scores that fill a level, and the rest.
 
     The row at which the level is reached gives each side a part. With a level on a step no row is
@@ -120,37 +120,37 @@ class Split(NamedTuple):
     outside: Tensor  # (2, ..., n): the rows that are not on that side, whatever ``sides`` holds
 
 
-def split_by_sort(scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor) -> Split:
+def split_by_sort(scores: Tensor, mass: Tensor, level: Tensor, slack: Tensor) -> TwoSides:
     ordered, order = scores.sort(descending=True)
     step, rows = mass.gather(-1, order), scores.shape[-1]
     reached = pad(step, (1, 0)).cumsum(-1, dtype=level.dtype)
     before, after = reached.narrow(-1, 0, rows), reached.narrow(-1, 1, rows)
     # At each row, the top has room for what the level still lacks, and the rest for the excess.
     room = torch.stack([level - before, after - level])
-    return Split(ordered, order, room.to(step.dtype).minimum(step), room <= slack)
+    return TwoSides(ordered, order, room.to(step.dtype).minimum(step), room <= slack)
 
 
 def split_by_selection(
     scores: np.ndarray, mass: np.ndarray, level: float, slack: float
-) -> Split | None:
+) -> TwoSides | None:
     """The same in linear time for one root, with tied rows as one step. None if a side is empty."""
     rows = (mass > 0).nonzero()[0]
     scores, mass = scores.take(rows), mass.take(rows)
     if not slack < level < weigh(mass) - slack:
         return None
     bounds = np.nextafter(level - slack, 0), level + slack  # apart, however small the slack
-    ladder = ladder_around(scores, mass, *bounds, sign=-1)
-    ends = [ladder.first_above(bound) for bound in bounds]
+    running = mass_around(scores, mass, *bounds, sign=-1)
+    ends = [running.first_above(bound) for bound in bounds]
     sides = np.stack([mass, mass])
     for side, end in enumerate(ends):
-        before, after = ladder.mass_to(end, "left"), ladder.mass_to(end, "right")
+        before, after = running.mass_to(end, "left"), running.mass_to(end, "right")
         room = after - level if side else level - before
         sides[side, (scores == -end).nonzero()[0]] *= min(room / (after - before), 1)
     outside = np.stack([scores < -ends[0], scores > -ends[1]])
-    return Split(*map(torch.from_numpy, (scores, rows, sides, outside)))
+    return TwoSides(*map(torch.from_numpy, (scores, rows, sides, outside)))
 
 
-def _balance(split: Split, heat: Tensor) -> tuple[Tensor, Tensor]:
+def _balance(split: TwoSides, heat: Tensor) -> tuple[Tensor, Tensor]:
     """Newton's method on the balance. It returns the root, and the pulls of the split's rows.
 
     The first dimension holds the two sides. A row's margin is how far it lies past the root,

@@ -24,7 +24,7 @@ TEMPERATURE = Temperature(0.4, relative=True)
 class Limits(Protocol):
     """Constraints, for certifying under them. ``Projection`` implements and describes this."""
 
-    def allow(self, reaches: np.ndarray) -> bool: ...
+    def allow(self, extents: np.ndarray) -> bool: ...
 
     def nearest(
         self, aim: np.ndarray, least: np.ndarray, most: np.ndarray, weight: np.ndarray | float = 1.0

@@ -33,7 +33,7 @@ SPARE = 0.5  # rows that a coverage may also get wrong: a smooth edge that allow
 LEAST_RATE, MOST_RATE = 1e-12, 0.99
 
 
-class Ranking:
+class SurestFirst:
     """The rows in the order in which an edge would decide them, and which it would get wrong."""
 
     def __init__(self, sureness: Tensor, wrong: Tensor, weight: Tensor) -> None:
@@ -112,7 +112,7 @@ def pose_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool)
 
 class ClassPlan(NamedTuple):
     rivals: Rivals  # with their budgets
-    ranking: Ranking  # of the top classes
+    ranking: SurestFirst  # of the top classes
 
 
 def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool) -> ClassPlan:
@@ -132,7 +132,7 @@ def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool)
         # A class without answers has no budget, so its edge is left at 0.
         mass = split_by_class(mass, rival_classes, classes) * (row_sum(weight) > 0)
 
-    ranking = Ranking(sureness, wrong, weight)
+    ranking = SurestFirst(sureness, wrong, weight)
     budget = ranking.budget_for(target).to(widest_float(margins.device)).view(-1, 1)
     rounding = rounding_of(rivals, target)
     return ClassPlan(Rivals(margins, torch.atleast_2d(mass), budget, rounding), ranking)
@@ -140,7 +140,7 @@ def plan_classes(batch: ClassBatch, target: Target, sync: bool, per_class: bool)
 
 class BandPlan(NamedTuple):
     rates: Target  # the budgets, as the rates that the LP takes
-    rankings: list[Ranking]  # for each of the target's single edges
+    rankings: list[SurestFirst]  # for each of the target's single edges
 
 
 @torch.no_grad()
@@ -156,7 +156,9 @@ def plan_band(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) ->
     for name in target.edges:
         is_lower, share = name in RULE_OUT, target.keywords[name]
         ranking = (
-            Ranking(-scores, labels, weight) if is_lower else Ranking(scores, 1 - labels, weight)
+            SurestFirst(-scores, labels, weight)
+            if is_lower
+            else SurestFirst(scores, 1 - labels, weight)
         )
         wrong_class = row_sum(ranking.wrong)
         if name in RATES:
@@ -189,7 +191,7 @@ def _budget_of_both_edges(scores: Tensor, labels: Tensor, weight: Tensor, target
     alarms = (weight * (1 - labels)).flip(-1).cumsum(-1).flip(-1)
     price, wrong = misses.minimum(alarms), torch.where(misses <= alarms, labels, 1 - labels)
     # Of the rows at one price, the wrong one comes first, since it lets the others through.
-    ranking = Ranking(wrong * weight / 2 - price, wrong, weight)
+    ranking = SurestFirst(wrong * weight / 2 - price, wrong, weight)
     if target.coverage is None:
         return ranking.budget_for(target) / 2
     is_needed = ranking.first(ranking.answers_for(target))

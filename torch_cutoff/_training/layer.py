@@ -43,7 +43,7 @@ from torch_cutoff._training.stored_band import (
 
 Rule = TypeVar("Rule", Band, ClassRule)
 SolverName = Literal["exact", "cvxpylayers"]
-Constraints = Callable[[Any], Sequence[Any]]
+ConstraintFunction = Callable[[Any], Sequence[Any]]
 # A layer keeps their values in this order, and an older pickle has only the first three.
 SHARES = "error_rate", "miss_rate", "false_alarm_rate", "risk", "coverage", "npv", "ppv"
 NO_BAND_REMEDY = "Calibrate it, train it on a batch with both classes, or load a state_dict."
@@ -125,7 +125,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         temperature: float = ...,
         relative: bool = ...,
         solver: SolverName = ...,
-        constraints: Constraints | None = ...,
+        constraints: ConstraintFunction | None = ...,
         num_tasks: int = ...,
         num_classes: None = ...,
         momentum: float = ...,
@@ -141,7 +141,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         temperature: float = ...,
         relative: bool = ...,
         solver: SolverName = ...,
-        constraints: Constraints | None = ...,
+        constraints: ConstraintFunction | None = ...,
         num_classes: int,
         per_class: bool = ...,
         rank_by: RankBy | None = ...,
@@ -158,7 +158,7 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         temperature: float = 0.0,
         relative: bool = False,
         solver: SolverName = "exact",
-        constraints: Constraints | None = None,
+        constraints: ConstraintFunction | None = None,
         num_tasks: int = 1,
         num_classes: int | None = None,
         per_class: bool = False,

@@ -41,7 +41,7 @@ from torch_cutoff._training.default_term import (
     two_class_entropy,
     two_class_term,
 )
-from torch_cutoff._training.layer import Constraints, SolverName
+from torch_cutoff._training.layer import ConstraintFunction, SolverName
 from torch_cutoff._training.loss_input import Reader, Weights, read_input, read_weights
 from torch_cutoff._training.recent import Recent
 from torch_cutoff._training.target_term import Term, many_class_target, two_class_target
@@ -103,7 +103,7 @@ class CutoffLoss(nn.Module):
     num_tasks: int | None = None
     ignore_index, reduction = IGNORE, "mean"
     solver: SolverName = "exact"
-    constraints: Constraints | None = None
+    constraints: ConstraintFunction | None = None
     _target: tuple[tuple[str, float], ...] = ()
 
     weight: Tensor | None
@@ -123,7 +123,7 @@ class CutoffLoss(nn.Module):
         multilabel: bool | None = None,
         num_tasks: int | None = None,
         solver: SolverName = "exact",
-        constraints: Constraints | None = None,
+        constraints: ConstraintFunction | None = None,
         sync: bool = False,
         validate_args: bool = True,
         **target: Unpack[LossTargets],

@@ -39,7 +39,7 @@ class Reader(NamedTuple):
     smooths: bool
 
 
-class Reading(NamedTuple):
+class LossInput(NamedTuple):
     batch: Rows | ClassBatch  # the rows of two classes, or the batch of many
     edges: Sequence[Tensor] | None  # which plain logits lack
     has_classes: bool  # whether CrossEntropyLoss would take it, rather than BCEWithLogitsLoss
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
 
 def read_input(
     reader: Reader, given: AnyDecision | Tensor, labels: Values, weight: Values | None
-) -> Reading:
+) -> LossInput:
     if isinstance(given, Tensor):
         return _read_logits(reader, as_floats(given, "logits"), labels, weight)
     if isinstance(given, ClassDecision):
@@ -57,12 +57,12 @@ def read_input(
     rows = _read_scores(reader, scores, _marked(reader, labels), weight)
     if reader.multilabel is False and rows.count_tasks() > 1:
         raise ValueError("multilabel=False needs a model with num_classes, not with num_tasks.")
-    return Reading(rows, band, has_classes=False)
+    return LossInput(rows, band, has_classes=False)
 
 
 def _read_class_decision(
     reader: Reader, given: ClassDecision, labels: Values, weight: Values | None
-) -> Reading:
+) -> LossInput:
     if reader.multilabel:
         raise ValueError("multilabel=True needs a model with num_tasks, not with num_classes.")
     has_shares = as_tensor(labels, "labels").shape == given.score.shape
@@ -71,27 +71,29 @@ def _read_class_decision(
     if batch is None:
         flat, labels, weight = flat_class_rows(given, labels, weight)
         batch = _read_class_batch(reader, flat.score, labels, weight)
-    return Reading(batch, [given.edge], True, has_shares)
+    return LossInput(batch, [given.edge], True, has_shares)
 
 
-def _read_logits(reader: Reader, logits: Tensor, labels: Values, weight: Values | None) -> Reading:
+def _read_logits(
+    reader: Reader, logits: Tensor, labels: Values, weight: Values | None
+) -> LossInput:
     """Classes lie along dimension 1. Two of them become one score, their difference."""
     label = as_tensor(labels, "labels", logits.device)
     if not _has_classes(reader, logits, label):
-        return Reading(_read_scores(reader, logits, _marked(reader, label), weight), None, False)
+        return LossInput(_read_scores(reader, logits, _marked(reader, label), weight), None, False)
     warn_if_probabilities(logits, 1)
     has_shares = label.shape == logits.shape
     logits, label, weight = flatten(
         logits, label if has_shares else _marked(reader, label), weight, 1
     )
     if logits.shape[1] > 2:
-        return Reading(_read_class_batch(reader, logits, label, weight), None, True, has_shares)
+        return LossInput(_read_class_batch(reader, logits, label, weight), None, True, has_shares)
     logits, label, weight = read_classes(
         logits, label, weight, 2, None, reader.checks, torch.float32
     )
     scores = score_of_pair(*at_least_float32(logits).unbind(1))
     rows = _read_scores(reader, scores, label.select(1, 1) if has_shares else label, weight)
-    return Reading(rows, None, True, has_shares)
+    return LossInput(rows, None, True, has_shares)
 
 
 def _read_scores(reader: Reader, scores: Tensor, labels: Values, weight: Values | None) -> Rows:
@@ -177,7 +179,7 @@ class Weights(NamedTuple):
 
 
 def read_weights(
-    reading: Reading,
+    reading: LossInput,
     given: AnyDecision | Tensor,
     labels: Values,
     weight: Tensor | None,

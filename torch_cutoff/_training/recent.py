@@ -13,7 +13,7 @@ from torch_cutoff._runtime.internals import is_checkpointed, is_transformed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, lasting_copy
 from torch_cutoff._training.budgets import row_sum, row_weight
-from torch_cutoff._training.gates import Trial
+from torch_cutoff._training.gates import ErrorCheck
 
 WINDOW = 256  # a smaller batch is filled up to this many rows with the last ones
 MEMORY = 4096  # rows, after which a batch counts 1 / e as much
@@ -48,7 +48,7 @@ class Window(NamedTuple):
     batch_rows: Tensor  # that are not masked
 
 
-class Outcome(NamedTuple):
+class AtEdge(NamedTuple):
     """Of a window's rows, at the hard edge that meets the target."""
 
     decided: Tensor
@@ -59,8 +59,8 @@ class Outcome(NamedTuple):
 class Recent(nn.Module):
     """Each buffer has a column for each task in its last dimension, or before its rows.
 
-    - ``counts`` is ``(2, trials, tasks)``: the errors that were seen, and those that were allowed.
-    - ``outcomes`` is ``(4, tasks)``: sums of an ``Outcome``, and the rows that they are over.
+    - ``counts`` is ``(2, checks, tasks)``: the errors that were seen, and those that were allowed.
+    - ``outcomes`` is ``(4, tasks)``: sums of an ``AtEdge``, and the rows that they are over.
     - ``rows`` is ``(2 + MOST_VALUES, tasks, WINDOW)``, with the newest row first.
 
     Only the counts are saved, since the others fill up again within a few batches.
@@ -82,10 +82,10 @@ class Recent(nn.Module):
         self._start(_doubting_counts(self.counts.shape[1:], self.counts.device))
 
     def room(self) -> Tensor:
-        return Trial(*self.counts).passed()[0]
+        return ErrorCheck(*self.counts).passed()[0]
 
     def reach(self) -> Tensor:
-        return Trial(*self.counts).passed()[1:].amin(0)
+        return ErrorCheck(*self.counts).passed()[1:].amin(0)
 
     def stats(self) -> dict[str, Tensor]:
         decided, wrong, edge, rows = self.outcomes
@@ -109,17 +109,17 @@ class Recent(nn.Module):
         return Window(stacked, joined, classes, share, rows)
 
     def update(
-        self, window: Window, trials: list[Trial], outcome: Outcome, is_finite: Tensor
+        self, window: Window, checks: list[ErrorCheck], outcome: AtEdge, is_finite: Tensor
     ) -> Tensor:
-        """Count a finite batch, and return how far each task passes its worst trial."""
+        """Count a finite batch, and return how far each task passes its worst check."""
         is_training = torch.is_grad_enabled() and not is_transformed()
         with torch.no_grad():
-            counts, outcomes = self._with_batch(window, trials, outcome, is_finite)
+            counts, outcomes = self._with_batch(window, checks, outcome, is_finite)
             if is_training:
                 self._store("counts", counts)
                 self._store("outcomes", outcomes)
                 self._store("rows", self._last_rows(window, is_finite))
-        return Trial(*counts.unbind()).passed().amin(0)
+        return ErrorCheck(*counts.unbind()).passed().amin(0)
 
     def explain_idleness(self, window: Window, strength: Tensor, has_classes: Tensor) -> None:
         """Warn once of a loss that stays off. On a device, looking would mean waiting for it."""
@@ -147,19 +147,19 @@ class Recent(nn.Module):
             )
 
     def _with_batch(
-        self, window: Window, trials: list[Trial], outcome: Outcome, is_finite: Tensor
+        self, window: Window, checks: list[ErrorCheck], outcome: AtEdge, is_finite: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The running sums, in rows. A window counts only for its batch, so none counts twice."""
         total = row_sum(window.weight)
-        of_trials = [trial.errors for trial in trials] + [trial.allowed for trial in trials]
+        of_checks = [check.errors for check in checks] + [check.allowed for check in checks]
         of_outcome = outcome.decided, outcome.wrong, outcome.edge * total, total
-        sums = torch.stack([*of_trials, *of_outcome])
+        sums = torch.stack([*of_checks, *of_outcome])
         seen = (sums * (window.batch_share / row_weight(window.weight))).float().flatten(1)
         before = torch.cat([self.counts.flatten(0, 1), self.outcomes]).to(seen.device)
         kept = torch.exp(window.batch_rows.view(-1) / -MEMORY).float()
         after = torch.where(is_finite & seen.isfinite().all(0), kept * before + seen, before)
-        counts, outcomes = after.split([len(of_trials), len(self.outcomes)])
-        return counts.unflatten(0, (2, len(trials))), outcomes
+        counts, outcomes = after.split([len(of_checks), len(self.outcomes)])
+        return counts.unflatten(0, (2, len(checks))), outcomes
 
     def _last_rows(self, window: Window, is_finite: Tensor) -> Tensor:
         weight = window.weight
@@ -199,9 +199,9 @@ class Recent(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """A checkpoint without the counts, or for a target with other edges, starts them anew."""
-        key, (_, trials, tasks) = prefix + "counts", self.counts.shape
-        if key not in state_dict or state_dict[key].shape[:-1] != (2, trials):
-            state_dict[key] = _doubting_counts((trials, 1), self.counts.device)
+        key, (_, checks, tasks) = prefix + "counts", self.counts.shape
+        if key not in state_dict or state_dict[key].shape[:-1] != (2, checks):
+            state_dict[key] = _doubting_counts((checks, 1), self.counts.device)
         saved = state_dict[key].float()
         if not self.has_fixed_tasks:
             self._start(self.counts.new_zeros(saved.shape))
@@ -217,6 +217,6 @@ class Recent(nn.Module):
             self._start(self.counts)
 
 
-def _doubting_counts(trials_and_tasks: Sequence[int], device: torch.device) -> Tensor:
+def _doubting_counts(checks_and_tasks: Sequence[int], device: torch.device) -> Tensor:
     counts = torch.tensor([2 * DOUBT, DOUBT], dtype=torch.float32, device=device)
-    return counts.view(2, 1, 1).repeat(1, *trials_and_tasks)
+    return counts.view(2, 1, 1).repeat(1, *checks_and_tasks)

@@ -19,16 +19,16 @@ from torch_cutoff._input.targets import RATES, Target
 from torch_cutoff._runtime.tracing import widest_float
 from torch_cutoff._solvers.problem import Rivals, Temperature, mean, rounding_of, shares, variance
 from torch_cutoff._solvers.solver import Solver, is_finite, settled
-from torch_cutoff._training.budgets import Ranking, plan_band, row_sum
+from torch_cutoff._training.budgets import SurestFirst, plan_band, row_sum
 from torch_cutoff._training.class_batch import RULED_OUT, IndexBatch
 from torch_cutoff._training.default_term import TINY
 from torch_cutoff._training.gates import (
-    Trial,
+    ErrorCheck,
     has_wrong_labels,
-    trials_of_answers,
-    trials_of_edges,
+    checks_of_answers,
+    checks_of_edges,
 )
-from torch_cutoff._training.recent import Outcome, Recent, Window
+from torch_cutoff._training.recent import AtEdge, Recent, Window
 
 TEMPERATURE = Temperature(0.2, relative=True)  # of the edge, and of the term
 FADE_VARIANCE = 0.1  # the term's gradient goes with 1 / deviation, so below this it fades out
@@ -49,10 +49,10 @@ def many_class_target(
     (true, rival, wrong, labels), weight = window.values.unbind(), window.weight
     finite = is_finite(torch.stack([true, rival, weight]))
     with torch.no_grad():
-        ranking = Ranking(torch.maximum(true, rival), wrong, weight)
+        ranking = SurestFirst(torch.maximum(true, rival), wrong, weight)
         labels = labels.long().clamp(max=window.classes - 1)  # another head's rows have no weight
         by_class = weight.new_zeros(window.classes).scatter_add(0, labels, weight)
-        trials = trials_of_answers(ranking, by_class, target)
+        checks = checks_of_answers(ranking, by_class, target)
         noise = has_wrong_labels(ranking, by_class)
         outcome = _outcome_at(ranking, ranking.edge_for(target))
         budget = ranking.budget_for(target).to(widest_float(weight.device))
@@ -64,7 +64,7 @@ def many_class_target(
     spread = variance(true, share)
     falls_short = _falls_short(true, settled(edge, weight.any(), 0.0, finite), spread)
 
-    strength = _strength(recent, window, trials, outcome, by_class, spread, finite).squeeze(-1)
+    strength = _strength(recent, window, checks, outcome, by_class, spread, finite).squeeze(-1)
     rightness = torch.maximum(strength, noise.squeeze(-1))
     value = strength * _for_all_rows(mean(falls_short, share), window).squeeze(-1)
     return Term(value, 1 - rightness * (1 - MANY_CLASS_ENTROPY), rightness)
@@ -79,11 +79,11 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
     with torch.no_grad():
         by_class = torch.cat([row_sum(weight * (1 - labels)), row_sum(weight * labels)], -1)
         if rankings:
-            trials, outcome = trials_of_edges(rankings, target), _outcome_of_edges(rankings, target)
+            checks, outcome = checks_of_edges(rankings, target), _outcome_of_edges(rankings, target)
         else:
             # By the logits' own order. The LP's depends on the labels, so it flatters few rows.
-            ranking = Ranking(scores.abs(), torch.where(scores > 0, 1 - labels, labels), weight)
-            trials = trials_of_answers(ranking, by_class, target)
+            ranking = SurestFirst(scores.abs(), torch.where(scores > 0, 1 - labels, labels), weight)
+            checks = checks_of_answers(ranking, by_class, target)
             outcome = _outcome_at(ranking, ranking.edge_for(target))
 
     edges, has_band = solver.solve_band(Rows(scores, labels, weight), rates, TEMPERATURE)
@@ -98,7 +98,7 @@ def two_class_target(rows: Rows, target: Target, solver: Solver, recent: Recent)
     else:
         falls_short = mean(torch.lerp(not_ruled_out, not_ruled_in, labels), shares(scores, weight))
 
-    strength = _strength(recent, window, trials, outcome, by_class, spread, finite)
+    strength = _strength(recent, window, checks, outcome, by_class, spread, finite)
     value = strength * _for_all_rows(falls_short, window)
     return Term(value, 1 - strength * (1 - TWO_CLASS_ENTROPY))
 
@@ -134,25 +134,25 @@ def _for_all_rows(value: Tensor, window: Window) -> Tensor:
 def _strength(
     recent: Recent,
     window: Window,
-    trials: list[Trial],
-    outcome: Outcome,
+    checks: list[ErrorCheck],
+    outcome: AtEdge,
     by_class: Tensor,
     spread: Tensor,
     finite: Tensor,
 ) -> Tensor:
-    """Count the batch, and return each task's strength: how far it passes its worst trial."""
+    """Count the batch, and return each task's strength: how far it passes its worst check."""
     has_classes = row_sum(by_class > 0) > 1
-    passed = recent.update(window, trials, outcome, finite).view_as(spread) * has_classes
+    passed = recent.update(window, checks, outcome, finite).view_as(spread) * has_classes
     recent.explain_idleness(window, passed, has_classes)
     return passed * (window.batch_rows > 0) * (spread.detach() / FADE_VARIANCE).clamp(max=1)
 
 
-def _outcome_at(ranking: Ranking, edge: Tensor) -> Outcome:
+def _outcome_at(ranking: SurestFirst, edge: Tensor) -> AtEdge:
     is_decided = ranking.sureness > edge
-    return Outcome(row_sum(ranking.weight * is_decided), row_sum(ranking.wrong * is_decided), edge)
+    return AtEdge(row_sum(ranking.weight * is_decided), row_sum(ranking.wrong * is_decided), edge)
 
 
-def _outcome_of_edges(rankings: list[Ranking], target: Target) -> Outcome:
+def _outcome_of_edges(rankings: list[SurestFirst], target: Target) -> AtEdge:
     """Its edge is a single cut's score, or half of a band's width."""
     edges = []
     for name, ranking in zip(target.edges, rankings, strict=True):
@@ -165,4 +165,4 @@ def _outcome_of_edges(rankings: list[Ranking], target: Target) -> Outcome:
     overlap = (edges[0] + edges[1]).neg().relu()  # edges that would cross meet in the middle
     below, above = (_outcome_at(r, e + overlap / 2) for r, e in zip(rankings, edges, strict=True))
     half_width = (below.edge + above.edge) / 2
-    return Outcome(below.decided + above.decided, below.wrong + above.wrong, half_width)
+    return AtEdge(below.decided + above.decided, below.wrong + above.wrong, half_width)

@@ -1,6 +1,6 @@
 """Certify among the rules that meet a layer's constraints. docs/guarantees.md has the argument.
 
-Edges are given here as reaches, which grow as a rule abstains more: ``-lower``, and ``upper``.
+Edges are given here as extents, which grow as a rule abstains more: ``-lower``, and ``upper``.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from torch_cutoff._calibration.sample import Sample, rounded
 from torch_cutoff._input.targets import UncertifiableError
 from torch_cutoff._solvers.solver import Limits
 
-ANY_REACH = np.array([[-np.inf, np.inf]])
+ANY_EXTENT = np.array([[-np.inf, np.inf]])
 SHUT = np.array([[np.inf, np.inf]])
 NONE_ALLOWED = (
     "Some rules pass, but none of them meets the layer's constraints. Loosen those, or the target. "
@@ -20,9 +20,9 @@ NONE_ALLOWED = (
 
 
 def spans_of(passed: np.ndarray, scores: np.ndarray | None) -> np.ndarray:
-    """The certified reaches of one edge, as ascending closed intervals.
+    """The certified extents of one edge, as ascending closed intervals.
 
-    If every cut of these ``scores`` was tested, so was any reach between neighbours that passed.
+    If every cut of these ``scores`` was tested, so was any extent between neighbours that passed.
     """
     passed = np.unique(passed).astype(np.float64)
     if not len(passed):
@@ -36,14 +36,14 @@ def spans_of(passed: np.ndarray, scores: np.ndarray | None) -> np.ndarray:
 def best_allowed(
     best: np.ndarray, spans: Sequence[np.ndarray], limits: Limits, sample: Sample
 ) -> np.ndarray:
-    """The certified reaches nearest to the ``best`` that the limits allow.
+    """The certified extents nearest to the ``best`` that the limits allow.
 
     Each lies within its own ``spans``. One that may lie anywhere makes way for the others.
     """
     if limits.allow(best):
         return best
     least, most = np.array([(own[0, 0], own[-1, 1]) for own in spans]).T
-    weight = np.array([1e-3 if own is ANY_REACH else 1.0 for own in spans])
+    weight = np.array([1e-3 if own is ANY_EXTENT else 1.0 for own in spans])
     while (found := limits.nearest(_finite(best, sample), least, most, weight)) is not None:
         found = rounded(found, sample.dtype).astype(np.float64)
         certified = np.array(list(map(_next_within, spans, found)))
@@ -61,26 +61,26 @@ def allowed_ladder(
     They are built from the narrowest outwards, so that each can hold the one before.
     """
     inner, far = np.full(2, -np.inf), np.full(2, np.inf)
-    reaches: list[np.ndarray] = []
+    extents: list[np.ndarray] = []
     for wanted in np.c_[-lower, upper][::-1].astype(np.float64):
         wanted = np.maximum(wanted, inner)
         if limits.allow(wanted):
             inner = wanted
         elif (found := limits.nearest(_finite(wanted, pilot), inner, far)) is not None:
             inner = rounded(found, pilot.dtype).astype(np.float64)
-        elif not reaches:
+        elif not extents:
             raise UncertifiableError(NONE_ALLOWED)
-        reaches.append(inner)
-    below, above = np.array(reaches[::-1], lower.dtype).T
+        extents.append(inner)
+    below, above = np.array(extents[::-1], lower.dtype).T
     return -below, above
 
 
-def _next_within(spans: np.ndarray, reach: float) -> float:
-    later = spans[spans[:, 1] >= reach]
-    return max(later[0, 0], reach) if len(later) else np.inf
+def _next_within(spans: np.ndarray, extent: float) -> float:
+    later = spans[spans[:, 1] >= extent]
+    return max(later[0, 0], extent) if len(later) else np.inf
 
 
-def _finite(reaches: np.ndarray, sample: Sample) -> np.ndarray:
+def _finite(extents: np.ndarray, sample: Sample) -> np.ndarray:
     """An infinite edge acts on these rows as one just beyond them does."""
     beyond = float(np.abs(sample.scores).max()) * 1.01
-    return np.nan_to_num(reaches, posinf=beyond, neginf=-beyond)
+    return np.nan_to_num(extents, posinf=beyond, neginf=-beyond)

@@ -170,12 +170,12 @@ def lay_out(pilot: Sample, names: Iterable[Side]) -> dict[Side, Path]:
         ordered, reached = certainty[order], counts[order].cumsum()
         decided = coverage * reached[-1]
         last = 0 if opens_below and opens_above else ordered[-1] - 1
-        reach = np.interp(decided, reached, (ordered + np.append(ordered[1:], last)) / 2)
+        distance = np.interp(decided, reached, (ordered + np.append(ordered[1:], last)) / 2)
         risk = np.interp(decided, reached, (counts[order] * expit(-ordered)).cumsum() / reached)
         # A side that no pilot row has earned stays shut: the rows out there are no surer.
-        shut = np.full(len(reach), np.inf)
-        lower = np.interp(-reach if opens_below else -shut, logits, values, -np.inf, above)
-        upper = np.interp(reach if opens_above else shut, logits, values, below, np.inf)
+        shut = np.full(len(distance), np.inf)
+        lower = np.interp(-distance if opens_below else -shut, logits, values, -np.inf, above)
+        upper = np.interp(distance if opens_above else shut, logits, values, below, np.inf)
         return Path(rounded(lower, pilot.dtype), rounded(upper, pilot.dtype), coverage, risk)
 
     return {name: path(name) for name in names}

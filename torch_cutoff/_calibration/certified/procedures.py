@@ -13,7 +13,7 @@ import torch
 
 from torch_cutoff._calibration.band_search import Cuts, narrowest_band
 from torch_cutoff._calibration.certified.advice import explain_trials, least_rate, refusal, round_up
-from torch_cutoff._calibration.certified.constrained import ANY_REACH, best_allowed, spans_of
+from torch_cutoff._calibration.certified.constrained import ANY_EXTENT, best_allowed, spans_of
 from torch_cutoff._calibration.certified.evidence import Bets, Counts, Evidence, least_units
 from torch_cutoff._calibration.certified.pilot import Draw, Side
 from torch_cutoff._calibration.certified.trials import Trial, make_trial, needs_pilot
@@ -119,12 +119,12 @@ def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float
 def _spans_of_side(
     sample: Sample, target: Target, found: dict[str, np.ndarray], names: Sequence[str]
 ) -> np.ndarray:
-    """The certified reaches of the edge whose targets have these names."""
+    """The certified extents of the edge whose targets have these names."""
     (rate, share), outwards = names, -1 if names == RULE_OUT else 1
     if rate in found:
         return np.array([[outwards * found[rate].item(), np.inf]])
     if share not in found:
-        return ANY_REACH
+        return ANY_EXTENT
     tests_every_cut = sample.groups is None and target.prevalence is None
     return spans_of(outwards * found[share], outwards * sample.scores if tests_every_cut else None)
 

@@ -23,7 +23,7 @@ TILT = 1e-4
 TOLERANCE = 1e-6  # relative to the scores' spread
 # How far from the origin, in spreads, scores are clipped on each attempt. Clipping rows that stay
 # MARGIN from the answer leaves it unchanged, and outliers would ruin the gradient's accuracy.
-REACHES = (40.0, 1000.0, math.inf)
+RADII = (40.0, 1000.0, math.inf)
 MARGIN = 20.0
 
 
@@ -155,11 +155,11 @@ def _solve(primal: Primal) -> Tensor | None:
     frame = torch.stack([(lower + upper) / 2, (upper - lower) / 2, scale])
     given = {"signs": signs, "penalty": penalty, "costs": costs, "frame": frame}
     for fraction in STEP_FRACTIONS:
-        for reach in REACHES:
-            clipped, room = margins.clamp(-reach, reach), (frame[1] / scale).clamp(max=reach)
+        for radius in RADII:
+            clipped, room = margins.clamp(-radius, radius), (frame[1] / scale).clamp(max=radius)
             move, slack = program(fraction, margins=clipped, room=room, **given)
             center, half_width = move.unbind()
-            if move.abs().sum() < reach - MARGIN:
+            if move.abs().sum() < radius - MARGIN:
                 break
         if is_finished(slack, signs * center - half_width - clipped, penalty):
             return origin + scale * torch.stack([center - half_width, center + half_width])

@@ -19,41 +19,41 @@ TOLERANCE = 1e-6  # relative to the edges
 
 
 class Projection:
-    """Constraints on a rule's *reaches*: how far out each edge lies, so that more abstains more.
+    """Constraints on a rule's *extents*: how far out each edge lies, so that more abstains more.
 
-    A band has the two reaches ``(-lower, upper)``. A rule for classes has its ``free`` edges, which
+    A band has the two extents ``(-lower, upper)``. A rule for classes has its ``free`` edges, which
     are one shared edge or one for each class.
     """
 
     def __init__(self, build: Callable[..., Any], classes: int | None, free: int) -> None:
         self.is_band, size = classes is None, 2 if classes is None else free
-        self.reaches = cp.Variable(size, name="edge")
+        self.extents = cp.Variable(size, name="edge")
         if classes is None:
-            lower, upper = -self.reaches[0], self.reaches[1]
+            lower, upper = -self.extents[0], self.extents[1]
             self.constraints = [*build(SymbolicBand.between(lower, upper)), lower <= upper]
         else:
-            self.constraints = [*build(SymbolicEdges(self.reaches, classes))]
+            self.constraints = [*build(SymbolicEdges(self.extents, classes))]
         # A parameter cannot be infinite, so a bound that is missing gets a factor of 0.
         self.given = [cp.Parameter(size) for _ in range(6)]
         weight, aim, has_least, least, has_most, most = self.given
         bounds = [
-            cp.multiply(has_least, self.reaches) >= least,
-            cp.multiply(has_most, self.reaches) <= most,
+            cp.multiply(has_least, self.extents) >= least,
+            cp.multiply(has_most, self.extents) <= most,
         ]
-        distance = cp.norm(cp.multiply(weight, self.reaches) - aim)
+        distance = cp.norm(cp.multiply(weight, self.extents) - aim)
         self.problem = cp.Problem(cp.Minimize(distance), [*self.constraints, *bounds])
 
-    def allow(self, reaches: np.ndarray) -> bool:
-        size = np.abs(reaches[np.isfinite(reaches)]).max(initial=0)
-        self.reaches.value = reaches.clip(-INFINITE, INFINITE)
+    def allow(self, extents: np.ndarray) -> bool:
+        size = np.abs(extents[np.isfinite(extents)]).max(initial=0)
+        self.extents.value = extents.clip(-INFINITE, INFINITE)
         return greatest_violation(self.constraints) <= TOLERANCE * size
 
     def nearest(
         self, aim: np.ndarray, least: np.ndarray, most: np.ndarray, weight: np.ndarray | float = 1.0
     ) -> np.ndarray | None:
-        """The allowed reaches within these bounds that lie nearest to a finite ``aim``, if any do.
+        """The allowed extents within these bounds that lie nearest to a finite ``aim``, if any do.
 
-        A reach whose least value is infinite stays so. The constraints take it to be very far.
+        An extent whose least value is infinite stays so. The constraints take it to be very far.
         """
         if (least > most).any():
             return None
@@ -69,7 +69,7 @@ class Projection:
             self.problem.solve(solver=cp.CLARABEL)
         if self.problem.status != cp.OPTIMAL:
             return None
-        found = np.clip(self.problem.solution.primal_vars[self.reaches.id], least, most)
+        found = np.clip(self.problem.solution.primal_vars[self.extents.id], least, most)
         if self.is_band:  # whose edges the solver's rounding may have crossed
             found[1] = max(found[1], -found[0])
         return found
