@@ -177,30 +177,30 @@ class SelectivePipeline:
     def _line_up(self, form: Form, columns: int) -> list[Any]:
         """The names to answer with. It also lists the results' labels in the certified order."""
         id2label, classes = self.pipeline.model.config.id2label, form.classes
-        own = self._columns = [id2label[index] for index in range(len(id2label))]
-        has_two_logits = self._tasks == 1 and form.layout == "model" and len(own) == 2
-        if form.answers or len(own) != (2 if has_two_logits else columns):
+        labels = self._columns = [id2label[index] for index in range(len(id2label))]
+        has_two_logits = self._tasks == 1 and form.layout == "model" and len(labels) == 2
+        if form.answers or len(labels) != (2 if has_two_logits else columns):
             raise ValueError(
                 f"The certificate is not for the logits of this model, whose labels are "
-                f"{own[:12]}. Certify all of them, as trainer.predict gives them."
+                f"{labels[:12]}. Certify all of them, as trainer.predict gives them."
             )
-        if len(own) == 1:
+        if len(labels) == 1:
             return list(classes or (False, True))
-        if len(set(own)) < len(own):
+        if len(set(labels)) < len(labels):
             if self._tasks > 1:
                 raise ValueError(
                     "Each task's answer goes by its name, so id2label must not repeat."
                 )
-            self._is_numbered, self._columns = True, list(map(str, range(len(own))))
-        if classes is None or list(classes) == own:
-            return own
+            self._is_numbered, self._columns = True, list(map(str, range(len(labels))))
+        if classes is None or list(classes) == labels:
+            return labels
         # A model's own certificate was made from the logits in the model's order.
-        if set(classes) == set(own) and not self._is_numbered and form.layout != "model":
+        if set(classes) == set(labels) and not self._is_numbered and form.layout != "model":
             self._columns = list(classes)
-        elif tuple(own) != placeholder_names(len(classes)):
+        elif tuple(labels) != placeholder_names(len(classes)):
             raise ValueError(
                 f"The certificate is for the classes {list(classes)[:12]}, but the model has "
-                f"{own[:12]}. Load the certificate that was made for this model."
+                f"{labels[:12]}. Load the certificate that was made for this model."
             )
         return list(classes)
 
@@ -341,14 +341,14 @@ def _with_prototypes(saved: Certificate, scorer: nn.Module, file: Path) -> Certi
         model.cutoff.load_state_dict(load_file(file))
     except (RuntimeError, SafetensorError) as error:
         raise ValueError(f"{file} is damaged, or is another model's: {error}") from error
-    own = model.certificate
-    if own is None or not own.valid or detached(own) != saved:
+    rebuilt = model.certificate
+    if rebuilt is None or not rebuilt.valid or detached(rebuilt) != saved:
         raise ValueError(
             f"{file} and the model beside it are not those that were certified. Save both with "
             "save_pretrained. If you cast the model with .to(), that also rounded buffers which "
             "are not saved: load it with dtype= instead, and certify again."
         )
-    return own
+    return rebuilt
 
 
 def _rule_with_features(certificate: Certificate, served: nn.Module) -> tuple[ClassRule, str]:

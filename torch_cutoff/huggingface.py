@@ -157,12 +157,12 @@ class _WithScorersSignature:
         def forward(*args: Any, **inputs: Any) -> Any:
             return self.function(*args, **inputs)
 
-        own = inspect.signature(self.function).parameters
+        parameters = inspect.signature(self.function).parameters
         keywords = (
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
             for name in dict.fromkeys([*input_names(model.scorer), "labels", "weight", "groups"])
         )
-        forward.__signature__ = inspect.Signature([own["self"], *keywords])  # type: ignore[attr-defined]
+        forward.__signature__ = inspect.Signature([parameters["self"], *keywords])  # type: ignore[attr-defined]
         return types.MethodType(forward, model)
 
 

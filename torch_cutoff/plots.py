@@ -78,8 +78,8 @@ def plot_band(
     ax = _axes(ax)
     bins = _readable_bins(score, positive, ax)
     bars: list[Any] = [
-        ax.hist(score[own], bins.tolist(), alpha=0.6, color=color, label=printable(name))[2]
-        for own, color, name in zip((~positive, positive), ("C0", "C1"), names, strict=True)
+        ax.hist(score[members], bins.tolist(), alpha=0.6, color=color, label=printable(name))[2]
+        for members, color, name in zip((~positive, positive), ("C0", "C1"), names, strict=True)
     ]
     limits = ax.get_xlim()
     where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
@@ -246,13 +246,13 @@ def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.nda
     return np.r_[min(bins[0], scores.min()), bins[1:-1], max(bins[-1], scores.max())]
 
 
-def _legend(ax: Axes, own: list[Any], **options: Any) -> None:
-    """Of ``own`` and whatever else has a label. Their labels stay text, whatever they hold.
+def _legend(ax: Axes, drawn: list[Any], **options: Any) -> None:
+    """Of ``drawn`` and whatever else has a label. Their labels stay text, whatever they hold.
 
     matplotlib would drop one that begins with an underscore, and read "$" as mathematics.
     """
-    others = [each for each in ax.get_legend_handles_labels()[0] if each not in own]
-    handles = [*others, *own]
+    others = [each for each in ax.get_legend_handles_labels()[0] if each not in drawn]
+    handles = [*others, *drawn]
     legend = ax.legend(handles, [" "] * len(handles), **options)
     for text, handle in zip(legend.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False)

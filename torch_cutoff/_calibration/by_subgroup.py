@@ -59,14 +59,14 @@ def find_in_subgroups(
     require_rows(torch.empty(len(present)))
     if groups is not None and target.confidence is not None:
         _require_whole_groups(groups[counted], codes[counted])
-    own_target = target
+    stricter = target
     if target.confidence is not None and len(present) > 1:
         confidence = 1 - (1 - target.confidence) / len(present)
-        own_target = Target(**target.keywords | {"confidence": confidence})
+        stricter = Target(**target.keywords | {"confidence": confidence})
 
     def part(code: int) -> tuple[Any, Target, np.ndarray | None]:
         mask = codes == code
-        return rows.take(mask), own_target, None if groups is None else groups[mask]
+        return rows.take(mask), stricter, None if groups is None else groups[mask]
 
     calibrated: dict[int, Calibrated] = {}
     failures: dict[Any, ValueError] = {}
@@ -91,8 +91,8 @@ def find_in_subgroups(
     def subgroup(code: int) -> Subgroup:
         if code in calibrated:
             return Subgroup(names[code], calibrated[code], True)
-        own_rows, _, own_groups = part(code)
-        return Subgroup(names[code], common._replace(rows=own_rows, groups=own_groups), False)
+        its_rows, _, its_groups = part(code)
+        return Subgroup(names[code], common._replace(rows=its_rows, groups=its_groups), False)
 
     subgroups = list(map(subgroup, present))
     return common._replace(target=target, rows=rows, groups=groups, subgroups=subgroups)

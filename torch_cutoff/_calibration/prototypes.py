@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_cutoff._input.rows import require_finite
-from torch_cutoff._rules.confidence import OWN, TRUST, FeatureConfidence
+from torch_cutoff._rules.confidence import TO_TOP, TRUST, FeatureConfidence
 from torch_cutoff._runtime.notices import warn
 
 PROTOTYPES, LEAST_PER_CLASS = 2048, 5
@@ -21,7 +21,11 @@ SPARE_ROWS = 2048  # that may gather before the sample is cut back
 STEPS = 5
 
 TAMED_MARGIN = 1  # its place among the features of the logits
-RECIPE = {TAMED_MARGIN: 1.0, TRUST: 2.0, OWN: -1.25}  # for values that are divided by their spread
+RECIPE = {
+    TAMED_MARGIN: 1.0,
+    TRUST: 2.0,
+    TO_TOP: -1.25,
+}  # for values that are divided by their spread
 USUAL_SPREAD = 0.5  # it counts as one more row, so that a spread is never 0
 
 
@@ -69,9 +73,9 @@ class Reservoir:
                 "Rows that are predicted as one of them will look unfamiliar."
             )
         result = features.new_zeros(self.classes, self.per_class, features.shape[1])
-        for own, rows in zip(result, features.split(counts.tolist()), strict=True):
+        for of_class, rows in zip(result, features.split(counts.tolist()), strict=True):
             centers = _spherical_k_means(rows, self.per_class)
-            own[: max(len(centers), 2)] = centers if len(rows) else 0  # a distance needs two
+            of_class[: max(len(centers), 2)] = centers if len(rows) else 0  # a distance needs two
         return result
 
     def _cut_back(self) -> Drawn:
@@ -126,14 +130,14 @@ def fit_confidence(
     classes, right = len(recall.prototypes), top == labels
     recipe = _recipe(values[labels < classes])
     if len(top) and clear_gain(values[:, TAMED_MARGIN], values @ recipe, right) > 0:
-        recipe[[OWN, TRUST]] = 0  # these features only add noise
+        recipe[[TO_TOP, TRUST]] = 0  # these features only add noise
     weights = np.tile(np.r_[recipe, 0], (classes, 1))
     plain = values @ recipe
     # The first column is the one to beat, and the second the one that the fit shrinks towards.
     fit = fit_ranking(np.c_[plain, plain, values], top, right, classes) if may_fit else None
     if fit is not None:
         weights = fit[:, 2:] + fit[:, :2].sum(1, keepdims=True) * weights
-    gate = _gate(values[right, OWN], recall.gate)
+    gate = _gate(values[right, TO_TOP], recall.gate)
     numbers = (torch.tensor(x, dtype=torch.float32, device="cpu") for x in (weights, gate))
     return FeatureConfidence(recall.prototypes, *numbers)
 

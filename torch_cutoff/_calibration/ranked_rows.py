@@ -81,11 +81,11 @@ class RankedRows:
 
     def take(self, mask: np.ndarray) -> "RankedRows":
         """Some of the rows that were added, once their confidence is final."""
-        part, own = RankedRows(self.classes), mask[self.counted]
+        part, kept = RankedRows(self.classes), mask[self.counted]
         part.counted = self.counted[mask]
         for name in ("confidence", "top", "labels", "weight", "pilot", "fitted_on", "gated"):
             column = getattr(self, name)
-            setattr(part, name, None if column is None else column[own])
+            setattr(part, name, None if column is None else column[kept])
         return part
 
     def class_counts(self) -> np.ndarray:

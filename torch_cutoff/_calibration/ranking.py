@@ -104,9 +104,9 @@ def _area_terms(confidence: np.ndarray, right: np.ndarray) -> np.ndarray:
     wrong, accepted = ~right[order], np.arange(1, len(order) + 1)
     risk = wrong.cumsum() / accepted
     # A row is among the accepted ones at its own rank and at every later one.
-    own, shared = _sums_from_each(1 / accepted), _sums_from_each(risk / accepted)
+    per_error, shared = _sums_from_each(1 / accepted), _sums_from_each(risk / accepted)
     terms = np.empty(len(order))
-    terms[order] = wrong * own - shared + risk
+    terms[order] = wrong * per_error - shared + risk
     return terms
 
 

@@ -43,11 +43,11 @@ def calibrate_tasks(
     A given ``rule`` is only tested. A certified band that is searched for meets the ``limits``.
     """
 
-    def find(own: Rows, task: int) -> Band:
+    def find(of_task: Rows, task: int) -> Band:
         if rule is None:
-            return _calibrate_task(own, target.of_task(task), groups, limits)
+            return _calibrate_task(of_task, target.of_task(task), groups, limits)
         band = Band(*(edge.flatten()[task] for edge in rule))
-        return tested_band(band, own, target.of_task(task), groups)
+        return tested_band(band, of_task, target.of_task(task), groups)
 
     if rows.scores.ndim == 1:
         check_sample(rows)
@@ -61,8 +61,8 @@ def calibrate_tasks(
     failures: Failures = {}
     for task in range(rows.count_tasks()):
         try:
-            check_sample(own := rows.of_task(task))
-            edges[task] = torch.stack(find(own, task))
+            check_sample(of_task := rows.of_task(task))
+            edges[task] = torch.stack(find(of_task, task))
         except (OneClassError, UnreachableError) as error:
             failures[task] = error
     if not edges:

@@ -158,7 +158,7 @@ def _merged(rows: Rows, by_task: list[Ties]) -> Rows:
     if not any(len(ties.middle) for ties in by_task):
         return rows
     scores = torch.atleast_2d(rows.widened().scores).numpy(force=True)
-    merged = np.stack([ties.merged(own) for ties, own in zip(by_task, scores, strict=True)])
+    merged = np.stack([ties.merged(task) for ties, task in zip(by_task, scores, strict=True)])
     return rows._replace(scores=like_scores(merged, rows.scores).view_as(rows.scores))
 
 

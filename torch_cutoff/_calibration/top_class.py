@@ -16,7 +16,7 @@ from torch_cutoff._input.columns import Names
 from torch_cutoff._input.mistakes import warn_if_below_chance
 from torch_cutoff._input.rows import require_rows
 from torch_cutoff._input.targets import Target, UnreachableError
-from torch_cutoff._rules.confidence import OWN, Confidence, Custom, Fitted, Margin, weighed
+from torch_cutoff._rules.confidence import TO_TOP, Confidence, Custom, Fitted, Margin, weighed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._solvers.solver import Limits
 
@@ -98,7 +98,7 @@ def _parts(rows: RankedRows, is_separate: bool) -> Iterator[np.ndarray]:
     """For each edge, the mask of the rows that it decides."""
     passes = np.ones(len(rows.top), bool) if rows.gated is None else ~rows.gated
     if is_separate:
-        return (passes & (rows.top == own) for own in range(rows.classes))
+        return (passes & (rows.top == answer) for answer in range(rows.classes))
     return iter([passes])
 
 
@@ -116,8 +116,8 @@ def _choose_confidence(
     values, top, labels = rows.features_of(chosen), rows.top[chosen], rows.labels[chosen]
     if isinstance(rank_by, Recall):
         confidence = fit_confidence(values, top, labels, rank_by, fits)
-        own = torch.from_numpy(rows.extras[:, OWN - 1])  # the extras lack the margin
-        rows.gated = confidence.gates(own).numpy()
+        to_top = torch.from_numpy(rows.extras[:, TO_TOP - 1])  # the extras lack the margin
+        rows.gated = confidence.gates(to_top).numpy()
         rows.refit_confidence(confidence.of)
         return confidence
     fit = fit_ranking(values, top, top == labels, rows.classes)

@@ -134,13 +134,13 @@ def _confidence(band: Band | ClassRule) -> Confidence | None:
     return confidence_of(band, may_wait=True) if isinstance(band, ClassRule) else None
 
 
-def _own_function(band: Band | ClassRule) -> RankBy | None:
+def _custom_function(band: Band | ClassRule) -> RankBy | None:
     confidence = _confidence(band)
     return confidence.function if isinstance(confidence, Custom) else None
 
 
 def _modules_of(deployment: Deployment) -> list[nn.Module]:
-    function = _own_function(deployment.band)
+    function = _custom_function(deployment.band)
     return [deployment.scorer, function] if isinstance(function, nn.Module) else [deployment.scorer]
 
 
@@ -248,7 +248,7 @@ def _adapter_settings(scorer: nn.Module) -> list[Any]:
 
 
 def _probe(deployment: Deployment) -> list[float] | None:
-    function = _own_function(deployment.band)
+    function = _custom_function(deployment.band)
     return None if function is None else probe(function, deployment.layer.lower)
 
 
@@ -277,8 +277,8 @@ def probe(rank_by: RankBy, edge: Tensor) -> list[float] | None:
 
 def _devices_to_try(rank_by: RankBy, edge: Tensor) -> Iterator[torch.device]:
     """A function may hold tensors, and does not say where. A loaded rule lies on the CPU."""
-    own = only_device(rank_by) if isinstance(rank_by, nn.Module) else None
-    yield from dict.fromkeys([own or edge.device, torch.device("cpu")])
+    home = only_device(rank_by) if isinstance(rank_by, nn.Module) else None
+    yield from dict.fromkeys([home or edge.device, torch.device("cpu")])
     if (accelerator := torch.accelerator.current_accelerator()) is not None:
         yield accelerator
 

@@ -243,8 +243,8 @@ def _ranked(reading: CalibrationInput, labels: Tensor, is_labelled: np.ndarray) 
     rows, known = RankedRows(logits.shape[1]), torch.from_numpy(np.flatnonzero(is_labelled))
     rank_by: Any = "softmax" if options.rank_by == "fitted" else options.rank_by
     rows.add(logits, torch.zeros_like(labels, dtype=torch.long), None, rank_by)
-    own = logits.index_select(0, known.to(logits.device))
-    _, truth, _ = read_hard_classes(own, labels[known], unknown=options.unknown)
+    labelled = logits.index_select(0, known.to(logits.device))
+    _, truth, _ = read_hard_classes(labelled, labels[known], unknown=options.unknown)
     rows.labels[is_labelled] = truth.numpy(force=True)
     return rows
 

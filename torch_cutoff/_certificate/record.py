@@ -187,11 +187,11 @@ def _one_row_of_each(groups: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng(0)
     highest, winners = np.zeros(groups.max() + 1), np.full(groups.max() + 1, -1)
     for chunk in chunks(len(groups)):
-        own = groups[chunk]
-        tickets = rng.random(len(own))
-        np.maximum.at(highest, own, tickets)
-        leads = np.flatnonzero(tickets == highest[own])
-        winners[own[leads]] = chunk.start + leads
+        members = groups[chunk]
+        tickets = rng.random(len(members))
+        np.maximum.at(highest, members, tickets)
+        leads = np.flatnonzero(tickets == highest[members])
+        winners[members[leads]] = chunk.start + leads
     return winners[winners >= 0]
 
 

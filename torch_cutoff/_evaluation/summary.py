@@ -214,8 +214,8 @@ class SubgroupSummaries(dict[Any, Any]):
 
     def __str__(self) -> str:
         if isinstance(next(iter(self.values())), Summary):
-            return _as_table(["subgroup"], [([name], own) for name, own in self.items()])
-        lines = [([name, own._task_name], own) for name, tasks in self.items() for own in tasks]
+            return _as_table(["subgroup"], [([name], each) for name, each in self.items()])
+        lines = [([name, each._task_name], each) for name, tasks in self.items() for each in tasks]
         return _as_table(["subgroup", "task"], lines)
 
 
@@ -317,8 +317,8 @@ def summarize(
         if rows.ndim == 0:
             return summary(counts, rows, subgroup)
         summaries = Summaries(map(partial(summary, subgroup=subgroup), counts.unbind(-1), rows))
-        for task, own in enumerate(summaries):
-            vars(own).update(_task=task, _task_name=task if names is None else names[task])
+        for task, each in enumerate(summaries):
+            vars(each).update(_task=task, _task_name=task if names is None else names[task])
         return summaries
 
     if by is None:
@@ -354,7 +354,7 @@ def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[st
             f"{unknown[0]!r} is no target. Choose from {', '.join(AT_MOST + AT_LEAST)}."
         )
 
-    def own_share(name: str, value: Any) -> float:
+    def share_of_task(name: str, value: Any) -> float:
         read_one = partial(read_share, name=name, zero=True, one=name in AT_LEAST)
         if not is_several(value):
             return read_one(value)
@@ -367,7 +367,7 @@ def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[st
         return values[task_name if isinstance(values, dict) and task_name in values else task]
 
     return {
-        name: own_share(name, value) if name in AT_MOST + AT_LEAST else value
+        name: share_of_task(name, value) if name in AT_MOST + AT_LEAST else value
         for name, value in given.items()
         if value is not None
     }

@@ -69,7 +69,10 @@ class Naming(NamedTuple):
         given = column_names(frame) or ()
         for names in self.tasks:
             known = set(names)
-            if any(own in known and own != name for own, name in zip(given, names, strict=False)):
+            if any(
+                column in known and column != name
+                for column, name in zip(given, names, strict=False)
+            ):
                 raise ValueError(
                     f"Expected a column for each of the tasks {list(names)[:12]}, got "
                     f"{list(given)[:12]}. Rename them, or pass .to_numpy() to go by position."

@@ -153,10 +153,10 @@ class Target:
 
     def of_task(self, task: int) -> "Target":
         """One task's own, of a target that ``for_tasks`` gave."""
-        own = {name: self.keywords[name][task] for name in self.several}
+        of_task = {name: self.keywords[name][task] for name in self.several}
         if isinstance(self.gamma, Tensor) and self.gamma.numel() > 1:
-            own["gamma"] = self.gamma[task]
-        return Target(**self.keywords | own)
+            of_task["gamma"] = self.gamma[task]
+        return Target(**self.keywords | of_task)
 
     def for_classes(
         self, classes: int, names: Names = None, unknown: Unknown | None = None

@@ -107,7 +107,7 @@ def calibrate_model(
         distributed.failing_together(device_of(model), layer.sync),
         noting_autocast(model) as autocast,
     ):
-        for batch, own_groups, own_subgroups, _ in score_batches(
+        for batch, batch_groups, batch_subgroups, _ in score_batches(
             model,
             batches,
             heads,
@@ -117,12 +117,12 @@ def calibrate_model(
             seeks_groups=is_certifying and groups is None,
             by_key=by_key,
         ):
-            if own_groups is not None and groups is None:
-                names.append(as_names(own_groups).flatten())
-            elif own_groups is not None and are_named(groups):
+            if batch_groups is not None and groups is None:
+                names.append(as_names(batch_groups).flatten())
+            elif batch_groups is not None and are_named(groups):
                 raise ValueError('The batches bring their own "groups". Leave out groups=.')
             if by_key is not None:
-                subgroups.append(as_names(own_subgroups))
+                subgroups.append(as_names(batch_subgroups))
             calibrator.add(batch)
 
     calibrator.gather(layer.sync, is_certifying)
@@ -144,14 +144,14 @@ def calibrate_model(
 
 
 def _of_all_ranks(columns: list[np.ndarray], sync: bool) -> np.ndarray | None:
-    parts = [part for own in distributed.collect(columns, sync) for part in own]
+    parts = [part for of_rank in distributed.collect(columns, sync) for part in of_rank]
     return joined_names(parts) if parts else None
 
 
 def _named_form(model: Model, classes: Any) -> Form:
     """A model's labels that are numbers are always indices, as they are in training."""
     layer, count = model.cutoff, max(count_columns(model.cutoff), 2)
-    names = read_names(classes, count) or _own_names(model.scorer, count)
+    names = read_names(classes, count) or _configured_names(model.scorer, count)
     if names is None:
         return Form()
     size = len(zlib.compress(json.dumps(names, separators=(",", ":")).encode()))
@@ -167,7 +167,7 @@ def _named_form(model: Model, classes: Any) -> Form:
     return Form(classes=names, codes=tuple(range(count)) if needs_codes else None)
 
 
-def _own_names(scorer: nn.Module, count: int) -> Names:
+def _configured_names(scorer: nn.Module, count: int) -> Names:
     """Those in a Hugging Face model's ``id2label``, unless they are its placeholders."""
     id2label = getattr(getattr(scorer, "config", None), "id2label", None)
     if not isinstance(id2label, Mapping) or id2label.keys() != set(range(count)):

@@ -126,16 +126,16 @@ def uncompiled() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def _adding_hooks(modules: Mapping[str, nn.Module]) -> Iterator[Calls]:
-    own_thread = threading.local()  # another thread may be running the same modules
-    own_thread.calls = []
+    this_thread = threading.local()  # another thread may be running the same modules
+    this_thread.calls = []
 
     def note(name: str, module: nn.Module, args: tuple[Any, ...]) -> None:
-        _note(getattr(own_thread, "calls", []), name, module, args)
+        _note(getattr(this_thread, "calls", []), name, module, args)
 
     with contextlib.ExitStack() as handles:
         for name, module in modules.items():
             handles.enter_context(passing_hook(module, partial(note, name)))
-        yield own_thread.calls
+        yield this_thread.calls
 
 
 @contextlib.contextmanager

@@ -62,10 +62,10 @@ def loader_of(batches: Any) -> Any:
 def require_fixed_order(batches: Any, keyword: str) -> None:
     """Identifiers that come apart from the batches pair with their rows only in a known order."""
     if _may_reorder(loader_of(batches)):
-        own = '"groups"' if keyword == "groups" else "subgroups, and pass their key as by="
+        column = '"groups"' if keyword == "groups" else "subgroups, and pass their key as by="
         raise ValueError(
             f"{keyword} pairs with the rows by position, but this loader reorders them. Build it "
-            f"with shuffle=False and no sampler, or let each batch be a dict with its own {own}."
+            f"with shuffle=False and no sampler, or let each batch be a dict with its own {column}."
         )
 
 

@@ -264,11 +264,12 @@ def _observe_subgroups(
     codes = items.codes.repeat(seen.score.shape[1] // max(len(items.codes), 1))
     for code, subgroup in enumerate(items.names):
         mask = codes == code
-        own = Seen._make(part[:, mask] for part in seen)
+        members = Seen._make(part[:, mask] for part in seen)
         if (place := place_of.get(subgroup)) is not None:
-            chosen, own_groups = watches.subgroup == place, None if groups is None else groups[mask]
-            _observe(watches, chosen, names, own, own_groups, promise.of_subgroup(place))
-        elif (own.accepted & own.counted).any():
+            chosen = watches.subgroup == place
+            their_groups = None if groups is None else groups[mask]
+            _observe(watches, chosen, names, members, their_groups, promise.of_subgroup(place))
+        elif (members.accepted & members.counted).any():
             warn(f"Rows of the subgroup {subgroup!r} were answered, but it is not watched.")
 
 

@@ -140,19 +140,19 @@ def make_watches(promise: Promise, confidence: float) -> list[Watch]:
     rates = []
     for task in tasks:
         for name, share in target.of_task(task or 0).keywords.items():
-            own = range(columns.size) if name == "ppv" and columns.are_classes else [task]
-            rates += [(name, column, share if name in AT_MOST else 1 - share) for column in own]
+            watched = range(columns.size) if name == "ppv" and columns.are_classes else [task]
+            rates += [(name, column, share if name in AT_MOST else 1 - share) for column in watched]
     subgroups: list[Any] = list(range(len(promise.subgroups or ()))) or [None]
     for_rates = failure if promise.unsure is None else failure * (1 - UNSURE_FAILURE)
     each = for_rates / (len(rates) * len(subgroups))
-    watches = [Watch(*rate, each, subgroup=own) for own in subgroups for rate in rates]
+    watches = [Watch(*rate, each, subgroup=subgroup) for subgroup in subgroups for rate in rates]
     if promise.unsure is None:
         return watches
 
     places = list(itertools.product(subgroups, tasks))
     half = failure * UNSURE_FAILURE / len(places) / 2  # one for the bound, and one for the bets
-    for (own, task), unsure in zip(places, promise.unsure, strict=True):
-        watches.append(Watch(UNSURE, task, unsure.greatest_share(half), half, subgroup=own))
+    for (subgroup, task), unsure in zip(places, promise.unsure, strict=True):
+        watches.append(Watch(UNSURE, task, unsure.greatest_share(half), half, subgroup=subgroup))
     return watches
 
 
@@ -223,8 +223,8 @@ def _masks(
     decided = counted & accepted
     errors = decided & (guess != truth)
     if name in ("miss_rate", "false_alarm_rate"):
-        own_class = counted & (truth == (name == "miss_rate"))
-        return own_class, own_class, errors
+        of_class = counted & (truth == (name == "miss_rate"))
+        return of_class, of_class, errors
     if name in ("ppv", "npv"):
         assert promise.columns is not None
         answer = columns[:, None] if promise.columns.are_classes else name == "ppv"

@@ -75,11 +75,11 @@ class Watches:
         points = np.clip(ALL_POINTS // max(len(watches), 1), LEAST_POINTS, MOST_POINTS)
         self.history = np.zeros((len(watches), points, len(Point._fields)))
         spacings = self._spacing(self.now[:, 0]).tolist()
-        for own, watch, spacing in zip(self.history, watches, spacings, strict=True):
+        for history, watch, spacing in zip(self.history, watches, spacings, strict=True):
             if spacing < watch.spacing:
                 raise ValueError(f"its spacing of {watch.spacing} is too wide")
             kept = watch.history[:: spacing // watch.spacing]
-            own[: len(kept)] = kept
+            history[: len(kept)] = kept
 
     @property
     def have_rung(self) -> np.ndarray:
@@ -103,9 +103,9 @@ class Watches:
             if (active := np.flatnonzero(taken)).size:
                 # Each watch's own units come first. Those after them are padding.
                 order = (~counts[active]).argsort(1, kind="stable")[:, : taken.max()]
-                own = active[:, None], chunk.start + order
+                cells = active[:, None], chunk.start + order
                 places = self.passed[rows[active], None] + chunk.start + order + 1
-                self._advance(rows[active], at_stake[own], errors[own], places, taken[active])
+                self._advance(rows[active], at_stake[cells], errors[cells], places, taken[active])
         self.passed[rows] += at_stake.shape[1]
 
     def __len__(self) -> int:
@@ -165,16 +165,17 @@ class Watches:
         each, last = np.arange(len(rows)), taken - 1
         spacing = self._spacing(units[each, last])
         self._thin(rows, spacing // self._spacing(self.now[rows, 0]))
-        own, step = np.nonzero(is_unit & (units % spacing[:, None] == 0))
-        self.history[rows[own], units[own, step].astype(int) // spacing[own]] = points[own, step]
+        watch, step = np.nonzero(is_unit & (units % spacing[:, None] == 0))
+        slot = units[watch, step].astype(int) // spacing[watch]
+        self.history[rows[watch], slot] = points[watch, step]
         self.wealth[rows], self.now[rows] = wealth[each, :, last], points[each, last]
 
     def _thin(self, rows: np.ndarray, factors: np.ndarray) -> None:
         for factor in np.unique(factors[factors > 1]):
-            own = rows[factors == factor]
-            kept = self.history[own, ::factor]
-            self.history[own] = 0
-            self.history[own, : kept.shape[1]] = kept
+            thinned = rows[factors == factor]
+            kept = self.history[thinned, ::factor]
+            self.history[thinned] = 0
+            self.history[thinned, : kept.shape[1]] = kept
 
 
 def _as_array(points: Sequence[Point]) -> np.ndarray:

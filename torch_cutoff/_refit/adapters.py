@@ -114,8 +114,8 @@ class EstimatorScorer:
         return "probabilities" if gives_chances else "logits"
 
     def _scores(self, inputs: Any) -> np.ndarray:
-        own = getattr(self.estimator, "classes_", None)
-        is_reversed = _descends(own) != _descends(self.classes)
+        fitted_order = getattr(self.estimator, "classes_", None)
+        is_reversed = _descends(fitted_order) != _descends(self.classes)
         if hasattr(self.estimator, "decision_function"):
             scores = self.estimator.decision_function(inputs)
             return -scores if is_reversed else scores

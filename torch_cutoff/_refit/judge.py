@@ -87,7 +87,7 @@ class Judge:
         half_width = edges[0].clamp(min=0)
         return ClassRule(edges) if self.classes > 2 else Band(0 - half_width, half_width)
 
-    def own_rule(self, edge: float = -math.inf) -> Band | ClassRule:
+    def rule_for_scorer(self, edge: float = -math.inf) -> Band | ClassRule:
         """The same for the scorer's own scores. A rule for classes always takes logarithms."""
         rule = self.rule(edge)
         if isinstance(rule, Band) and self.scale == "probabilities":

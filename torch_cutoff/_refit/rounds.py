@@ -31,23 +31,23 @@ def refit_in_rounds(
     trainer.expect(1 + rounds * (1 + count_folds(fold)))
     kept, first = everyone, trainer.fit(everyone)
     scorer = first
-    own_scores = trainer.score(scorer, everyone)
+    fitted_scores = trainer.score(scorer, everyone)
     done: list[Round] = []
     try:
         for _ in range(rounds):
-            scores = own_scores if fold is None else trainer.cross_fit(kept, fold, trainer.score)
+            scores = fitted_scores if fold is None else trainer.cross_fit(kept, fold, trainer.score)
             band = _find_band(scores, labels, target)
             decision = band.decide(scores)
             previous, kept = kept, decision.accepted.numpy()
             changed = (kept != previous).any()
             if changed:
                 scorer = trainer.fit(kept)
-                own_scores = trainer.score(scorer, everyone)
+                fitted_scores = trainer.score(scorer, everyone)
             summary = summarize(decision, labels.indices, labels.weight)
             done.append(Round(band, decision.accepted, summary))
             if not changed:
                 break
-        band = _find_band(own_scores, labels, target)
+        band = _find_band(fitted_scores, labels, target)
     except (TooFewClassesError, NoBandError) as error:
         is_too_few = isinstance(error, TooFewClassesError)
         remedy = " Choose a target that decides more rows." if is_too_few else ""

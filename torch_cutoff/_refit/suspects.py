@@ -59,7 +59,7 @@ def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
     elif not len(suspects):
         finding += " No row is surely wrong out of fold."
     return Outcome(
-        scorer, first, judge.own_rule(), kept, finding, (), suspects, plain.guess[suspects]
+        scorer, first, judge.rule_for_scorer(), kept, finding, (), suspects, plain.guess[suspects]
     )
 
 
@@ -98,10 +98,10 @@ def find_suspects(verdicts: Verdicts, can_be_judged: np.ndarray) -> np.ndarray:
 
 def _share_of_wrong_labels(errors: np.ndarray, overall: float) -> float:
     """A class's own, only if it lies two standard errors from that of all classes."""
-    own = errors.mean()
-    pooled = (own + overall) / 2
-    differs = abs(own - overall) > 2 * math.sqrt(pooled * (1 - pooled) / len(errors))
-    return own if differs else overall
+    of_class = errors.mean()
+    pooled = (of_class + overall) / 2
+    differs = abs(of_class - overall) > 2 * math.sqrt(pooled * (1 - pooled) / len(errors))
+    return of_class if differs else overall
 
 
 def _can_be_judged(labels: Labels, fold: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -134,9 +134,9 @@ def _nested(judge: Judge, fold: np.ndarray, plain: Tensor) -> tuple[Verdicts, Ve
         held_out = (fold == one) | (fold == other)
         table = judge.table(trainer.fit(~held_out), held_out)
         without[one][held_out] = without[other][held_out] = table
-    for own in folds:
-        rest = fold != own
-        suspects = find_suspects(Verdicts.of(without[own]), _can_be_judged(labels, fold, rest))
+    for left_out in folds:
+        rest = fold != left_out
+        suspects = find_suspects(Verdicts.of(without[left_out]), _can_be_judged(labels, fold, rest))
         kept, _ = _without(suspects, labels, rest)
         if (kept != rest).any():
             refitted[~rest] = judge.table(trainer.fit(kept), ~rest)

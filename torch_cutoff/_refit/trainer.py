@@ -214,7 +214,7 @@ class Trainer:
     ) -> Tensor:
         """Every row's ``score`` from a model that was fitted on the mask's rows in other folds."""
         folds = range(count_folds(fold))
-        parts = [score(self.fit(mask & (fold != own)), fold == own) for own in folds]
+        parts = [score(self.fit(mask & (fold != held_out)), fold == held_out) for held_out in folds]
         return torch.cat(parts)[torch.from_numpy(fold.argsort(kind="stable").argsort())]
 
     def _compare_with_first(self, model: Any, before: Snapshot) -> None:

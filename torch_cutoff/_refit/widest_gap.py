@@ -49,9 +49,9 @@ def refit_to_widest_gap(judge: Judge, fold: np.ndarray | None) -> Outcome:
         chosen = search.attempt(chosen.step, chosen.kept, fold=None)
     reason = search.explain(is_clearly_better)
     if not is_clearly_better:
-        return Outcome(chosen.scorer, chosen.scorer, judge.own_rule(), first.kept, reason)
+        return Outcome(chosen.scorer, chosen.scorer, judge.rule_for_scorer(), first.kept, reason)
     plain = first.scorer if fold is None else judge.trainer.fit(first.kept)
-    band = judge.own_rule(search.edge(chosen.verdicts, best.step))
+    band = judge.rule_for_scorer(search.edge(chosen.verdicts, best.step))
     return Outcome(chosen.scorer, plain, band, best.kept, reason, (search.round(),))
 
 
@@ -124,7 +124,7 @@ class Search:
         edge = self.edge(self.first.verdicts, self.best.step)
         decision = self.judge.rule(edge).decide(self.first.logits)
         summary = summarize(decision, self.labels.indices, self.labels.weight)
-        return Round(self.judge.own_rule(edge), decision.accepted, summary)
+        return Round(self.judge.rule_for_scorer(edge), decision.accepted, summary)
 
     def explain(self, is_refitted: bool) -> str:
         first, best = self.first, self.best

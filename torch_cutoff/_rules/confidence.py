@@ -31,7 +31,7 @@ NEGLIGIBLE = 50.0
 FEATURES = 8
 WARM = 3  # the temperature of a second margin
 
-OWN, TRUST = FEATURES, FEATURES + 1  # their places, after the features of the logits
+TO_TOP, TRUST = FEATURES, FEATURES + 1  # their places, after the features of the logits
 CLOSEST = 1e-4
 ROWS_AT_ONCE = 4096  # each meets some thousands of prototypes
 
@@ -115,15 +115,15 @@ class FeatureConfidence:
         if hidden is None:
             needs_features(logits)
         values, top = describe(logits.flatten(0, -2), hidden, self.prototypes)
-        parts = self.of(values, top), top, self.gates(values.select(0, OWN))
+        parts = self.of(values, top), top, self.gates(values.select(0, TO_TOP))
         return Ranked(*[part.view(logits.shape[:-1]) for part in parts])
 
     def of(self, values: Tensor, top: Tensor) -> Tensor:
         """The confidence of the rows that ``describe`` gave."""
         return weighed(values, top, sent_like(self.weights, values))
 
-    def gates(self, own: Tensor) -> Tensor:
-        return own > sent(self.gate, own.device)
+    def gates(self, distance: Tensor) -> Tensor:
+        return distance > sent(self.gate, distance.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +140,12 @@ class Unread:
         weights = sent(self.weights, logits.device)
         (fitted, top, _), is_fitted = Fitted(weights).rank(logits, hidden), weights.any()
         if isinstance(self.otherwise, Custom):
-            own = self.otherwise.of(logits, like=fitted)
-            return Ranked(torch.where(is_fitted, fitted, own), top)
-        own, _, is_gated = self.otherwise.rank(logits, hidden)
+            unfitted = self.otherwise.of(logits, like=fitted)
+            return Ranked(torch.where(is_fitted, fitted, unfitted), top)
+        unfitted, _, is_gated = self.otherwise.rank(logits, hidden)
         assert is_gated is not None
-        return Ranked(torch.where(is_fitted, fitted, own), top, is_gated & is_fitted.logical_not())
+        confidence = torch.where(is_fitted, fitted, unfitted)
+        return Ranked(confidence, top, is_gated & is_fitted.logical_not())
 
 
 Confidence: TypeAlias = Margin | Fitted | Custom | FeatureConfidence | Unread
@@ -159,14 +160,14 @@ def read_meaning(weights: Tensor) -> Meaning:
 
 def decode(weights: Tensor | None, meaning: Meaning | None, function: RankBy | None) -> Confidence:
     """The confidence of a rule's fields. ``meaning`` is None for weights that were not read."""
-    own = function if isinstance(function, FeatureConfidence) else Custom(function)
+    custom = function if isinstance(function, FeatureConfidence) else Custom(function)
     if weights is None:
-        return Margin() if function is None else own
+        return Margin() if function is None else custom
     if meaning is None:
-        return Unread(weights, own)
+        return Unread(weights, custom)
     if meaning == "fitted":
         return Fitted(weights)
-    return Margin() if meaning == "margin" else own
+    return Margin() if meaning == "margin" else custom
 
 
 def needs_features(logits: Tensor) -> NoReturn:
@@ -263,8 +264,8 @@ def _shape(others: Tensor, top: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def weighed(values: Tensor, top: Tensor, weights: Tensor) -> Tensor:
     """The fitted confidence. ``weights`` has a row for each class: its slopes, then its offset."""
     count = len(values)
-    own = weights.to(values.dtype).index_select(0, top.flatten()).view(*top.shape, count + 1)
-    slopes, offset = own.narrow(-1, 0, count), own.select(-1, count)
+    of_top = weights.to(values.dtype).index_select(0, top.flatten()).view(*top.shape, count + 1)
+    slopes, offset = of_top.narrow(-1, 0, count), of_top.select(-1, count)
     return (slopes * values.movedim(0, -1)).sum(-1) + offset
 
 
@@ -285,9 +286,9 @@ def _tamed(values: Tensor) -> Tensor:
 
 
 def describe(logits: Tensor, hidden: Tensor, prototypes: Tensor) -> tuple[Tensor, Tensor]:
-    """The features of ``(n, classes)`` logits, then ``own`` and ``trust``; and the top classes.
+    """The features of ``(n, classes)`` logits, then ``to_top`` and ``trust``; and the top classes.
 
-    ``own`` is the distance to the top class. ``trust`` is how much farther the nearest other is.
+    ``to_top`` is the distance to the top class. ``trust`` is how much farther the nearest other is.
     """
     if hidden.shape[1] != prototypes.shape[2]:
         raise ValueError(
@@ -297,9 +298,9 @@ def describe(logits: Tensor, hidden: Tensor, prototypes: Tensor) -> tuple[Tensor
     values, top = features(logits)
     parts = hidden.split(ROWS_AT_ONCE) if is_readable(hidden) else [hidden]
     distances = torch.cat([_distances(part, prototypes) for part in parts]).to(values)
-    own = distances.gather(1, top.unsqueeze(1)).squeeze(1)
+    to_top = distances.gather(1, top.unsqueeze(1)).squeeze(1)
     nearest_other = distances.scatter(1, top.unsqueeze(1), 1.0).amin(1)  # no distance reaches 1
-    return torch.cat([values, torch.stack([own, nearest_other - own])]), top
+    return torch.cat([values, torch.stack([to_top, nearest_other - to_top])]), top
 
 
 def _distances(hidden: Tensor, prototypes: Tensor) -> Tensor:

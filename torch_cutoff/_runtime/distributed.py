@@ -45,12 +45,12 @@ def _failing_together(device: torch.device) -> Iterator[None]:
     raise ValueError(f"Rank {rank} failed with {message}")
 
 
-def collect(own: Item, sync: bool) -> list[Item]:
+def collect(local: Item, sync: bool) -> list[Item]:
     """This process's item, or with ``sync`` every rank's. It must pickle."""
     if not is_shared(sync):
-        return [own]
+        return [local]
     items: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(items, own)
+    dist.all_gather_object(items, local)
     return items
 
 
@@ -58,8 +58,8 @@ def total(values: Tensor, sync: bool) -> Tensor:
     """The sum of this process's values, or with ``sync`` of every rank's."""
     if not is_shared(sync):
         return values.sum()
-    own = values.sum(dtype=widest_float(values.device)).view(1)
-    return join_shards(own, [1] * dist.get_world_size()).sum().to(values.dtype)
+    local = values.sum(dtype=widest_float(values.device)).view(1)
+    return join_shards(local, [1] * dist.get_world_size()).sum().to(values.dtype)
 
 
 def over_ranks(values: Tensor, sync: bool) -> Tensor:

@@ -167,12 +167,12 @@ def loader_parts(loader: Any) -> tuple[Any, Any]:
 class _PassingHooks(OrderedDict[Any, Any]):
     """A module's own pre-hooks, and some passing ones, which no copy or pickle of it gets."""
 
-    def __init__(self, own: "OrderedDict[Any, Any]", passing: dict[int, Hook]) -> None:
-        super().__init__([*own.items(), *passing.items()])
-        self.own, self.passing, self.first_keys = own, passing, set(self)
+    def __init__(self, lasting: "OrderedDict[Any, Any]", passing: dict[int, Hook]) -> None:
+        super().__init__([*lasting.items(), *passing.items()])
+        self.lasting, self.passing, self.first_keys = lasting, passing, set(self)
 
     def __reduce__(self) -> Any:
-        return OrderedDict, (list(self.own.items()),)
+        return OrderedDict, (list(self.lasting.items()),)
 
 
 _swapping = threading.Lock()
@@ -197,13 +197,13 @@ def _swap_passing(module: nn.Module, change: Callable[[Any], dict[int, Hook]]) -
     """The hooks are replaced whole, so that a copy in progress never sees them change."""
     with _swapping:
         now = vars(module)[PRE_HOOKS]
-        own, passing = now, {}
+        lasting, passing = now, {}
         if isinstance(now, _PassingHooks):
-            own, passing = now.own, now.passing
+            lasting, passing = now.lasting, now.passing
             # Keep any that the module has gained meanwhile.
-            own.update((key, hook) for key, hook in now.items() if key not in now.first_keys)
+            lasting.update((key, hook) for key, hook in now.items() if key not in now.first_keys)
         passing = change(passing)
-        vars(module)[PRE_HOOKS] = _PassingHooks(own, passing) if passing else own
+        vars(module)[PRE_HOOKS] = _PassingHooks(lasting, passing) if passing else lasting
 
 
 def swap_in_hook(module: nn.Module, hook: Hook) -> Any:

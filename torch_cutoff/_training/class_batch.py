@@ -303,7 +303,7 @@ def shared_batch(edge: Tensor, sources: Sources, needs_check: bool) -> ClassBatc
     filed: _Filed | None = _filed.get(edge) if _may_share() else None
     if filed is None or (needs_check and not filed.was_checked):
         return None
-    are_same = all(given is own for given, own in zip(sources, filed.sources, strict=True))
+    are_same = all(given is source for given, source in zip(sources, filed.sources, strict=True))
     return filed.batch if are_same and _versions(sources) == filed.versions else None
 
 

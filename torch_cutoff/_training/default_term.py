@@ -65,9 +65,9 @@ def two_class_entropy(rows: Rows, smoothing: float, weights: Weights) -> Mean:
     target = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
     if class_weight is not None:
         negative, positive = class_weight.unbind()
-        own_weight = torch.lerp(negative, positive, target).clamp(min=TINY)
+        row_weight = torch.lerp(negative, positive, target).clamp(min=TINY)
         counted = weight if divides_by_rows else weight * torch.lerp(negative, positive, labels)
-        target, weight = positive * target / own_weight, weight * own_weight
+        target, weight = positive * target / row_weight, weight * row_weight
     losses = binary_cross_entropy_with_logits(
         scores, target, reduction="none", pos_weight=pos_weight
     )

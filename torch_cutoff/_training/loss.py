@@ -301,13 +301,13 @@ class CutoffLoss(nn.Module):
 
     def _two_classes(
         self,
-        own: Rows,
+        local: Rows,
         edges: Sequence[Tensor] | None,
         weights: Weights,
         with_entropy: bool,
         with_term: bool,
     ) -> Tensor:
-        rows, weights = gather_rows(own, self.sync).widened(), weights.gathered(own, self.sync)
+        rows, weights = gather_rows(local, self.sync).widened(), weights.gathered(local, self.sync)
         require_rows(rows.scores)
         entropy = two_class_entropy(rows, self.label_smoothing or 0.0, weights)
         term = self._two_class_term(rows, edges) if with_term else None

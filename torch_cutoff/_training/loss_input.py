@@ -169,11 +169,11 @@ class Weights(NamedTuple):
 
     def gathered(self, rows: Rows, sync: bool) -> "Weights":
         """For the rows of all ranks."""
-        by_class, divides_by_rows, *own = self
+        by_class, divides_by_rows, *parts = self
         scores = rows.scores.detach()  # or the weights would seem to have a gradient
         joined = [
             None if part is None else gather_rows(Rows(scores, rows.labels, part), sync).weight
-            for part in own
+            for part in parts
         ]
         return Weights(by_class, divides_by_rows, *joined)
 

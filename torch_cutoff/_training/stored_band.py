@@ -93,13 +93,13 @@ class StoredBand(nn.Module):
         elif not getattr(self.record, "_is_hf_initialized", False):
             self.record.zero_()  # only the edges were saved, and this may be a freed layer's
 
-    def _own_buffers(self) -> Buffers:
+    def _held_buffers(self) -> Buffers:
         return dict(self.named_buffers(recurse=False))
 
     def _whole_buffers(self) -> Buffers:
         """As a repair would leave them."""
-        own = self._own_buffers()
-        return made_whole(own, are_new=not self._facts.are_read) if is_real(self.lower) else own
+        held = self._held_buffers()
+        return made_whole(held, are_new=not self._facts.are_read) if is_real(self.lower) else held
 
     def _read(self) -> tuple[Buffers, Facts]:
         """The whole buffers and their present facts. It waits for the device."""
@@ -191,18 +191,18 @@ class StoredBand(nn.Module):
         """Make the buffers whole, and read their facts anew."""
         if not is_real(self.lower):
             return
-        own, whole = self._own_buffers(), self._whole_buffers()
+        held, whole = self._held_buffers(), self._whole_buffers()
         for name, buffer in whole.items():
-            if whole["lower"] is not own["lower"]:
+            if whole["lower"] is not held["lower"]:
                 self.register_buffer(name, buffer)
-            elif buffer is not own[name]:  # in place, since a framework may hold that tensor
-                own[name].copy_(buffer)
-        self._facts = read_facts(self._own_buffers())
+            elif buffer is not held[name]:  # in place, since a framework may hold that tensor
+                held[name].copy_(buffer)
+        self._facts = read_facts(self._held_buffers())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``.to()`` in device and dtype, but never in values: ``fn`` may drop them."""
         self._repair()
-        buffers, like = self._own_buffers(), fn(self.lower)
+        buffers, like = self._held_buffers(), fn(self.lower)
         keep_float64 = fn(blank_buffers(like)["precise"]).dtype == torch.float64
         if like is not self.lower or not keep_float64:
             buffers = converted(buffers, like, keep_float64)
@@ -217,15 +217,15 @@ class StoredBand(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *args)
-        own = self._own_buffers()
+        held = self._held_buffers()
         for name, buffer in self._whole_buffers().items():
-            if buffer is not own[name]:
+            if buffer is not held[name]:
                 destination[prefix + name] = buffer
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
-        names = self._own_buffers().keys()
+        names = self._held_buffers().keys()
         given = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
         require_same_kind(self.lower, "ranking" in names, given, prefix + "ranking" in state_dict)
         if given.keys() - {"format_version"} == set(Band._fields):  # its number may be garbage
@@ -305,12 +305,12 @@ def all_or_nothing(layer: StoredBand) -> Iterator[None]:
     """
     layer._repair()
     memory, facts = memory_of(layer), layer._facts
-    own = [(name, buffer, buffer.clone()) for name, buffer in layer._own_buffers().items()]
+    copies = [(name, buffer, buffer.clone()) for name, buffer in layer._held_buffers().items()]
     remembered = {} if memory is None else dict(memory.named_buffers())
     try:
         yield
     except BaseException:
-        for name, buffer, before in own:
+        for name, buffer, before in copies:
             layer.register_buffer(name, buffer.copy_(before))
         if memory is not None:
             for name, buffer in remembered.items():

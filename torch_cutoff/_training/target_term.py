@@ -24,9 +24,9 @@ from torch_cutoff._training.class_batch import RULED_OUT, IndexBatch
 from torch_cutoff._training.default_term import TINY
 from torch_cutoff._training.gates import (
     ErrorCheck,
-    has_wrong_labels,
     checks_of_answers,
     checks_of_edges,
+    has_wrong_labels,
 )
 from torch_cutoff._training.recent import AtEdge, Recent, Window
 

@@ -55,8 +55,12 @@ def check_class_rule(
     if target.ppv is None:
         return _check([Claim("risk", evidence(accepted, None))], sample, target)
     claims = (
-        Claim("ppv", evidence(accepted & (top == own), own), f" of class {name_of(own, names)}")
-        for own in answered
+        Claim(
+            "ppv",
+            evidence(accepted & (top == answer), answer),
+            f" of class {name_of(answer, names)}",
+        )
+        for answer in answered
     )
     _check(claims, sample, target)
 
@@ -67,10 +71,10 @@ def _claims_of_band(sample: Sample, target: Target, lower: float, upper: float) 
         shares = (1 - target.prevalence, target.prevalence)
     for name in target.edges or ("risk",):
         if name in RATES:
-            own = sample.take(sample.labels == (name == "miss_rate"))
-            scores = own.scores.astype(np.float64)  # or NumPy would round the edge
+            of_class = sample.take(sample.labels == (name == "miss_rate"))
+            scores = of_class.scores.astype(np.float64)  # or NumPy would round the edge
             past = scores < lower if name == "miss_rate" else scores > upper
-            yield Claim(name, rate_evidence(own, name)(int(past.sum())))
+            yield Claim(name, rate_evidence(of_class, name)(int(past.sum())))
             continue
         rows = sample if shares is None else with_classes(sample, sample.labels.astype(np.uint8))
         edges = -np.inf if name == "ppv" else lower, np.inf if name == "npv" else upper

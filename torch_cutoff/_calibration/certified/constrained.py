@@ -42,8 +42,8 @@ def best_allowed(
     """
     if limits.allow(best):
         return best
-    least, most = np.array([(own[0, 0], own[-1, 1]) for own in spans]).T
-    weight = np.array([1e-3 if own is ANY_EXTENT else 1.0 for own in spans])
+    least, most = np.array([(of_edge[0, 0], of_edge[-1, 1]) for of_edge in spans]).T
+    weight = np.array([1e-3 if of_edge is ANY_EXTENT else 1.0 for of_edge in spans])
     while (found := limits.nearest(_finite(best, sample), least, most, weight)) is not None:
         found = rounded(found, sample.dtype).astype(np.float64)
         certified = np.array(list(map(_next_within, spans, found)))

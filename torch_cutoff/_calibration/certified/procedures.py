@@ -97,8 +97,9 @@ def _trial_of_part(
     always_right: int | None,
     limits: Limits | None = None,
 ) -> Trial:
-    own = [staked(view.take(part), always_right) for view in views]
-    return make_trial(own[0], pilot[part], side, own[-1] if pilot.any() else None, limits)
+    parts = [staked(view.take(part), always_right) for view in views]
+    tested, whole = parts[0], parts[-1]  # one and the same without a prevalence
+    return make_trial(tested, pilot[part], side, whole if pilot.any() else None, limits)
 
 
 def _edges_of_one_side(sample: Sample, name: str, target: Target, failure: float) -> np.ndarray:
@@ -176,14 +177,14 @@ def _band_of_rates(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> tupl
     return tuple(exact_band(rows, rates).tolist())
 
 
-def rate_evidence(own: Sample, name: str) -> Callable[[int], Evidence]:
+def rate_evidence(of_class: Sample, name: str) -> Callable[[int], Evidence]:
     """For the rows of a rate's class: the evidence, given how many lie past the edge."""
-    size = len(own.scores)
-    if own.groups is None:
+    size = len(of_class.scores)
+    if of_class.groups is None:
         return lambda count: Counts(np.array([count]), np.array([size]))
-    outside_in = own.scores if name == "miss_rate" else -own.scores
+    outside_in = of_class.scores if name == "miss_rate" else -of_class.scores
     order = outside_in.argsort()
-    groups, ordered = np.unique(own.groups, return_inverse=True)[1][order], outside_in[order]
+    groups, ordered = np.unique(of_class.groups, return_inverse=True)[1][order], outside_in[order]
     sizes = np.bincount(groups)
 
     def bets(count: int) -> Bets:
@@ -196,17 +197,17 @@ def rate_evidence(own: Sample, name: str) -> Callable[[int], Evidence]:
 
 def _errors_allowed(sample: Sample, name: str, rate: float, failure: float) -> int:
     """How many of its class's rows may lie past an edge, so that the rate holds on new rows."""
-    own = sample.take(sample.labels == (name == "miss_rate"))
-    evidence = rate_evidence(own, name)
+    of_class = sample.take(sample.labels == (name == "miss_rate"))
+    evidence = rate_evidence(of_class, name)
 
     def fails(count: int, rate: float = rate) -> bool:
         return evidence(count).p_values(rate).item() > failure
 
-    allowed = bisect.bisect_left(range(len(own.scores)), True, key=fails) - 1
+    allowed = bisect.bisect_left(range(len(of_class.scores)), True, key=fails) - 1
     if allowed < 0:
         best = least_rate(lambda level: not fails(0, level), rate)
-        least = least_units(rate, failure, is_binomial=own.groups is None)
-        raise _too_few(sample, name, rate, least, own.units, best)
+        least = least_units(rate, failure, is_binomial=of_class.groups is None)
+        raise _too_few(sample, name, rate, least, of_class.units, best)
     return allowed
 
 
@@ -216,16 +217,16 @@ def _too_few(
     """Any scorer can meet a rate, given ``least`` of the class's rows or groups."""
     kind = "positive" if name == "miss_rate" else "negative"
     unit = "rows" if sample.groups is None else "groups"
-    own = f"{kind} rows" if sample.groups is None else f"groups with a {kind} row"
+    kinds = f"{kind} rows" if sample.groups is None else f"groups with a {kind} row"
     reachable = f" These {unit} can certify {name}={best} at best." if best else ""
     if least == math.inf:
         return UncertifiableError(f"No number of {unit} can certify {name}={rate}.{reachable}")
     # Two deviations more, since the class's share of a sample varies.
     needed = round_up((least + 2 * math.sqrt(least)) * sample.units / units)
     return UncertifiableError(
-        f"There are too few {unit}: {name}={rate} needs at least {least} {own}, got {units}. That "
-        f"takes about {needed:,} {unit} like these, and several times as many give a far better "
-        f"edge.{reachable}",
+        f"There are too few {unit}: {name}={rate} needs at least {least} {kinds}, got {units}. "
+        f"That takes about {needed:,} {unit} like these, and several times as many give a far "
+        f"better edge.{reachable}",
         needed,
     )
 
@@ -265,8 +266,8 @@ def certified_edges(
     name, risk = ("risk", target.risk) if target.ppv is None else ("ppv", 1 - target.ppv)
     views = _views(sample, pilot, target.prevalence)
     trials = [
-        _trial_of_part(views, pilot, part, "above", own if target.ppv else None)
-        for own, part in enumerate(parts)
+        _trial_of_part(views, pilot, part, "above", answer if target.ppv else None)
+        for answer, part in enumerate(parts)
     ]
     failure = (1 - target.confidence) / len(trials)
     bands = [trial.best(risk, failure) for trial in trials]

@@ -115,8 +115,8 @@ class Walk:
 
     def seen_in_first_cut(self) -> tuple[int, int]:
         """How many of its rows are labelled, and how many of them are wrong."""
-        own = self.is_labelled & (self.level == 0)
-        return int(own.sum()), int(self.is_wrong[own].sum())
+        in_cut = self.is_labelled & (self.level == 0)
+        return int(in_cut.sum()), int(self.is_wrong[in_cut].sum())
 
     def _default_first_cut(self, rows: int) -> float:
         """Later where labels are few, since a cut can then pass only with hardly an error."""

@@ -26,8 +26,8 @@ def _bets_on_rows(rows: Sample, classes: np.ndarray, lower: np.ndarray, upper: n
     weight = rows.class_weight
     assert weight is not None
     cells, counts = _count_cells(classes, rows, lower, upper)
-    own, band, is_wrong = _read_cells(cells, len(lower))
-    kinds = own + len(weight) * is_wrong
+    label, band, is_wrong = _read_cells(cells, len(lower))
+    kinds = label + len(weight) * is_wrong
     arrivals = sparse.csr_array((counts, (kinds, band)), (2 * len(weight), len(lower)))
     wrong = weight.clip(max=1)  # a heavier class is never wrong
     return Bets(np.r_[0 * weight, wrong], np.r_[weight, wrong], arrivals)
