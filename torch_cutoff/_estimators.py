@@ -16,7 +16,10 @@ from torch import Tensor
 
 from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._calibration.calibrators import ClassCalibrator, Options, calibrate_arrays
+from torch_cutoff._calibration.calibrators import (
+    Options,
+    calibrate_arrays,
+)
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.targets import Target
@@ -141,6 +144,6 @@ def fit_rule_to_repeats(
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
-    options = Options(lambda z: ranking.rank(z)[0], names=names, is_for_certificate=True)
-    calibrated = calibrate_arrays(ClassCalibrator(options), logits, labels, target, weight)
+    options = Options("classes", lambda z: ranking.rank(z)[0], names=names, is_for_certificate=True)
+    calibrated = calibrate_arrays(options, logits, labels, target, weight)
     return calibrated._replace(rule=ranking._replace(edge=calibrated.rule[0]))

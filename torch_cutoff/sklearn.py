@@ -7,9 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from torch_cutoff._calibration.calibrators import (
-    ClassCalibrator,
     Options,
-    TaskCalibrator,
     calibrate_arrays,
 )
 from torch_cutoff._certificate.certificate import Certificate
@@ -275,9 +273,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             calibrated = fit_rule_to_repeats(values, labels, rows, target, weight, names)
         else:
             options = Options(is_for_certificate=True)
-            for_classes = ClassCalibrator(options._replace(rank_by=self.rank_by, names=names))
-            calibrator = for_classes if len(classes) > 2 else TaskCalibrator(options)
-            calibrated = calibrate_arrays(calibrator, values, labels, target, weight, groups)
+            if len(classes) > 2:
+                options = options._replace(kind="classes", rank_by=self.rank_by, names=names)
+            calibrated = calibrate_arrays(options, values, labels, target, weight, groups)
         names = names[::-1] if self._is_flipped(classes) else names
         has_classes = len(classes) > 2
         survey = take_survey(values.reshape(len(values), -1), has_classes)

@@ -3,10 +3,7 @@
 from typing import Any, Literal, Unpack, overload
 
 from torch_cutoff._calibration.calibrators import (
-    Calibrator,
-    ClassCalibrator,
     Options,
-    TaskCalibrator,
     calibrate_arrays,
 )
 from torch_cutoff._calibration.ranked_rows import Ranking
@@ -150,13 +147,12 @@ def calibrate(
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score = as_floats(scores, "scores")
     label, unknown = number_labels(labels, pos_label, unknown_label, weight)
-    options = Options(rank_by, per_class, unknown)
-    calibrator: Calibrator[Any]
+    options = Options(rank_by=rank_by, per_class=per_class, unknown=unknown)
     if has_many_classes(score, label):
         require_class_order(scores, "scores")
         names = column_names(scores)
         name_classes(label, weight, names, unknown_label, lambda: score.argmax(1))  # it may refuse
-        calibrator = ClassCalibrator(options._replace(names=names))
+        options = options._replace(kind="classes", names=names)
     else:
-        calibrator = TaskCalibrator(options._replace(names=column_names(scores, labels)))
-    return calibrate_arrays(calibrator, score, label, goal, weight, groups, class_dim).rule
+        options = options._replace(kind="tasks", names=column_names(scores, labels))
+    return calibrate_arrays(options, score, label, goal, weight, groups, class_dim).rule

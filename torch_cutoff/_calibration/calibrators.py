@@ -1,13 +1,14 @@
 """The one path from scores and labels to a rule, which every way to calibrate takes.
 
-A calibrator is given batches, and then finds the rule for a target. ``TaskCalibrator`` serves two
-classes in one task or several, and ``ClassCalibrator`` serves logits of classes.
+A calibrator is given batches, and then finds the rule for a target. ``make_calibrator`` builds the
+one for a kind of scores: two classes in one task or several, logits of classes, or how sure some
+generated answers are.
 """
 
 import itertools
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -79,6 +80,7 @@ ANSWER_TARGETS = {"risk", "coverage", "error_rate", "costs", "confidence", "seed
 
 
 class Options(NamedTuple):
+    kind: Literal["tasks", "classes", "answers"] = "tasks"
     rank_by: Ranking | Recall = "fitted"
     per_class: bool = False
     unknown: Unknown | None = None
@@ -108,6 +110,10 @@ class Calibrator(ABC, Generic[Part]):
     @abstractmethod
     def add(self, batch: Batch) -> None:
         """Check a batch, and keep what ``find`` needs of it."""
+
+    def add_rows(self, rows: Part, sizes: list[tuple[int, int]]) -> None:
+        """In place of any ``add``: rows that were read already, from batches of these sizes."""
+        self.parts, self.sizes = [rows], sizes
 
     def gather(self, sync: bool, is_certifying: bool) -> None:
         """With ``sync``, take every rank's rows. The options stay, since they need not pickle."""
@@ -168,8 +174,18 @@ def _require_rows_of_their_own(ranks: list[list[Any]]) -> None:
             )
 
 
+def make_calibrator(options: Options) -> Calibrator[Any]:
+    match options.kind:
+        case "tasks":
+            return TaskCalibrator(options)
+        case "classes":
+            return ClassCalibrator(options)
+        case "answers":
+            return AnswerCalibrator(options)
+
+
 def calibrate_arrays(
-    calibrator: Calibrator[Any],
+    options: Options,
     scores: Tensor,
     labels: Values,
     target: Target,
@@ -179,13 +195,10 @@ def calibrate_arrays(
     by: Any = None,
 ) -> Calibrated:
     """For rows that are all at hand, as one batch. The rule lies on the scores' device."""
+    calibrator = make_calibrator(options)
     warn_if_groups_unused(groups, target)
     calibrator.add(Batch(scores, calibrator.find_dim(scores, class_dim), labels, weight))
-    if (
-        target.confidence is not None
-        and weight is None
-        and not isinstance(calibrator, TaskCalibrator)
-    ):
+    if target.confidence is not None and weight is None and options.kind != "tasks":
         _warn_if_not_random(scores, as_tensor(labels, "labels"))
     calibrated = calibrator.find(target, groups, by)
     parts = (

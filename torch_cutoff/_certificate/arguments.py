@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import (
-    AnswerCalibrator,
-    Calibrator,
-    ClassCalibrator,
     Options,
-    TaskCalibrator,
 )
 from torch_cutoff._certificate.score_format import (
     Form,
@@ -45,17 +41,17 @@ class Arguments(NamedTuple):
     scores: Any  # as they came, perhaps with names
     values: Tensor
     labels: Any
-    weight: Any
     classes: Any
-    pos_label: Any
     options: Options
+    weight: Any = None
+    pos_label: Any = None
     is_pool: bool = False  # so rows without a label are still part of the sample
 
 
 class CalibrationInput(NamedTuple):
     """What the arguments turned out to be: numbers in the columns' order, and their form."""
 
-    calibrator: Calibrator[Any]
+    options: Options
     scores: Tensor
     labels: Values
     weight: Values | None
@@ -79,19 +75,18 @@ def read_arguments(
 
 
 def _read_answers(given: Arguments, correct: Values) -> CalibrationInput:
-    scores, values, _, weight, classes, pos_label, options, _ = given
+    scores, values, _, classes, options, weight, pos_label, _ = given
     if classes is not None or pos_label is not None:
         raise ValueError("classes and pos_label name labels, and correct= has none.")
     if options.unknown is not None:
         raise ValueError("correct= takes no unknown_label. Mark those answers as not correct.")
     form = Form(columns=_score_columns(scores), answers=True)
-    return CalibrationInput(
-        AnswerCalibrator(options), values, read_marks(correct, weight), weight, form
-    )
+    options = options._replace(kind="answers")
+    return CalibrationInput(options, values, read_marks(correct, weight), weight, form)
 
 
 def _read_classes(given: Arguments, class_dim: int | None) -> CalibrationInput:
-    scores, values, labels, weight, classes, pos_label, options, _ = given
+    scores, values, labels, classes, options, weight, pos_label, _ = given
     dim, columns = read_class_dim(class_dim, values.ndim), column_names(scores)
     names = names_of_columns(classes, values.shape[dim], columns)
     unknown_label = options.unknown and options.unknown.label
@@ -118,12 +113,12 @@ def _read_classes(given: Arguments, class_dim: int | None) -> CalibrationInput:
     if form.scale == "probabilities":
         _require_some_chance(flat, counts)
         logits = as_logarithms(values)
-    calibrator = ClassCalibrator(options._replace(unknown=unknown, names=form.classes))
-    return CalibrationInput(calibrator, logits, labels, weight, form)
+    options = options._replace(kind="classes", unknown=unknown, names=form.classes)
+    return CalibrationInput(options, logits, labels, weight, form)
 
 
 def _read_tasks(given: Arguments) -> CalibrationInput:
-    scores, values, labels, weight, classes, pos_label, options, _ = given
+    scores, values, labels, classes, options, weight, pos_label, _ = given
     names = names_of_columns(classes, values.shape[1], column_names(scores, labels))
     form = Form(classes=names, columns=_score_columns(scores))
     known = Naming(tasks=form.task_names)
@@ -131,20 +126,18 @@ def _read_tasks(given: Arguments) -> CalibrationInput:
     naming = name_positive_class(labels, weight, pos_label)
     label_columns = None if column_names(labels) in form.task_names else column_names(labels)
     form = form._replace(codes=naming.codes, label_columns=label_columns)
-    calibrator = TaskCalibrator(options._replace(names=names))
-    return CalibrationInput(calibrator, values, naming.read(labels, weight)[0], weight, form)
+    options = options._replace(names=names)
+    return CalibrationInput(options, values, naming.read(labels, weight)[0], weight, form)
 
 
 def _read_one_task(given: Arguments) -> CalibrationInput:
-    scores, values, labels, weight, classes, pos_label, options, _ = given
+    scores, values, labels, classes, options, weight, pos_label, _ = given
     naming = name_two_classes(
         labels, weight, read_names(classes, 2), pos_label, lambda: values > values.median()
     )
     layout: Layout = "dense" if values.ndim > 2 else "rows"
     form = _named(Form(layout=layout, columns=_score_columns(scores)), naming)
-    return CalibrationInput(
-        TaskCalibrator(options), values, naming.read(labels, weight)[0], weight, form
-    )
+    return CalibrationInput(options, values, naming.read(labels, weight)[0], weight, form)
 
 
 def _named(form: Form, naming: Naming) -> Form:

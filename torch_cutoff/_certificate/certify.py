@@ -125,15 +125,21 @@ def certify(
     )
     require_one_population(goal, by)
     options = Options(
-        rank_by,
-        per_class,
-        read_unknown(unknown_label),
+        rank_by=rank_by,
+        per_class=per_class,
+        unknown=read_unknown(unknown_label),
         scale=read_scale(scale),
         rule=rule,
         is_for_certificate=True,
     )
     given = Arguments(
-        scores, as_floats(scores, "scores"), labels, weight, classes, pos_label, options
+        scores=scores,
+        values=as_floats(scores, "scores"),
+        labels=labels,
+        classes=classes,
+        options=options,
+        weight=weight,
+        pos_label=pos_label,
     )
     if budget is not None:
         others = {
@@ -149,8 +155,8 @@ def certify(
         )
     if first_cut is not None:
         raise ValueError("first_cut belongs to a pool's budget. Pass budget= too, or leave it out.")
-    calibrator, values, numbers, weight, form = read_arguments(given, correct, class_dim)
-    calibrated = calibrate_arrays(calibrator, values, numbers, goal, weight, groups, class_dim, by)
+    options, values, numbers, weight, form = read_arguments(given, correct, class_dim)
+    calibrated = calibrate_arrays(options, values, numbers, goal, weight, groups, class_dim, by)
     if isinstance(calibrated.rule, Band):  # the scale of classes had to be known beforehand
         assert isinstance(calibrated.rows, Rows)
         form = with_scale(form, scale, survey_of(calibrated.rows), has_classes=False)

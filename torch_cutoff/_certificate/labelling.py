@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.by_subgroup import DIGITS, Calibrated
-from torch_cutoff._calibration.calibrators import ClassCalibrator, Options
+from torch_cutoff._calibration.calibrators import (
+    Options,
+    make_calibrator,
+)
 from torch_cutoff._calibration.certified.sequential_test import Plan, Walk, count_aside
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties
@@ -118,8 +121,9 @@ def rows_to_label(
     target = with_seed(read_target({"risk": risk, "confidence": confidence}), seed)
     size = None if round_size is None else read_count(round_size, "round_size")
     require_same_order(scores=scores, labels=labels, correct=correct)
-    options = Options(rank_by, unknown=read_unknown(unknown_label), scale=read_scale(scale))
-    given = Arguments(scores, as_floats(scores, "scores"), labels, None, classes, None, options)
+    options = Options(rank_by=rank_by, unknown=read_unknown(unknown_label), scale=read_scale(scale))
+    values = as_floats(scores, "scores")
+    given = Arguments(scores=scores, values=values, labels=labels, classes=classes, options=options)
     rows = read_pool(given, correct, target, budget, first_cut).walk.next_rows(size)
     column = labels if correct is None else correct
     return torch.from_numpy(rows).to(column.device) if isinstance(column, Tensor) else rows
@@ -170,7 +174,7 @@ def read_pool(
     given = given._replace(labels=with_blanks_ignored(given.labels), is_pool=True)
     reading = read_arguments(given, with_blanks_ignored(correct), class_dim=None)
     values, labels = given.values.detach(), as_tensor(reading.labels, "labels").cpu().flatten()
-    has_classes = isinstance(reading.calibrator, ClassCalibrator) and values.ndim == 2
+    has_classes = reading.options.kind == "classes" and values.ndim == 2
     has_answers = reading.form.answers and values.ndim > 0 and values.numel() == len(values)
     if not (has_classes or has_answers):
         raise ValueError(
@@ -191,7 +195,7 @@ def read_pool(
         rows = _ranked(reading, labels, is_labelled)
         confidence, is_wrong = rows.confidence, rows.top != rows.labels
     else:
-        reading.calibrator.find_dim(values, None)  # it refuses the options of classes
+        make_calibrator(reading.options).find_dim(values, None)  # it refuses the options of classes
         rows = Rows(values.cpu().flatten(), labels == 1).widened()
         require_finite(rows.scores, "scores")
         confidence, is_wrong = rows.scores.numpy(), ~rows.labels.numpy()
@@ -239,7 +243,7 @@ def _require_enough_labels(plan: Plan, pool: int) -> None:
 
 
 def _ranked(reading: CalibrationInput, labels: Tensor, is_labelled: np.ndarray) -> RankedRows:
-    logits, options = reading.scores.detach(), reading.calibrator.options
+    logits, options = reading.scores.detach(), reading.options
     rows, known = RankedRows(logits.shape[1]), torch.from_numpy(np.flatnonzero(is_labelled))
     rank_by: Any = "softmax" if options.rank_by == "fitted" else options.rank_by
     rows.add(logits, torch.zeros_like(labels, dtype=torch.long), None, rank_by)

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrators import ClassCalibrator, Options, TaskCalibrator
+from torch_cutoff._calibration.calibrators import (
+    Options,
+    make_calibrator,
+)
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._evaluation.areas import aurc
 from torch_cutoff._evaluation.counts import Outcomes, count_rows, measures, read_outcomes
@@ -112,9 +115,9 @@ def _decide_classes(
     score, top, label, weight = (part.squeeze(1) for part in kept)
     top, label = top.long(), label.long()
     finite, mass = _without_overflows(score, weight)
-    calibrator = ClassCalibrator(Options(rank_by="softmax"))
-    calibrator.parts, calibrator.sizes = [RankedRows(classes)], sizes
-    calibrator.parts[0].add_described(label, mass, (finite.unsqueeze(0), top))
+    calibrator, rows = make_calibrator(Options("classes", rank_by="softmax")), RankedRows(classes)
+    rows.add_described(label, mass, (finite.unsqueeze(0), top))
+    calibrator.add_rows(rows, sizes)
     edge = torch.full((classes,), torch.inf)
     if mass.any():
         with contextlib.suppress(UnreachableError):
@@ -129,8 +132,8 @@ def _decide_classes(
 def _decide_tasks(kept: Kept, sizes: list[tuple[int, int]], target: Target) -> Outcomes:
     score, _, label, weight = (part.squeeze(1) for part in kept)
     finite, mass = _without_overflows(score, weight)
-    calibrator = TaskCalibrator(Options(warns_of_gaps=False))
-    calibrator.parts, calibrator.sizes = [read_rows(finite, label, mass)], sizes
+    calibrator = make_calibrator(Options("tasks", warns_of_gaps=False))
+    calibrator.add_rows(read_rows(finite, label, mass), sizes)
     widest = score.new_full(score.shape[1:], torch.inf)
     band: Any = Band(-widest, widest)
     if mass.any():

@@ -11,9 +11,8 @@ from torch import nn
 from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrators import (
     Calibrator,
-    ClassCalibrator,
     Options,
-    TaskCalibrator,
+    make_calibrator,
 )
 from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
@@ -210,16 +209,14 @@ def _calibrator_for(
             "A model with many classes decides from logits. End the scorer without its softmax, or "
             'pass scale="scores" to rank its outputs as they are.'
         )
-    calibrator: Calibrator[Any]
     if layer.num_classes is not None:
         # A layer that trains an edge for each class shares one for a target that is not the LP's.
         per_class = layer.per_class and target.is_linear
         ranking = _read_ranking(layer, rank_by) if settings.rule is None else rank_by or "fitted"
-        calibrator = ClassCalibrator(options._replace(rank_by=ranking, per_class=per_class))
+        options = options._replace(kind="classes", rank_by=ranking, per_class=per_class)
     elif rank_by is not None:
         raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
-    else:
-        calibrator = TaskCalibrator(options)
+    calibrator = make_calibrator(options)
     calibrator.line_up(target, count_columns(layer))
     if layer.constraints and not target.is_linear and target.confidence is None:
         raise ValueError(

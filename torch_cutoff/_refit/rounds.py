@@ -4,9 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_cutoff._calibration.calibrators import (
-    ClassCalibrator,
     Options,
-    TaskCalibrator,
     calibrate_arrays,
 )
 from torch_cutoff._evaluation.summary import summarize
@@ -69,10 +67,10 @@ def refit_in_rounds(
 
 def _find_band(scores: Tensor, labels: Labels, target: Target) -> Band | ClassRule:
     # A confidence fitted to training rows would mislead, and a band that decides none stops it.
-    for_classes = ClassCalibrator(Options(rank_by="softmax"))
-    calibrator = for_classes if scores.ndim > 1 else TaskCalibrator(Options(warns_of_gaps=False))
+    for_classes = Options("classes", rank_by="softmax")
+    options = for_classes if scores.ndim > 1 else Options("tasks", warns_of_gaps=False)
     try:
-        return calibrate_arrays(calibrator, scores, labels.indices, target, labels.weight).rule
+        return calibrate_arrays(options, scores, labels.indices, target, labels.weight).rule
     except ValueError as error:
         raise NoBandError(str(error)) from error
 
