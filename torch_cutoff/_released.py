@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torch_cutoff import huggingface
 from torch_cutoff._certificate.certificate import ModelCertificate
-from torch_cutoff._certificate.record import Unsure
 from torch_cutoff._certificate.score_format import Contents, Form
 from torch_cutoff._evaluation.bootstrap import Interval
 from torch_cutoff._evaluation.curves import ClassCurve, CurvePoint
@@ -29,12 +28,14 @@ from torch_cutoff._monitor.watch import Point, Watch, Watches
 from torch_cutoff._refit.adapters import EstimatorScorer, KernelColumns
 from torch_cutoff._refit.result import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
+from torch_cutoff._rules.edge_table import EdgeTable
+from torch_cutoff._rules.unsure import Unsure
 from torch_cutoff._solvers import smooth
 from torch_cutoff._training.buffers import Facts, Memory, Source
 from torch_cutoff._training.recent import Recent
 
 PRIVATE: list[Any] = [
-    *(Facts, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
+    *(Facts, EdgeTable, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
     *(ModelCertificate, Contents, Form, Survey),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Watches, Point),  # in a monitor
     *(

@@ -25,7 +25,7 @@ from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._model.heads import read_hidden, stored_head, tapped
 from torch_cutoff._rules.band import Band, Decision
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, decide_classes
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, count_columns, decide_classes
 from torch_cutoff._rules.confidence import FeatureConfidence, RankBy
 from torch_cutoff._rules.decisions import note_naming
 from torch_cutoff._runtime.notices import needs_extra, warn
@@ -85,12 +85,12 @@ class SelectivePipeline:
         self.pipeline, self.certificate = pipeline, certificate
         self._detached = detached(certificate)
         rule, (record, contents) = self._detached.rule, parts_of(self._detached)
-        if "weights" in record and record["weights"] != served_digest(pipeline.model):
+        if record.weights is not None and record.weights != served_digest(pipeline.model):
             raise ValueError(OTHER_WEIGHTS)
-        self._autocast = record.get("autocast")
+        self._autocast = record.autocast
         self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
         self._activation = _activation_for(contents.form, self._tasks, pipeline.model.config)
-        self._names = self._line_up(contents.form, rule[0].numel())
+        self._names = self._line_up(contents.form, count_columns(rule))
         if contents.uses_features:
             self._features = _rule_with_features(certificate, pipeline.model)
 
@@ -334,9 +334,11 @@ def _with_prototypes(saved: Certificate, scorer: nn.Module, file: Path) -> Certi
             "torch_cutoff.huggingface.save_pretrained."
         )
     record, (rule, form, _) = parts_of(saved)
-    if record.get("weights") not in (None, served_digest(scorer)):
+    if record.weights not in (None, served_digest(scorer)):
         raise ValueError(OTHER_WEIGHTS)
-    model = SelectiveClassifier(scorer, num_classes=len(rule[0]), class_dim=form.class_dim).eval()
+    model = SelectiveClassifier(
+        scorer, num_classes=count_columns(rule), class_dim=form.class_dim
+    ).eval()
     try:
         model.cutoff.load_state_dict(load_file(file))
     except (RuntimeError, SafetensorError) as error:

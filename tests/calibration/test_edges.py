@@ -8,8 +8,8 @@ import pytest
 from scipy.special import expit
 from scipy.stats import binom, norm
 
-from tests.calibration.test_guarantees import draw, true_shares
 from tests.calibration.test_band_search import small_problems
+from tests.calibration.test_guarantees import draw, true_shares
 from torch_cutoff import calibrate
 
 pytestmark = pytest.mark.filterwarnings("ignore:scores run the wrong way", "ignore:The band for")

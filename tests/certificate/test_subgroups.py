@@ -234,13 +234,50 @@ def test_a_model_with_features_dict_batches_and_compiling():
         model.certify(shuffled, risk=0.2, by=SITES)
 
 
-def test_an_exported_model_abstains_and_takes_no_subgroups():
-    model, by = SelectiveClassifier(nn.Identity()).eval(), torch.arange(3000) % 3
-    model.certify([(PSA, IS_ILL)], miss_rate=0.1, by=by)
+def numbered(name, numbers=(3, -1, 2**40)):
+    scores, labels, options, target = MODELS[name]
+    model = SelectiveClassifier(nn.Identity(), **options).eval()
+    by = torch.tensor(numbers)[torch.arange(3000) % 3]
+    model.certify([(scores, labels)], **target, by=by)
+    return model, scores, by
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_exported_or_compiled_model_looks_up_numbered_subgroups(name, tmp_path):
+    (model, scores, by), batch = numbered(name), {0: torch.export.Dim("batch")}
+    examples = (scores[:5],), {"by": by[:5]}
+    program = torch.export.export(model, *examples, dynamic_shapes={"x": batch, "by": batch})
+    torch.export.save(program, tmp_path / "model.pt2")
+    by[:50] = 2**40 + 1
+    with pytest.warns(UserWarning, match="never seen"):
+        expected = model.certificate.decide(scores, by=by.tolist())
+    assert expected.accepted.any() and not expected.accepted[:50].any()
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
+    for run in (torch.export.load(tmp_path / "model.pt2").module(), compiled):
+        torch.testing.assert_close(tuple(run(scores, by=by)), tuple(expected))
+    torch.testing.assert_close(compiled(scores, by=by[60]).accepted, model(scores, by=3).accepted)
+
+
+def test_an_export_needs_whole_numbers_and_abstains_without_them():
+    model, scores, by = numbered("one")
     with pytest.warns(UserWarning, match="abstains on every row"):
         assert not torch.export.export(model, (PSA,)).module()(PSA).accepted.any()
-    with pytest.raises(ValueError, match="cannot look up subgroups"):
-        torch.export.export(model, (PSA,), {"by": by})
+    with pytest.raises(ValueError, match="a number for each of 3000 rows"):
+        torch.export.export(model, (scores,), {"by": by[:1]})
+    for given in (by.float(), 3):
+        with pytest.raises(ValueError, match="as a tensor of integers"):
+            torch.export.export(model, (scores,), {"by": given})
+    model.certify([(PSA, IS_ILL)], miss_rate=0.1, by=SITES)
+    with pytest.raises(ValueError, match="They are \\['north'"):
+        torch.export.export(model, (scores,), {"by": by})
+
+
+def test_a_whole_model_with_subgroups_loads_with_its_public_classes_allowed(tmp_path):
+    model, scores, by = numbered("classes")
+    torch.save(model, tmp_path / "model.pt")
+    with torch.serialization.safe_globals([SelectiveClassifier, type(model.cutoff), nn.Identity]):
+        loaded = torch.load(tmp_path / "model.pt", weights_only=True)
+    assert loaded(scores, by=by).accepted.equal(model(scores, by=by).accepted)
 
 
 def test_training_ends_the_subgroups():
@@ -259,7 +296,7 @@ OUT = PLAIN.decide(PSA)
 MISUSES = {
     "must be told each row's": lambda: BY_SITE.decide(PSA),
     "a rule for each subgroup": lambda: SelectiveMetrics(BY_SITE),
-    "decide takes no by=": lambda: PLAIN.decide(PSA, by=SITES),
+    "it takes no by=": lambda: PLAIN.decide(PSA, by=SITES),
     "a name for each of 3000": lambda: BY_SITE.decide(PSA, by=SITES[1:]),
     "by must hold a name": lambda: summarize(OUT, IS_ILL, by=SITES[1:]),
     "by must be one column": lambda: certify(PSA, IS_ILL, risk=0.1, by=np.c_[SITES, SITES]),

@@ -57,3 +57,22 @@ def test_onnx_runtime_agrees(name, tmp_path):
         torch.testing.assert_close(
             torch.from_numpy(own)[rows], expected[rows], atol=2e-3, rtol=1e-3
         )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{"num_tasks": 4}, {"num_classes": 4}], ids=str)
+def test_onnx_runtime_looks_up_numbered_subgroups(options, tmp_path):
+    model, by = SelectiveClassifier(nn.Identity(), **options).eval(), torch.arange(2000) % 3 * 5
+    labels = nn.functional.one_hot(LABELS) if "num_tasks" in options else LABELS
+    model.certify([(LOGITS, labels)], coverage=0.7, confidence=None, by=by)
+    batch = {0: torch.export.Dim("batch")}
+    examples = {"kwargs": {"by": by[:5]}, "dynamic_shapes": {"x": batch, "by": batch}}
+    torch.onnx.export(model, (LOGITS[:5],), tmp_path / "m.onnx", **examples, verbose=False)
+
+    new, by = class_rows(400, 4, 1)[0], torch.arange(400) % 4 * 5  # 15 was never seen
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
+    inputs = {session.get_inputs()[0].name: new.numpy(), "by": by.numpy()}
+    _, label, accepted, *_ = session.run(None, inputs)
+    expected = model.certificate.decide(new, by=by).numpy()
+    assert (label == expected.label).all() and (accepted == expected.accepted).all()
+    assert accepted.any() and not accepted[3::4].any()

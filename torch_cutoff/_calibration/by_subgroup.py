@@ -19,7 +19,7 @@ from torch_cutoff._input.rows import (
 from torch_cutoff._input.targets import REASONS_SHOWN, Target, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.subgroups import shut
+from torch_cutoff._rules.edge_table import abstaining_rule
 from torch_cutoff._runtime.notices import warn, warnings_about
 
 DIGITS = frozenset(range(6, 18))  # that an edge may be printed with; 17 print any float exactly
@@ -86,7 +86,7 @@ def find_in_subgroups(
 
     common = next(iter(calibrated.values()))._replace(abstaining=())
     digits = DIGITS.intersection(*(each.digits for each in calibrated.values()))
-    common = common._replace(rule=shut(common.rule), digits=digits)
+    common = common._replace(rule=abstaining_rule(common.rule), digits=digits)
 
     def subgroup(code: int) -> Subgroup:
         if code in calibrated:

@@ -9,19 +9,19 @@ from torch_cutoff._certificate.certificate_file import (
     load_certificate,
     save_certificate,
 )
+from torch_cutoff._certificate.decide import decide_scores
 from torch_cutoff._certificate.fingerprint import (
     Model,
     describe_function,
     find_change,
     probes_differ,
 )
-from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.score_format import (
     Contents,
     Form,
+    as_logarithms,
     check_scale,
     contents_of,
-    decide_scored,
     read_form,
     read_scores,
 )
@@ -30,21 +30,23 @@ from torch_cutoff._input.arrays import Values, note_order, require_same_order
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.scales import Scale
-from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.band import Band, Decision, read_band
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._rules.decisions import note_naming
-from torch_cutoff._rules.subgroups import read_own_rule
+from torch_cutoff._rules.edge_table import EdgeTable
+from torch_cutoff._rules.record import Fields, Record, read_record
 from torch_cutoff._runtime.notices import warn
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
 NO_SINGLE_RULE = (
-    "This certificate has a rule for each subgroup, so it must be told each row's. Call "
-    "certificate.decide(scores, by=...), and pass on that decision."
+    "This certificate has a rule for each subgroup. They are in certificate.subgroups, and "
+    "certificate.decide(scores, by=...) gives each row its own."
 )
+NEEDS_BY = "The certificate has a rule for each subgroup, so it must be told each row's. Pass by=."
 NO_SUBGROUPS = (
-    "This certificate's promise is about all rows together, so decide takes no by=. For a promise "
-    "in each subgroup, certify with by=. To see how each one fares, call summarize with by=."
+    "The certificate's promise is about all rows together, so it takes no by=. For a promise in "
+    "each subgroup, certify with by=. To see how each one fares, call summarize with by=."
 )
 
 
@@ -65,23 +67,23 @@ class Certificate:
 
     _warnings: frozenset[str] = frozenset()  # those that it has given
 
-    def __init__(self, record: Record, contents: Contents) -> None:
-        self._record, self._contents = record, contents
+    def __init__(self, fields: Fields, contents: Contents) -> None:
+        self._record, self._view, self._contents = fields, read_record(fields), contents
 
     @property
     def target(self) -> dict[str, Any]:
         """The keywords that were given. Of ``groups``, it holds how many there were."""
-        return copy.deepcopy(self._record.get("target", {}))
+        return copy.deepcopy(dict(self._view.target))
 
     @property
     def rows(self) -> int:
         """How many rows calibrated the rule."""
-        return self._record.get("rows", 0)
+        return self._view.rows
 
     @property
     def groups(self) -> int | None:
         """How many independent groups they formed, or None if each row stood alone."""
-        return self._record.get("groups")
+        return self._view.groups
 
     @property
     def valid(self) -> bool:
@@ -96,19 +98,20 @@ class Certificate:
     @property
     def rule(self) -> Band | ClassRule:
         """A copy of the bare rule, as ``calibrate`` gives it. It checks no names or scales."""
-        if "subgroups" in self._record:
+        if self._view.subgroups:
             raise ValueError(NO_SINGLE_RULE)
         return self._usable().copy_of_rule()
 
     @property
     def subgroups(self) -> dict[Any, Band | ClassRule | None] | None:
         """With ``by``, each subgroup's bare rule, or None for one that could not be certified."""
-        if "subgroups" not in self._record:
+        table, subgroups = self._view.table, self._view.subgroups
+        if table is None:
             return None
         common = self._usable().copy_of_rule()
         return {
-            own["name"]: own["rule"] and read_own_rule(own["rule"], common)
-            for own in self._record["subgroups"]
+            subgroup.name: table.rule_in(line, common) if subgroup.is_certified else None
+            for line, subgroup in enumerate(subgroups)
         }
 
     @property
@@ -138,17 +141,20 @@ class Certificate:
         Returns:
             A ``ClassDecision`` for scores of classes, and otherwise a ``Decision``.
         """
-        contents, subgroups = self._usable(), self._record.get("subgroups")
-        if (by is None) != (subgroups is None):
-            raise ValueError(NO_SUBGROUPS if subgroups is None else NO_SINGLE_RULE)
+        contents, table = self._usable(), table_for(self, by)
         require_same_order(scores=scores, by=by)
-        scored = read_scores(contents, scores, class_dim)
-        warning = check_scale(contents, self.rows, scored)
-        decision = decide_scored(contents, scored, subgroups, by)
+        values, dim = lined_up = read_scores(contents, scores, class_dim)
+        warning = check_scale(contents, self.rows, lined_up)
+        rule = contents.rule
+        if isinstance(rule, Band):
+            rule = read_band(rule, values)
+        elif contents.form.scale == "probabilities":
+            values = as_logarithms(values)
+        decision = decide_scores(rule, values, dim, table, by)
         if warning and warning not in self._warnings:
             self._warnings |= {warning}
             warn(warning)
-        note_naming(decision, contents.naming(self._record.get("unknown_label")))
+        note_naming(decision, contents.naming(self._view.unknown_label))
         note_order(decision.accepted, scores)
         return decision
 
@@ -160,7 +166,7 @@ class Certificate:
         Args:
             path: The file, or a folder that exists.
         """
-        save_certificate(path, self._record, self._contents)
+        save_certificate(path, self._view, self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, rank_by: RankBy | None = None) -> "Certificate":
@@ -180,14 +186,14 @@ class Certificate:
         record, contents = load_certificate(path)
         contents = contents if rank_by is None else _with_function(contents, rank_by)
         kind = Certificate if cls is ModelCertificate else cls  # a file holds no model
-        return kind(record, contents)
+        return kind(record.fields, contents)
 
     def __repr__(self) -> str:
         return f"Certificate(target={self.target}, rows={self.rows})"
 
     def __str__(self) -> str:
         status = "Valid for scores from the same scorer, which this certificate cannot see."
-        return _as_text(self._record, self._contents, self._find_fault(), status)
+        return _as_text(self._view, self._contents, self._find_fault(), status)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._identity() == other._identity()
@@ -195,12 +201,16 @@ class Certificate:
     def __hash__(self) -> int:
         return hash((self.rows, self.groups))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_view"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have one class for both kinds. The oldest hold a method of the model."""
         method = state.get("_fingerprint") or state.get("_find_change")
         model = method.__self__ if method else state.get("_model")
         dropped = ("_fingerprint", "_find_change", "_model", "target", "rows", "groups")
         vars(self).update({k: v for k, v in state.items() if k not in dropped and v is not None})
+        self._view = read_record(self._record)
         if model is not None:
             self.__class__ = ModelCertificate
             vars(self)["_model"] = model
@@ -210,7 +220,7 @@ class Certificate:
         return self._contents.form
 
     def _identity(self) -> tuple[Any, ...]:
-        return as_document(self._record, self._contents), self._find_fault()
+        return as_document(self._view, self._contents), self._find_fault()
 
     def _find_fault(self) -> str | None:
         name = self._contents.missing_function
@@ -229,15 +239,15 @@ class ModelCertificate(Certificate):
     The model holds the rule. Every use of it first checks that the model is unchanged.
     """
 
-    def __init__(self, record: Record, model: Model) -> None:
-        self._record, self._model = record, model
+    def __init__(self, fields: Fields, model: Model) -> None:
+        self._record, self._view, self._model = fields, read_record(fields), model
 
     def __str__(self) -> str:
-        if "target" not in self._record:
+        if not self._view.target:
             return "NOT VALID: the record was altered, as by averaging models. Calibrate again."
         fault = self._find_fault()
         status = f"Valid: the scorer and the band are those that were calibrated ({self._mark})."
-        return _as_text(self._record, None if fault else self._read_contents(), fault, status)
+        return _as_text(self._view, None if fault else self._read_contents(), fault, status)
 
     @property
     def _contents(self) -> Contents:  # type: ignore[override]
@@ -247,18 +257,18 @@ class ModelCertificate(Certificate):
 
     @property
     def _mark(self) -> str:
-        return f"fingerprint {self._record.get('fingerprint', 'lost')[:16]}"
+        return f"fingerprint {(self._view.fingerprint or 'lost')[:16]}"
 
     def _identity(self) -> tuple[Any, ...]:
         return self._record, id(self._model)
 
     def _find_fault(self) -> str | None:
-        change = find_change(self._model, self._record)
+        change = find_change(self._model, self._view)
         remedy = "Undo that, or calibrate again."
         return change and f"{change} has changed since ({self._mark}). {remedy}"
 
     def _form(self) -> Form:
-        form = read_form(self._record.get("form", {}))
+        form = read_form(self._view.form)
         return form._replace(layout="model", class_dim=self._model.class_dim)
 
     def _read_contents(self) -> Contents:
@@ -267,11 +277,19 @@ class ModelCertificate(Certificate):
 
 def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     """For the monitor and the adapters. It refuses the certificate of a model that has changed."""
-    return certificate._record, certificate._contents
+    return certificate._view, certificate._contents
+
+
+def table_for(certificate: Certificate, by: Any) -> EdgeTable | None:
+    """That of its subgroups, if it has any. ``by`` must be given then, and only then."""
+    table = certificate._view.table
+    if (by is None) != (table is None):
+        raise ValueError(NO_SUBGROUPS if table is None else NEEDS_BY)
+    return table
 
 
 def subgroup_names(certificate: Certificate) -> list[Any]:
-    return [own["name"] for own in certificate._record.get("subgroups", ())]
+    return [subgroup.name for subgroup in certificate._view.subgroups]
 
 
 def model_of(certificate: Certificate) -> Model | None:
@@ -280,17 +298,19 @@ def model_of(certificate: Certificate) -> Model | None:
 
 def detached(certificate: Certificate) -> Certificate:
     """A copy that holds no model, as if it had been saved now and loaded again."""
-    return Certificate(*parts_of(certificate))
+    return Certificate(certificate._record, certificate._contents)
 
 
 def naming_of(certificate: Certificate) -> Naming:
     """What its labels meant."""
     record, contents = parts_of(certificate)
-    return contents.naming(record.get("unknown_label"))
+    return contents.naming(record.unknown_label)
 
 
 def _as_text(record: Record, contents: Contents | None, fault: str | None, status: str) -> str:
-    return as_paragraphs([*sentences(record, contents), f"NOT VALID: {fault}" if fault else status])
+    return as_paragraphs(
+        [*sentences(record.fields, contents), f"NOT VALID: {fault}" if fault else status]
+    )
 
 
 def _with_function(contents: Contents, rank_by: RankBy) -> Contents:

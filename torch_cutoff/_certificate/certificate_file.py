@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_cutoff._calibration.by_subgroup import DIGITS
 from torch_cutoff._certificate.fingerprint import PROBE_SCALES
 from torch_cutoff._certificate.json_file import Document, Format
-from torch_cutoff._certificate.record import OUTCOMES, Record
 from torch_cutoff._certificate.schema import (
     Check,
     either,
@@ -41,35 +40,37 @@ from torch_cutoff._certificate.statement import sentences
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.scales import Scale, settle_scale
 from torch_cutoff._input.targets import NAMES, read_target
-from torch_cutoff._rules.band import Band, read_band
-from torch_cutoff._rules.class_rule import ClassRule, read_rule
-from torch_cutoff._rules.subgroups import read_own_rule, shut, write_edges, write_own_rule
+from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.class_rule import ClassRule, count_columns, read_rule
+from torch_cutoff._rules.edge_table import abstaining_rule, write_edges, write_line
+from torch_cutoff._rules.record import OUTCOMES, Record, read_record
 
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # which JSON lacks
 IS_EDGE = either(number(), one_of(*INFINITIES))
 OF_A_MODEL = {"settings", "probe", "caches", "named_groups", "form"}  # no use without the model
+UNORDERED = "each lower edge needs an upper one that is not below it"
 
 CERTIFICATE_FILE = Format("torch_cutoff certificate", version=2, file_name="certificate.json")
 
 
 def as_document(record: Record, contents: Contents) -> Document:
     apart = {"target", "subgroups", *OF_A_MODEL}
-    evidence = {key: value for key, value in record.items() if key not in apart}
+    evidence = {key: value for key, value in record.fields.items() if key not in apart}
     return {
-        "statement": sentences(record, contents),
-        "target": record["target"],
+        "statement": sentences(record.fields, contents),
+        "target": record.target,
         "scores": contents.form._asdict(),
         "rule": _write_rule(contents),
         "evidence": evidence,
-        **({"subgroups": record["subgroups"]} if "subgroups" in record else {}),
+        **({"subgroups": record.fields["subgroups"]} if record.subgroups else {}),
     }
 
 
 def save_certificate(path: str | os.PathLike[str], record: Record, contents: Contents) -> None:
     """In the oldest version that can hold it, so that users' own readers go on working."""
-    version = 2 if "subgroups" in record else 1
+    version = 2 if record.subgroups else 1
     CERTIFICATE_FILE._replace(version=version).save(path, as_document(record, contents))
 
 
@@ -95,19 +96,22 @@ def _read(document: Document) -> tuple[Record, Contents]:
     if document.keys() - {"subgroups"} != PARTS:
         raise ValueError(f"its parts must be {sorted(PARTS)}")
     rule, function = _read_rule(document["rule"]), document["rule"].get("function")
-    columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
+    columns, has_classes = count_columns(rule), isinstance(rule, ClassRule)
     contents = Contents(rule, _read_form(document["scores"], columns, has_classes), function)
     if contents.uses_features:
         contents = with_features(rule[0], contents.form)
     _check_evidence(document["evidence"], columns, has_classes)
-    record = {**document["evidence"], "target": document["target"]}
+    fields = {**document["evidence"], "target": document["target"]}
     if "subgroups" in document:
         _check_subgroups(document["subgroups"], contents.rule)
-        record["subgroups"] = document["subgroups"]
-    if unknown := contents.naming(record.get("unknown_label")).unknown():
+        fields["subgroups"] = document["subgroups"]
+    record = read_record(fields)
+    if record.table is not None and torch.gt(*record.table.edges).any():
+        raise ValueError(UNORDERED)
+    if unknown := contents.naming(record.unknown_label).unknown():
         unknown.require_apart_from(max(columns, 2))
-    _check_target(record["target"], contents, unknown)
-    sentences(record, contents)  # which reads the fields together
+    _check_target(record.target, contents, unknown)
+    sentences(record.fields, contents)  # which reads the fields together
     return record, contents
 
 
@@ -117,7 +121,7 @@ def _check_target(fields: Any, contents: Contents, unknown: Unknown | None) -> N
     given = {name: value for name, value in fields.items() if name != "groups"}
     if "gamma" in given:  # which may be a list, and promises nothing
         given["gamma"] = float(np.min(given["gamma"]))
-    target, columns = read_target(given), contents.rule[0].numel()
+    target, columns = read_target(given), count_columns(contents.rule)
     if isinstance(contents.rule, ClassRule):
         target.for_classes(columns, None, unknown)
     elif not (contents.form.answers and target.costs):
@@ -163,7 +167,7 @@ def _checks_of_counts(columns: int, has_classes: bool) -> dict[str, Check]:
 
 
 def _check_subgroups(subgroups: Any, common: Band | ClassRule) -> None:
-    columns, has_classes = common[0].numel(), isinstance(common, ClassRule)
+    columns, has_classes = count_columns(common), isinstance(common, ClassRule)
     counts = _checks_of_counts(columns, has_classes)
     required = {"name": is_name, "rule": is_any, "rows": whole(1)}
     required |= {key: counts[key] for key in ("decided", "errors")}
@@ -172,17 +176,14 @@ def _check_subgroups(subgroups: Any, common: Band | ClassRule) -> None:
     else:
         required["classes"] = many(many(whole(), 2), columns)
         edges = dict.fromkeys(Band._fields, IS_EDGE if columns == 1 else many(IS_EDGE, columns))
-    for own in subgroups:
-        require_fields(own, required, counts)
-        if own["rule"] is not None:
-            require_fields(own["rule"], edges)
-            if not has_classes:
-                band = Band(*read_own_rule(own["rule"], common))
-                read_band(band, common[0])  # it checks the order
-    if len({own["name"] for own in subgroups}) != len(subgroups):
+    for subgroup in subgroups:
+        require_fields(subgroup, required, counts)
+        if subgroup["rule"] is not None:
+            require_fields(subgroup["rule"], edges)
+    if len({subgroup["name"] for subgroup in subgroups}) != len(subgroups):
         raise ValueError("its subgroups need distinct names")
-    always_abstains = write_own_rule(common) == write_own_rule(shut(common))
-    if not (always_abstains and any(own["rule"] for own in subgroups)):
+    always_abstains = write_line(common) == write_line(abstaining_rule(common))
+    if not (always_abstains and any(subgroup["rule"] for subgroup in subgroups)):
         raise ValueError("some subgroup needs a rule, and the common rule must abstain")
 
 
@@ -254,5 +255,5 @@ def _read_rule(fields: dict[str, Any]) -> Band | ClassRule:
         return read_rule(ClassRule(edges("edge"), weights))
     lower, upper = edges("lower"), edges("upper")
     if lower.shape != upper.shape or (lower > upper).any():
-        raise ValueError("each lower edge needs an upper one that is not below it")
+        raise ValueError(UNORDERED)
     return Band(lower, upper)

@@ -14,7 +14,7 @@ from torch_cutoff._certificate.arguments import (
 )
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.labelling import certify_pool, read_pool
-from torch_cutoff._certificate.record import make_record
+from torch_cutoff._certificate.make_record import make_record
 from torch_cutoff._certificate.score_format import (
     Form,
     contents_of,

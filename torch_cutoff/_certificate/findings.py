@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_cutoff._certificate.record import OUTCOMES, Record
 from torch_cutoff._certificate.score_format import Form
 from torch_cutoff._input.columns import name_of
+from torch_cutoff._rules.record import OUTCOMES, Fields
 
 MOST_LISTED = 8  # classes, tasks or subgroups; a reader takes in no more
 # For each target of an edge: its own measure, and the one on the other side that pays for it.
@@ -34,7 +34,7 @@ class Fates(NamedTuple):
         )
 
 
-def _fates(seen: Record, task: int) -> tuple[Fates, Fates]:
+def _fates(seen: Fields, task: int) -> tuple[Fates, Fates]:
     """Those of one task's positives, and of its negatives."""
     negatives, positives = seen["classes"][task]
     decided, errors, flagged, misses = (seen[key][task] for key in OUTCOMES)
@@ -65,7 +65,7 @@ def _measure(name: str, positives: Fates, negatives: Fates, is_cost: bool = Fals
     return f"{words} ({name} {_share(part, whole)})"
 
 
-def describe_rows(record: Record, form: Form) -> str:
+def describe_rows(record: Fields, form: Form) -> str:
     counts, tasks = record["classes"], count_tasks(record)
     if not tasks:
         classes = _by_class(counts, form)
@@ -96,7 +96,7 @@ def describe_rows(record: Record, form: Form) -> str:
     return text
 
 
-def describe_outcomes(seen: Record, target: dict[str, Any], form: Form) -> str:
+def describe_outcomes(seen: Fields, target: dict[str, Any], form: Form) -> str:
     """``seen`` has the counts of a record, or of one of its subgroups."""
     if "pool" in seen:
         return _of_pool(seen)
@@ -113,12 +113,12 @@ def describe_outcomes(seen: Record, target: dict[str, Any], form: Form) -> str:
     return "; ".join(each) + more
 
 
-def count_tasks(record: Record) -> int:
+def count_tasks(record: Fields) -> int:
     """0 with many classes."""
     return len(record["classes"]) if isinstance(record["classes"][0], list) else 0
 
 
-def _of_pool(record: Record) -> str:
+def _of_pool(record: Fields) -> str:
     pool = record["pool"]
     decided, errors = (int(np.sum(record[key])) for key in ("decided", "errors"))
     return (
@@ -127,7 +127,7 @@ def _of_pool(record: Record) -> str:
     )
 
 
-def _of_classes(seen: Record, form: Form) -> str:
+def _of_classes(seen: Fields, form: Form) -> str:
     text = _decided_and_wrong(seen["rows"], seen["decided"], seen["errors"])
     if "least_precise" not in seen:
         return text
@@ -139,7 +139,7 @@ def _of_classes(seen: Record, form: Form) -> str:
     )
 
 
-def _of_task(seen: Record, task: int, target: dict[str, Any]) -> str:
+def _of_task(seen: Fields, task: int, target: dict[str, Any]) -> str:
     rows, decided = sum(seen["classes"][task]), seen["decided"][task]
     measures = [MEASURES[name] for name in MEASURES if name in target]
     if not measures or "misses" not in seen:  # an earlier release did not count those

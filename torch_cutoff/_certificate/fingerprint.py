@@ -20,6 +20,7 @@ from torch_cutoff._input.scorer import evaluating, only_device
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, stored_weights
 from torch_cutoff._rules.confidence import Confidence, Custom, FeatureConfidence, RankBy
+from torch_cutoff._rules.record import Record
 from torch_cutoff._runtime.internals import is_saved
 from torch_cutoff._runtime.offloading import fetched
 from torch_cutoff._training.layer import CutoffLayer
@@ -60,15 +61,15 @@ def take_marks(deployment: Deployment, caches: Collection[str]) -> dict[str, Any
     }
 
 
-def find_change(model: Model, record: Mapping[str, Any]) -> str | None:
+def find_change(model: Model, record: Record) -> str | None:
     """What differs from the record's marks, in words. None if nothing does."""
     deployment = Deployment(model.scorer, model.cutoff, model.cutoff.band, model.class_dim)
-    if record.get("fingerprint") != _tensors_digest(deployment, record.get("caches", ())):
+    if record.fingerprint != _tensors_digest(deployment, record.caches):
         has_memory = memory_of(deployment.layer) is not None
         return "the scorer, its prototypes or the band" if has_memory else "the scorer or the band"
-    if "settings" in record and record["settings"] != _settings_digest(deployment):
+    if record.settings is not None and record.settings != _settings_digest(deployment):
         return "an adapter, class_dim or the scorer's extra state"
-    if probes_differ(record.get("probe"), _probe(deployment)):
+    if probes_differ(record.probe, _probe(deployment)):
         return "the rank_by function"
     return None
 

@@ -17,7 +17,7 @@ from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties
 from torch_cutoff._certificate.arguments import Arguments, CalibrationInput, read_arguments
 from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._certificate.record import make_record
+from torch_cutoff._certificate.make_record import make_record
 from torch_cutoff._certificate.score_format import Form, contents_of, survey_of, with_scale
 from torch_cutoff._input.arrays import (
     Values,
@@ -35,6 +35,7 @@ from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.targets import Target, UncertifiableError, read_target, with_seed
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.record import read_record
 from torch_cutoff._runtime.notices import warn
 
 MOST_BUDGET = 100_000  # the boundary's cost grows with its square
@@ -143,13 +144,13 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
         form = with_scale(form, options.scale, survey_of(rows), has_classes=False)
 
     calibrated = Calibrated(rule, target, rows, None, unknown=options.unknown, digits=digits)
-    of_pool = make_record(calibrated, named_groups=False)
+    of_pool = read_record(make_record(calibrated, named_groups=False))
     record = make_record(calibrated._replace(rows=rows.take(is_labelled)), named_groups=False)
     # The labelled rows are the surer ones, so only the pool tells what new rows are like.
-    record["unsure"] = of_pool["unsure"]
+    record["unsure"] = of_pool.fields["unsure"]
     record["pool"] = {
-        "rows": of_pool["rows"],
-        "decided": int(np.sum(of_pool["decided"])),
+        "rows": of_pool.rows,
+        "decided": sum(of_pool.decided),
         "budget": int(budget),
         "first_cut": walk.first_cut,
     }

@@ -31,16 +31,14 @@ from torch_cutoff._input.scales import (
     take_survey,
 )
 from torch_cutoff._input.scorer import as_scores
-from torch_cutoff._rules.band import Band, Decision, decide, read_band
+from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import (
     ClassRule,
     confidence_of,
-    decide_classes,
+    count_columns,
     rule_with,
 )
 from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
-from torch_cutoff._rules.decisions import AnyDecision
-from torch_cutoff._rules.subgroups import Subgroups, decide_classes_by, decide_tasks_by
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable
 
@@ -164,45 +162,21 @@ class LinedUp(NamedTuple):
 
 def read_scores(contents: Contents, given: Any, class_dim: int | None) -> LinedUp:
     rule, form, _ = contents
-    columns, has_classes = rule[0].numel(), isinstance(rule, ClassRule)
+    columns, has_classes = count_columns(rule), isinstance(rule, ClassRule)
     scores = as_floats(_lined_up(given, form, columns, has_classes), "scores")
     class_dim = form.class_dim if class_dim is None else class_dim
-    if has_classes:
+    if has_classes or columns > 1:
         return LinedUp(scores, find_class_dim(scores.shape, columns, class_dim))
     if form.layout == "model" and scores.ndim > 1:
         return LinedUp(*as_scores(scores, columns, class_dim))
     if class_dim not in (None, form.class_dim):
         warn_of_unused("class_dim", "there is one score for each row and task")
-    if columns == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
+    if form.layout == "rows" and scores.shape[1:].numel() > 1:
         raise ValueError(
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
-    return LinedUp(scores, 1 if columns > 1 and scores.ndim == 2 else None)
-
-
-def decide_scored(
-    contents: Contents, scored: LinedUp, subgroups: Subgroups | None, by: Any
-) -> AnyDecision:
-    (rule, form, _), (scores, dim) = contents, scored
-    if isinstance(rule, ClassRule):
-        assert dim is not None
-        logits = as_logarithms(scores) if form.scale == "probabilities" else scores
-        if subgroups:
-            return decide_classes_by(logits, rule, dim, subgroups, by, hidden=None)
-        return decide_classes(logits, rule, dim)
-    if subgroups:
-        tasks = rule.lower.numel()
-        dim = find_class_dim(scores.shape, tasks, dim) if tasks > 1 else None
-        return decide_tasks_by(scores, dim, subgroups, by)
-    if dim is not None and scores.ndim > 2:
-        return _decide_dense_tasks(rule, scores, dim)
-    return rule.decide(scores)
-
-
-def _decide_dense_tasks(band: Band, scores: Tensor, dim: int) -> Decision:
-    edges = torch.stack(read_band(band, scores)).view(2, -1, *[1] * (scores.ndim - 1 - dim))
-    return decide(scores, Band(*edges), is_bounded=False)
+    return LinedUp(scores, None)
 
 
 def check_scale(contents: Contents, rows: int, scored: LinedUp) -> str | None:

@@ -15,13 +15,13 @@ from torch_cutoff._certificate.findings import (
     describe_rows,
     with_names,
 )
-from torch_cutoff._certificate.record import Record
 from torch_cutoff._certificate.score_format import USES_FEATURES, Contents, Form, describe_scale
 from torch_cutoff._input.columns import list_of, name_of
 from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.subgroups import Subgroups, read_own_rule
+from torch_cutoff._rules.edge_table import read_table
+from torch_cutoff._rules.record import Fields
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",
@@ -51,7 +51,7 @@ IN_SUBGROUPS = (
 )
 
 
-def sentences(record: Record, contents: Contents | None) -> list[str]:
+def sentences(record: Fields, contents: Contents | None) -> list[str]:
     """Without contents, as when a model's band has moved, they leave out the rule."""
     form = Form() if contents is None else contents.form
     lines = _promise(record, form, contents is not None and _is_threshold(record, contents.rule))
@@ -71,7 +71,7 @@ def as_paragraphs(lines: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in lines)
 
 
-def _promise(record: Record, form: Form, is_threshold: bool) -> list[str]:
+def _promise(record: Fields, form: Form, is_threshold: bool) -> list[str]:
     target, tasks = record["target"], count_tasks(record)
     promises = THRESHOLD_PROMISES if is_threshold else PROMISES if tasks else CLASS_PROMISES
     if form.answers:
@@ -117,7 +117,7 @@ def _promise(record: Record, form: Form, is_threshold: bool) -> list[str]:
     return [" ".join([opening, *remarks]), _assumptions(record, unit)]
 
 
-def _assumptions(record: Record, unit: str) -> str:
+def _assumptions(record: Fields, unit: str) -> str:
     seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
     source = "from each class" if "prevalence" in record["target"] else "from one distribution"
     chosen = "the scorer, the rule" if record.get("is_given") else "the scorer"
@@ -136,7 +136,7 @@ def _assumptions(record: Record, unit: str) -> str:
     )
 
 
-def _of_subgroups(subgroups: Subgroups) -> list[str]:
+def _of_subgroups(subgroups: list[Fields]) -> list[str]:
     certified = [repr(own["name"]) for own in subgroups if own["rule"]]
     failed = [repr(own["name"]) for own in subgroups if not own["rule"]]
     more = f" and {len(certified) - MOST_LISTED:,} more" if len(certified) > MOST_LISTED else ""
@@ -167,7 +167,7 @@ def of_groups(names: Iterable[str]) -> str:
     return of_a_class if given <= set(RATES) else f"{of_rows}, and a class's rate is {of_a_class}"
 
 
-def _describe_rule(record: Record, contents: Contents) -> str:
+def _describe_rule(record: Fields, contents: Contents) -> str:
     (rule, form, function), spec = contents, _format_of_edges(record)
     if "subgroups" in record and isinstance(rule, Band):
         text = "The rule differs by subgroup, as given below."
@@ -187,11 +187,11 @@ def _describe_rule(record: Record, contents: Contents) -> str:
     return text
 
 
-def _describe_subgroups(record: Record, contents: Contents) -> list[str]:
+def _describe_subgroups(record: Fields, contents: Contents) -> list[str]:
     subgroups, form, lines = record.get("subgroups", ()), contents.form, []
     certified, spec = [own for own in subgroups if own["rule"]], _format_of_edges(record)
     for own in certified[:MOST_LISTED]:
-        rule = read_own_rule(own["rule"], contents.rule)
+        rule = read_table({0: own["rule"]}).rule_in(0, contents.rule)
         if isinstance(rule, Band):
             how = _band_rule(rule, form, _abstains(own), spec)
         else:
@@ -211,23 +211,23 @@ def _of_abstaining_tasks(tasks: list[int], form: Form) -> str:
     )
 
 
-def _abstains(record: Record) -> bool:
+def _abstains(record: Fields) -> bool:
     """Whether a band left any calibration row undecided, as far as the record tells."""
     return record.get("decided") != [sum(counts) for counts in record["classes"]]
 
 
-def _is_threshold(record: Record, rule: Band | ClassRule) -> bool:
+def _is_threshold(record: Fields, rule: Band | ClassRule) -> bool:
     """Whether it decides every row, in every task and in each subgroup that was certified."""
     if not isinstance(rule, Band):
         return False
     bands = [(record, rule)]
     if "subgroups" in record:
         certified = [own for own in record["subgroups"] if own["rule"]]
-        bands = [(own, Band(*read_own_rule(own["rule"], rule))) for own in certified]
+        bands = [(own, Band(*read_table({0: own["rule"]}).rule_in(0, rule))) for own in certified]
     return all(band.lower.equal(band.upper) and not _abstains(seen) for seen, band in bands)
 
 
-def _format_of_edges(record: Record) -> str:
+def _format_of_edges(record: Fields) -> str:
     return f".{record.get('digits', min(DIGITS))}g"
 
 

@@ -13,7 +13,7 @@ from torch_cutoff._input.naming import (
     read_marks,
     require_labels_or_marks,
 )
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, count_columns
 from torch_cutoff._rules.decisions import AnyDecision, noted_naming
 from torch_cutoff._runtime.notices import warn
 
@@ -78,14 +78,13 @@ def naming_for(certificate: Certificate, decision: AnyDecision, has_marks: bool)
     has_classes = isinstance(decision, ClassDecision)
     edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
     # A decision that was gathered from replicas has the edges of each.
-    if (
-        has_classes != isinstance(contents.rule, ClassRule)
-        or edge.numel() % contents.rule[0].numel()
+    if has_classes != isinstance(contents.rule, ClassRule) or edge.numel() % count_columns(
+        contents.rule
     ):
         raise ValueError("The certificate is for other classes or tasks than this decision's.")
     if has_marks and not contents.form.answers:
         raise ValueError(NOT_ANSWERS)
-    return contents.naming(record.get("unknown_label"))
+    return contents.naming(record.unknown_label)
 
 
 def told_or_plain(naming: Naming | None, decision: AnyDecision) -> Naming | None:

@@ -21,7 +21,7 @@ from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._runtime.internals import passing_hook
 from torch_cutoff._runtime.notices import warn, with_progress
 from torch_cutoff._runtime.offloading import is_offloaded
-from torch_cutoff._training.layer import count_columns, watching
+from torch_cutoff._training.layer import count_scores, watching
 from torch_cutoff._training.stored_band import memory_of, without_memory
 
 DATASET_REMEDY = "To pass a dataset of single rows, wrap it: DataLoader(dataset, batch_size=256)."
@@ -31,7 +31,7 @@ def score_inputs(
     model: Model, args: tuple[Any, ...], keywords: dict[str, Any], labels: Any
 ) -> tuple[Tensor, int | None]:
     """The scorer's scores, and the dimension of their classes or tasks."""
-    columns = count_columns(model.cutoff)
+    columns = count_scores(model.cutoff)
     return run_scorer(model.scorer, args, keywords, labels, columns, model.class_dim)
 
 
@@ -105,7 +105,7 @@ def score_batches(
     Items that accelerate repeats to fill its shards are left out. With ``seeks_groups``, dict
     batches are refused if they have lost their dataset's groups.
     """
-    device, columns = only_device(model.scorer), count_columns(model.cutoff)
+    device, columns = only_device(model.scorer), count_scores(model.cutoff)
     padding = Padding(batches)
     for index, item in enumerate(with_progress(batches, title, progress)):
         args, keywords, labels, weight = _as_batch(item)

@@ -25,7 +25,7 @@ from torch_cutoff._certificate.fingerprint import (
     unsaved_buffers,
     weights_digest,
 )
-from torch_cutoff._certificate.record import make_record
+from torch_cutoff._certificate.make_record import make_record
 from torch_cutoff._certificate.score_format import Form, survey_of, with_scale
 from torch_cutoff._input.arrays import as_names, joined_names
 from torch_cutoff._input.columns import Names, placeholder_names, read_names
@@ -47,7 +47,7 @@ from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn, warn_of_unused
 from torch_cutoff._solvers.solver import Solver
 from torch_cutoff._training.buffers import record_size
-from torch_cutoff._training.layer import CutoffLayer, count_columns, deploy
+from torch_cutoff._training.layer import CutoffLayer, count_scores, deploy
 from torch_cutoff._training.stored_band import memory_of
 
 # A record has little room. It must also hold the names, so these are the most bytes for them.
@@ -149,7 +149,7 @@ def _of_all_ranks(columns: list[np.ndarray], sync: bool) -> np.ndarray | None:
 
 def _named_form(model: Model, classes: Any) -> Form:
     """A model's labels that are numbers are always indices, as they are in training."""
-    layer, count = model.cutoff, max(count_columns(model.cutoff), 2)
+    layer, count = model.cutoff, max(count_scores(model.cutoff), 2)
     names = read_names(classes, count) or _configured_names(model.scorer, count)
     if names is None:
         return Form()
@@ -217,7 +217,7 @@ def _calibrator_for(
     elif rank_by is not None:
         raise ValueError("rank_by is for many classes. Leave it out, or pass num_classes.")
     calibrator = make_calibrator(options)
-    calibrator.line_up(target, count_columns(layer))
+    calibrator.line_up(target, count_scores(layer))
     if layer.constraints and not target.is_linear and target.confidence is None:
         raise ValueError(
             "The layer's constraints can be kept only with an LP target, or with a confidence. "

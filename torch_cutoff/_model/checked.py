@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from torch_cutoff._certificate.fingerprint import find_change
+from torch_cutoff._rules.record import read_record
 from torch_cutoff._runtime.internals import (
     is_a_shard,
     is_deep_copying,
@@ -20,7 +21,7 @@ from torch_cutoff._runtime.internals import (
 )
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_real
-from torch_cutoff._training.stored_band import facts_of, read_record
+from torch_cutoff._training.stored_band import facts_of, stored_fields
 
 
 class CheckedModule(nn.Module):
@@ -55,7 +56,7 @@ def _warn_if_changed(model: Any, incompatible_keys: Any = None) -> None:
     are_at_hand = (is_real(tensor) and not is_a_shard(tensor) for tensor in tensors)
     if not (facts_of(model.cutoff).is_certified and all(are_at_hand)):
         return
-    if change := find_change(model, read_record(model.cutoff) or {}):
+    if change := find_change(model, read_record(stored_fields(model.cutoff) or {})):
         warn(
             f"The model's certificate is not valid: {change} has changed since it was calibrated. "
             "Its rule promises nothing now. Undo that, or calibrate again."

@@ -35,12 +35,13 @@ from torch_cutoff._model.remember import remember
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
+from torch_cutoff._rules.record import Fields, read_record
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_exporting, is_readable
 from torch_cutoff._solvers.solver import default_layer
 from torch_cutoff._training.layer import CutoffLayer, Rule
-from torch_cutoff._training.stored_band import facts_of, read_record, uses_memory
+from torch_cutoff._training.stored_band import facts_of, stored_fields, uses_memory
 
 Output = TypeVar("Output", Decision, ClassDecision)
 
@@ -130,8 +131,8 @@ class SelectiveClassifier(CheckedModule, Generic[Rule, Output]):
     @property
     def certificate(self) -> Certificate | None:
         """What was promised, and whether it still holds. None before calibration."""
-        record = read_record(self.cutoff)
-        return None if record is None else ModelCertificate(record, self)
+        fields = stored_fields(self.cutoff)
+        return None if fields is None else ModelCertificate(fields, self)
 
     @with_flat_keywords
     def forward(
@@ -316,9 +317,9 @@ class SelectiveClassifier(CheckedModule, Generic[Rule, Output]):
             calibrate_model(self, batches, settings, progress)
         self._has_warned_of_mode = self._has_checked_modes = False
 
-    def _find_change(self, record: dict[str, Any]) -> str | None:
+    def _find_change(self, fields: Fields) -> str | None:
         """Older certificates were pickled with this method, under either of its names."""
-        return find_change(self, record)
+        return find_change(self, read_record(fields))
 
     _fingerprint = _find_change
 

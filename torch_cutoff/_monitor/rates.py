@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from torch_cutoff._certificate.certificate import Certificate, parts_of
-from torch_cutoff._certificate.record import Unsure, are_unsure
 from torch_cutoff._evaluation.counts import Outcomes
 from torch_cutoff._input.arrays import as_names, read_share
 from torch_cutoff._input.columns import Names, is_several, read_several
@@ -17,7 +16,9 @@ from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
-from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.class_rule import ClassRule, count_columns
+from torch_cutoff._rules.record import Record
+from torch_cutoff._rules.unsure import Unsure, are_unsure
 
 SHARES = AT_MOST + AT_LEAST
 UNSURE = "unsure"
@@ -83,28 +84,26 @@ def read_promise(given: Any) -> Promise:
             f"{type(given).__name__}. A model has a certificate once it is calibrated."
         )
     record, (rule, form, _) = parts_of(given)
-    if record.get("weighted"):
+    if record.weighted:
         raise ValueError(
             "This certificate's shares are of weighted rows, but a monitor counts each row once. "
             "Pass the target that you want to watch as a dict."
         )
-    columns = Columns(rule[0].numel(), isinstance(rule, ClassRule))
-    certified = [own for own in record.get("subgroups", ()) if own["rule"]]
-    unsure = [each for own in certified or [record] for each in own.get("unsure", ())]
+    columns = Columns(count_columns(rule), isinstance(rule, ClassRule))
     return Promise(
         read_shares(given.target),
         has_groups=given.groups is not None,
         columns=columns,
         names=form.classes,
         answers=form.answers,
-        unknown_label=record.get("unknown_label"),
-        unsure=list(map(Unsure._make, unsure)) or None,
+        unknown_label=record.unknown_label,
+        unsure=record.unsure_intervals() or None,
         codes=form.codes,
         task_names=form.naming(columns.are_several_tasks, None).tasks,
-        is_uncertified="confidence" not in record["target"],
-        had_masked_rows=bool(record.get("masked")),
+        is_uncertified="confidence" not in record.target,
+        had_masked_rows=bool(record.masked),
         coverage=_coverage(record),
-        subgroups=tuple(own["name"] for own in certified) or None,
+        subgroups=tuple(subgroup.name for subgroup in record.certified_subgroups()) or None,
     )
 
 
@@ -120,11 +119,11 @@ def in_subgroups(promise: Promise, by: Any) -> Promise:
     return promise._replace(subgroups=names, unsure=None, is_uncertified=True)
 
 
-def _coverage(record: Mapping[str, Any]) -> float | None:
-    record = record.get("pool", record)
-    if not (record.get("decided") and record["rows"]):
+def _coverage(record: Record) -> float | None:
+    counts = record.pool or record
+    if not (counts.decided and counts.rows):
         return None
-    return min(float(np.mean(record["decided"])) / record["rows"], 1.0)
+    return min(float(np.mean(counts.decided)) / counts.rows, 1.0)
 
 
 def make_watches(promise: Promise, confidence: float) -> list[Watch]:

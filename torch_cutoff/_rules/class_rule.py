@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_cutoff._input.arrays import Values, as_floats, note_order, require_class_order
 from torch_cutoff._input.mistakes import warn_if_probabilities
 from torch_cutoff._input.rows import find_class_dim
-from torch_cutoff._rules.band import Edge, as_arrays, moved_edges, register_tuple
+from torch_cutoff._rules.band import Band, Edge, as_arrays, moved_edges, register_tuple
 from torch_cutoff._rules.confidence import (
     FEATURES,
     Confidence,
@@ -105,6 +105,11 @@ class ClassRule(NamedTuple):
         return confidence, top
 
 
+def count_columns(rule: Band | ClassRule) -> int:
+    """How many tasks or classes it has."""
+    return rule[0].numel()
+
+
 def confidence_of(rule: ClassRule, may_wait: bool = False) -> Confidence:
     """What the rule ranks by. Weights on a device are read only if it may wait for them."""
     _, weights, function = rule
@@ -172,16 +177,23 @@ def decide_classes(
 
 
 def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
-    """The same for rows that have been ranked, flat or not."""
+    """The same for rows that have been ranked, flat or not.
+
+    ``edge`` has one for each class, or with subgroups for each item and class.
+    """
     confidence, label, is_gated = ranked
     if edge.device != logits.device:  # it is the upper edge of a band, and rounds up
         edge = moved_edges(edge.expand(2, *edge.shape), logits.device).select(0, 1)
     positions = [size for place, size in enumerate(logits.shape) if place != dim]
     confidence, label = confidence.view(positions), label.view(positions)
-    accepted = confidence > edge.index_select(0, label.flatten()).view_as(label)
+    if edge.ndim == 1:
+        to_pass = edge.index_select(0, label.flatten()).view_as(label)
+        edge = edge.view(-1, *[1] * (logits.ndim - 1 - dim))
+    else:
+        to_pass = edge.expand_as(logits).gather(dim, label.unsqueeze(dim)).squeeze(dim)
+    accepted = confidence > to_pass
     if is_gated is not None:
         accepted = accepted & is_gated.logical_not()
-    edge = edge.view(-1, *[1] * (logits.ndim - 1 - dim))
     return ClassDecision(logits, label, accepted, confidence, edge)
 
 

@@ -32,7 +32,8 @@ from torch_cutoff._rules.confidence import (
     margin_weights,
     read_meaning,
 )
-from torch_cutoff._rules.subgroups import Subgroups
+from torch_cutoff._rules.edge_table import EdgeTable
+from torch_cutoff._rules.record import read_record
 from torch_cutoff._runtime.internals import version_of
 from torch_cutoff._runtime.tracing import at_least_float32, is_real, widest_float
 
@@ -134,7 +135,7 @@ class Facts:
     ranking: Tensor | None = None  # the tensor that had that meaning, and its version at the time
     ranking_version: int | None = None
     may_need_memory: bool = False  # its rule ranks by a function, and recorded no probe of one
-    subgroups: Subgroups | None = None  # those of the certificate, if it has a rule for each
+    table: EdgeTable | None = None  # on the buffers' device, if the certificate has subgroups
 
 
 # So that a program which allows the layer for ``weights_only=True`` need not know of this class.
@@ -144,7 +145,8 @@ torch.serialization.add_safe_globals([Facts])
 def read_facts(buffers: Buffers) -> Facts:
     """Of buffers that are whole."""
     has_band, is_pinned = bool(buffers["filled"].all()), bool(buffers["pinned"])
-    record = decode_record(buffers["record"]) if is_pinned else None
+    fields = decode_record(buffers["record"]) if is_pinned else None
+    record = read_record(fields or {})
     ranking = buffers.get("ranking")
     meaning = None if ranking is None else read_meaning(ranking)
     return Facts(
@@ -153,12 +155,12 @@ def read_facts(buffers: Buffers) -> Facts:
         is_bounded=has_band and bool((buffers["upper"] - buffers["lower"]).isfinite().all()),
         is_float64=bool(buffers["is_float64"] > 0.5),
         is_pinned=is_pinned,
-        is_certified=record is not None,
+        is_certified=fields is not None,
         meaning=meaning,
         ranking=ranking,
         ranking_version=version_of(ranking),
-        may_need_memory=meaning == "function" and record is not None and not record.get("probe"),
-        subgroups=None if record is None else record.get("subgroups"),
+        may_need_memory=meaning == "function" and fields is not None and not record.probe,
+        table=None if record.table is None else record.table.to(buffers["lower"].device),
     )
 
 

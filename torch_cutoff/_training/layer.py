@@ -407,8 +407,8 @@ def _advice_on_certificate(scale: str) -> str:
     return f"{refusal}. This one is for {scale}, and its rule would not hold for a scorer's logits."
 
 
-def count_columns(layer: CutoffLayer[Any]) -> int:
-    """How many scores a row has."""
+def count_scores(layer: CutoffLayer[Any]) -> int:
+    """How many a row has."""
     return layer.num_classes or layer.num_tasks
 
 

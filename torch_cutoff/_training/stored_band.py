@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torch_cutoff._rules.band import Band, read_band
 from torch_cutoff._rules.confidence import Meaning, is_margin, margin_weights, read_meaning
-from torch_cutoff._rules.subgroups import Subgroups
+from torch_cutoff._rules.edge_table import EdgeTable
 from torch_cutoff._runtime.internals import require_overridden_methods, version_of
 from torch_cutoff._runtime.notices import warn
 from torch_cutoff._runtime.tracing import is_on_host, is_real
@@ -171,7 +171,7 @@ class StoredBand(nn.Module):
         for buffer in (self.lower, self.upper, self.filled):
             buffer.masked_fill_(restarts, 0)
         self._facts = replace(
-            self._facts, is_pinned=False, is_certified=False, meaning=meaning, subgroups=None
+            self._facts, is_pinned=False, is_certified=False, meaning=meaning, table=None
         )
 
     def _set_memory(self, memory: Memory | None) -> None:
@@ -235,7 +235,7 @@ class StoredBand(nn.Module):
         memory = read_memory(state_dict, prefix + "memory.", self.lower.numel())
         is_whole = given.keys() == names and is_real(given["lower"])
         if is_whole:
-            if self._facts.is_certified and decode_record(given["record"]) != read_record(self):
+            if self._facts.is_certified and decode_record(given["record"]) != stored_fields(self):
                 warn(
                     "Loading this state_dict replaces the calibrated band and its certificate. "
                     "Load the checkpoint first, and calibrate afterwards."
@@ -257,6 +257,8 @@ class StoredBand(nn.Module):
         super().__setstate__(state)
         if not hasattr(self, "record"):
             self._adopt(from_edges(self.lower, self.upper))
+        elif getattr(self._facts, "subgroups", None):  # an older pickle, which has no table
+            self._repair()
 
 
 def _facts_of_flags(state: dict[str, Any]) -> Facts:
@@ -283,9 +285,9 @@ def memory_in_use(layer: StoredBand, meaning: Meaning | None) -> Memory | None:
     return None if _wants_only_scores() or meaning in ("margin", "fitted") else memory_of(layer)
 
 
-def subgroups_in_use(layer: StoredBand) -> Subgroups | None:
-    subgroups = layer._facts.subgroups
-    return None if subgroups is None or _wants_only_scores() else subgroups
+def table_in_use(layer: StoredBand) -> EdgeTable | None:
+    table = layer._facts.table
+    return None if table is None or _wants_only_scores() else table
 
 
 def _wants_only_scores() -> bool:
@@ -363,6 +365,6 @@ def replace_memory(layer: StoredBand, memory: Memory) -> None:
         layer._set_memory(memory)
 
 
-def read_record(layer: StoredBand) -> dict[str, Any] | None:
-    """That of the certificate, if there is one."""
+def stored_fields(layer: StoredBand) -> dict[str, Any] | None:
+    """Those of the certificate's record, if there is one."""
     return decode_record(layer._whole_buffers()["record"]) if is_real(layer.lower) else None

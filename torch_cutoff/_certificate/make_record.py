@@ -1,9 +1,8 @@
-"""What a calibration promised and saw, as plain numbers that JSON can hold."""
+"""Write down what a calibration promised and saw, as the fields that ``Record`` reads."""
 
 import json
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -16,19 +15,14 @@ from torch_cutoff._input.rows import Rows
 from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.subgroups import write_own_rule
+from torch_cutoff._rules.edge_table import write_line
+from torch_cutoff._rules.record import OUTCOMES, Fields
+from torch_cutoff._rules.unsure import Unsure, unsure_around
 
-Record = dict[str, Any]
-
-OUTCOMES = ("decided", "errors", "flagged", "misses")
-
-UNSURE_SHARE = 0.1
-FOR_TIES = 0.1  # of the chance that its bound fails, for the other sizes that ties may give it
-SAME_SCORE = 1e-6  # a relative difference that rounding alone can make
 MOST_ROWS = 1 << 16  # more would add only time
 
 
-def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = False) -> Record:
+def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = False) -> Fields:
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
     seen = _seen(calibrated)
     target = {name: value for name, value in calibrated.target.keywords.items() if name != "seed"}
@@ -48,13 +42,13 @@ def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = 
     if calibrated.subgroups:
         record["subgroups"] = list(map(_seen_in_subgroup, calibrated.subgroups))
         for key in record.keys() & set(OUTCOMES):
-            record[key] = sum(own[key] for own in record["subgroups"])
+            record[key] = sum(subgroup[key] for subgroup in record["subgroups"])
     elif unsure := _find_unsure(calibrated):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 
-def _seen(calibrated: Calibrated) -> Record:
+def _seen(calibrated: Calibrated) -> Fields:
     if isinstance(calibrated.rows, RankedRows):
         assert isinstance(calibrated.rule, ClassRule)
         seen = _seen_by_rule(calibrated.rows, calibrated.rule, calibrated.target)
@@ -72,7 +66,7 @@ def _seen(calibrated: Calibrated) -> Record:
     }
 
 
-def _seen_in_subgroup(subgroup: Subgroup) -> Record:
+def _seen_in_subgroup(subgroup: Subgroup) -> Fields:
     name, calibrated, is_certified = subgroup
     left_out = {"masked", "weighted"} | (
         set() if isinstance(calibrated.rule, Band) else {"classes"}
@@ -80,13 +74,13 @@ def _seen_in_subgroup(subgroup: Subgroup) -> Record:
     seen = {key: value for key, value in _seen(calibrated).items() if key not in left_out}
     if is_certified and (unsure := _find_unsure(calibrated)):
         seen["unsure"] = unsure
-    return {"name": name, "rule": write_own_rule(calibrated.rule) if is_certified else None, **seen}
+    return {"name": name, "rule": write_line(calibrated.rule) if is_certified else None, **seen}
 
 
-def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
+def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Fields:
     accepted = rows.accepted(rule.edge)
     is_error = accepted & (rows.top != rows.labels)
-    seen: Record = {
+    seen: Fields = {
         "weighted": rows.weight is not None,
         "classes": rows.class_counts()[:-1].tolist(),
         "decided": int(np.count_nonzero(accepted)),
@@ -99,7 +93,7 @@ def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Record:
     return seen
 
 
-def _seen_by_band(rows: Rows, band: Band) -> Record:
+def _seen_by_band(rows: Rows, band: Band) -> Fields:
     scores, labels = torch.atleast_2d(rows.scores, rows.labels)
     weight = torch.ones_like(labels) if rows.weight is None else rows.weight.reshape(labels.shape)
     counted = weight > 0
@@ -115,40 +109,6 @@ def _seen_by_band(rows: Rows, band: Band) -> Record:
     }
 
 
-class Unsure(NamedTuple):
-    """An open interval that lies within two of ``rows`` independent scores, ``ranks`` apart.
-
-    None stands for an infinite end, which JSON lacks.
-    """
-
-    rows: int
-    ranks: int
-    lower: float | None
-    upper: float | None
-
-    def greatest_share(self, failure: float) -> float:
-        """A bound on its true share of rows, wherever it was placed, and however ties sized it."""
-        from scipy.special import betainccinv  # slow to import
-
-        if self.ranks > self.rows:
-            return 1.0
-        is_usual = self.ranks == _usual_ranks(self.rows)
-        failure *= 1 - FOR_TIES if is_usual else FOR_TIES / self.rows
-        places = self.rows + 2 - self.ranks
-        return float(betainccinv(self.ranks, self.rows + 1 - self.ranks, failure / places))
-
-
-def are_unsure(scores: np.ndarray, intervals: Sequence[Unsure]) -> np.ndarray:
-    """For ``(tasks, n)`` scores. True for NaN too."""
-    lower = np.array([each.lower for each in intervals], float)  # None becomes NaN
-    upper = np.array([each.upper for each in intervals], float)
-    return ~((scores <= lower[:, None]) | (scores >= upper[:, None]))
-
-
-def _usual_ranks(rows: int) -> int:
-    return max(math.ceil(UNSURE_SHARE * rows), 1)
-
-
 def _find_unsure(calibrated: Calibrated) -> list[Unsure] | None:
     """Where each task's least sure rows lay, so that a monitor can watch without labels.
 
@@ -157,7 +117,7 @@ def _find_unsure(calibrated: Calibrated) -> list[Unsure] | None:
     if calibrated.target.confidence is None or calibrated.target.prevalence is not None:
         return None
     tasks = _tasks(calibrated)
-    return [_around(center, _independent(scores, groups)) for center, scores, groups in tasks]
+    return [unsure_around(at, _independent(scores, groups)) for at, scores, groups in tasks]
 
 
 def _tasks(calibrated: Calibrated) -> Iterator[tuple[float, np.ndarray, np.ndarray | None]]:
@@ -193,32 +153,3 @@ def _one_row_of_each(groups: np.ndarray) -> np.ndarray:
         leads = np.flatnonzero(tickets == highest[members])
         winners[members[leads]] = chunk.start + leads
     return winners[winners >= 0]
-
-
-def _around(center: float, scores: np.ndarray) -> Unsure:
-    """It holds whole ties, and ends midway between scores, so that no rounding moves a tie out."""
-    rows, ordered = len(scores), np.sort(scores).astype(np.float64)
-    inside = _usual_ranks(rows) - 1
-    start = np.clip(ordered.searchsorted(center) - inside // 2, 0, rows - inside)
-    gaps = _gaps(ordered)
-    ends = start, start + inside
-    first, last = gaps[gaps.searchsorted(ends[0], "right") - 1], gaps[gaps.searchsorted(ends[1])]
-    within = gaps[(gaps >= ends[0]) & (gaps <= ends[1])]
-    if last - first > rows / 2 and len(within) > 1:  # so large a tie could hardly grow
-        first, last = within[0], within[-1]
-
-    def midway(gap: int) -> float:
-        return float(ordered[gap - 1] / 2 + ordered[gap] / 2)
-
-    if first == last and rows:
-        end = float(ordered[min(first, rows - 1)])
-        return Unsure(rows, 1, end, end)
-    lower, upper = midway(first) if first else None, midway(last) if last < rows else None
-    return Unsure(rows, int(last - first) + 1, lower, upper)
-
-
-def _gaps(ordered: np.ndarray) -> np.ndarray:
-    """How many scores lie below each gap that is wider than rounding, and 0 and all of them."""
-    halves = ordered / 2  # whose differences cannot overflow
-    size = np.minimum(np.abs(halves[1:]), np.ptp(halves) if len(halves) else 0)
-    return np.r_[0, np.flatnonzero(np.diff(halves) > SAME_SCORE * size) + 1, len(ordered)]
