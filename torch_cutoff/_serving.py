@@ -13,19 +13,23 @@ from torch import Tensor, nn
 
 from torch_cutoff._certificate.certificate import (
     Certificate,
+    common_rule,
     detached,
     model_of,
     naming_of,
     parts_of,
+    table_for,
 )
+from torch_cutoff._certificate.decide import decide_scores
 from torch_cutoff._certificate.fingerprint import served_digest
 from torch_cutoff._certificate.score_format import Form
+from torch_cutoff._input.arrays import require_same_order
 from torch_cutoff._input.columns import frame_columns, placeholder_names
 from torch_cutoff._input.mistakes import ROUNDED_SUM
 from torch_cutoff._model.classifier import SelectiveClassifier
 from torch_cutoff._model.heads import read_hidden, stored_head, tapped
 from torch_cutoff._rules.band import Band, Decision
-from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, count_columns, decide_classes
+from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, count_columns
 from torch_cutoff._rules.confidence import FeatureConfidence, RankBy
 from torch_cutoff._rules.decisions import note_naming
 from torch_cutoff._runtime.notices import needs_extra, warn
@@ -84,11 +88,11 @@ class SelectivePipeline:
             warn("The model is in training mode, which voids the promise. Call model.eval().")
         self.pipeline, self.certificate = pipeline, certificate
         self._detached = detached(certificate)
-        rule, (record, contents) = self._detached.rule, parts_of(self._detached)
+        rule, (record, contents) = common_rule(self._detached), parts_of(self._detached)
         if record.weights is not None and record.weights != served_digest(pipeline.model):
             raise ValueError(OTHER_WEIGHTS)
         self._autocast = record.autocast
-        self._tasks = rule.lower.numel() if isinstance(rule, Band) else 0
+        self._tasks = count_columns(rule) if isinstance(rule, Band) else 0
         self._activation = _activation_for(contents.form, self._tasks, pipeline.model.config)
         self._names = self._line_up(contents.form, count_columns(rule))
         if contents.uses_features:
@@ -127,32 +131,34 @@ class SelectivePipeline:
             certificate = _with_prototypes(certificate, pipeline.model, files / LAYER_FILE)
         return cls(pipeline, certificate)
 
-    def __call__(self, inputs: Any, **options: Any) -> Any:
+    def __call__(self, inputs: Any, *, by: Any = None, **options: Any) -> Any:
         """Answer, or abstain.
 
         Args:
             inputs: One text or image, or a list, tuple or generator of them. Within those, a
                 tuple of two texts is a pair, as is a dict with ``"text"`` and ``"text_pair"``.
+            by: If the certificate has subgroups, each input's, or one name for all the inputs.
             **options: They go to the pipeline, as ``batch_size`` does.
 
         Returns:
             An answer for one input, and a list of answers for several.
         """
-        decision, is_one = self._decide(inputs, options)
+        decision, is_one = self._decide(inputs, by, options)
         answers = self.answers(decision)
         return answers[0] if is_one else answers
 
-    def decide(self, inputs: Any, **options: Any) -> Decision | ClassDecision:
+    def decide(self, inputs: Any, *, by: Any = None, **options: Any) -> Decision | ClassDecision:
         """Decide, for a ``Monitor`` or ``summarize``.
 
         Args:
             inputs: One text or image, or a list, tuple or generator of them.
+            by: If the certificate has subgroups, each input's, or one name for all the inputs.
             **options: They go to the pipeline, as ``batch_size`` does.
 
         Returns:
             A decision on the CPU, with a row for each input.
         """
-        return self._decide(inputs, options)[0]
+        return self._decide(inputs, by, options)[0]
 
     def answers(self, decision: Decision | ClassDecision) -> list[Any]:
         """Put a decision in words, so that one pass can both answer and feed a monitor.
@@ -205,11 +211,14 @@ class SelectivePipeline:
         return list(classes)
 
     def _decide(
-        self, inputs: Any, options: dict[str, Any]
+        self, inputs: Any, by: Any, options: dict[str, Any]
     ) -> tuple[Decision | ClassDecision, bool]:
         """Also whether that was one input, rather than several."""
         if taken := options.keys() & {"top_k", "function_to_apply"}:
             raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
+        certificate = self._detached or self.certificate
+        table = table_for(certificate, by)  # which may refuse, before the model runs
+        require_same_order(inputs=inputs, by=by)
         if isinstance(inputs, tuple) or getattr(inputs, "ndim", None) == 1:
             inputs = list(inputs)  # which a pipeline would take for one input
         if frame_columns(inputs):
@@ -225,13 +234,12 @@ class SelectivePipeline:
                 results = list(self._pipeline(hidden.append)(inputs, **every_score, **options))
         is_one = bool(results) and isinstance(results[0], dict)
         scores = self._scores([results] if is_one else results)
-        certificate = self._detached or self.certificate
         if self._features is None:
-            return certificate.decide(scores), is_one
+            return certificate.decide(scores, by=by), is_one
         rule, _ = self._features
         assert isinstance(rule.rank_by, FeatureConfidence)
         no_rows = scores.new_empty(0, rule.rank_by.prototypes.shape[-1])
-        decision = decide_classes(scores, rule, 1, torch.cat([no_rows, *hidden]))
+        decision = decide_scores(rule, scores, 1, table, by, torch.cat([no_rows, *hidden]))
         note_naming(decision, naming_of(certificate))
         return decision, is_one
 

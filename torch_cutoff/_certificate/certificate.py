@@ -100,7 +100,7 @@ class Certificate:
         """A copy of the bare rule, as ``calibrate`` gives it. It checks no names or scales."""
         if self._view.subgroups:
             raise ValueError(NO_SINGLE_RULE)
-        return self._usable().copy_of_rule()
+        return common_rule(self)
 
     @property
     def subgroups(self) -> dict[Any, Band | ClassRule | None] | None:
@@ -108,7 +108,7 @@ class Certificate:
         table, subgroups = self._view.table, self._view.subgroups
         if table is None:
             return None
-        common = self._usable().copy_of_rule()
+        common = common_rule(self)
         return {
             subgroup.name: table.rule_in(line, common) if subgroup.is_certified else None
             for line, subgroup in enumerate(subgroups)
@@ -278,6 +278,11 @@ class ModelCertificate(Certificate):
 def parts_of(certificate: Certificate) -> tuple[Record, Contents]:
     """For the monitor and the adapters. It refuses the certificate of a model that has changed."""
     return certificate._view, certificate._contents
+
+
+def common_rule(certificate: Certificate) -> Band | ClassRule:
+    """A copy of its rule. With subgroups, that abstains, and tells only what kind of rule it is."""
+    return certificate._usable().copy_of_rule()
 
 
 def table_for(certificate: Certificate, by: Any) -> EdgeTable | None:
