@@ -6,16 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate, detached, naming_of
+from torch_cutoff._certificate.certificate import (
+    Certificate,
+    common_rule,
+    detached,
+    naming_of,
+    parts_of,
+)
 from torch_cutoff._evaluation.at_target import ERROR_SHARES, Kept, area_of, keep_rows, shares_at
 from torch_cutoff._evaluation.counts import count_outcomes, fractions, measures
 from torch_cutoff._evaluation.truth import read_truth, told_or_plain
 from torch_cutoff._input.arrays import Values, as_tensor, read_count
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import ClassRule, read_rule
+from torch_cutoff._rules.class_rule import ClassRule, count_columns, read_rule
 from torch_cutoff._rules.decisions import AnyDecision, as_decision
-from torch_cutoff._runtime.notices import needs_extra
+from torch_cutoff._runtime.notices import needs_extra, warn_of_unused
 from torch_cutoff._runtime.tracing import widest_float
 
 with needs_extra("metrics", "torchmetrics"):
@@ -26,6 +32,10 @@ __all__ = ["SelectiveMetrics"]
 
 FRACTION_STEPS = 2**40
 FUNCTION_MARK = "rank_by_"
+NEEDS_SUBGROUPS = (
+    "by= needs a metric whose certificate has subgroups. To measure each subgroup on its own, call "
+    "summarize with by=."
+)
 
 
 class SelectiveMetrics(Metric):
@@ -92,11 +102,11 @@ class SelectiveMetrics(Metric):
         if isinstance(band, Certificate):
             self.certificate = detached(band)
             has_unknown = naming_of(self.certificate).unknown_label is not None
-            band = self.certificate.rule
-            own = band.lower.numel() if isinstance(band, Band) else 1
-            if num_tasks not in (1, own):
-                raise ValueError(f"The certificate has {own} task(s). Leave num_tasks out.")
-            num_tasks = own
+            band = common_rule(self.certificate)
+            certified = count_columns(band) if isinstance(band, Band) else 1
+            if num_tasks not in (1, certified):
+                raise ValueError(f"The certificate has {certified} task(s). Leave num_tasks out.")
+            num_tasks = certified
         tasks = () if read_count(num_tasks, "num_tasks") == 1 else (num_tasks,)
         classes = 2 if num_classes is None else read_count(num_classes, "num_classes", least=2)
         if isinstance(band, ClassRule):
@@ -128,6 +138,8 @@ class SelectiveMetrics(Metric):
         target: Values,
         weight: Values | None = None,
         decision: AnyDecision | None = None,
+        *,
+        by: Any = None,
     ) -> None:
         """Count a batch.
 
@@ -137,14 +149,21 @@ class SelectiveMetrics(Metric):
             weight: How many rows each row counts for. A weight of 0 leaves a row out.
             decision: A decision to count in place of ``preds``, when other metrics need scores
                 there.
+            by: For a certificate with subgroups, each row's, or one name for all the rows. Each row
+                meets its subgroup's edges, and the shares are of all the rows together.
         """
         preds = preds if decision is None else decision
+        if by is not None and self.certificate is None:
+            raise ValueError(NEEDS_SUBGROUPS)
         if self.keeps_rows:
             return self._keep_rows(preds, target, weight)
         naming = None
         if self.certificate is not None:
             naming = naming_of(self.certificate)
-            preds = preds if isinstance(preds, AnyDecision) else self.certificate.decide(preds)
+            if not isinstance(preds, AnyDecision):
+                preds = self.certificate.decide(preds, by=by)
+            elif by is not None:
+                warn_of_unused("by", "the rows have been decided already")
         elif self.band is not None:
             preds = self.band.decide(preds.score if isinstance(preds, AnyDecision) else preds)
         preds = as_decision(preds)
@@ -250,6 +269,8 @@ class SelectiveMetrics(Metric):
         parts = [as_tensor(p, "band").tolist() for p in band if not (p is None or callable(p))]
         if self.certificate is not None:  # one rule may read its labels in two ways
             parts.append([repr(naming_of(self.certificate)), self.certificate.scale])
+            if (table := parts_of(self.certificate)[0].table) is not None:
+                parts.append([table.names, table.edges.tolist()])
         digest = hashlib.sha256(repr(parts).encode()).hexdigest()
         self.add_state(f"band_{digest}", torch.tensor(0), "sum")
         if isinstance(band, ClassRule) and band.rank_by is not None:
