@@ -5,6 +5,7 @@ scikit-learn.
 """
 
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,16 @@ class FittedEstimator(NamedTuple):
         if self.columns is None:
             return X
         return KernelColumns(self.columns, self.width).of(X)
+
+
+class RowScorer(NamedTuple):
+    """What ``refit`` gets of one fit: a function from row numbers to their scores."""
+
+    fitted: FittedEstimator
+    score: Callable[[FittedEstimator, np.ndarray], np.ndarray]
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.score(self.fitted, rows)
 
 
 class Split(NamedTuple):
@@ -139,11 +150,12 @@ def fit_rule_to_repeats(
     target: Target,
     weight: np.ndarray | None,
     names: Names,
+    by: Any,
 ) -> Calibrated:
     """The confidence is fitted to one score of each row, since repeats would pass for evidence."""
     first = np.unique(rows, return_index=True)[1]
     ranking = calibrate(logits[first], labels[first], coverage=1)
     assert isinstance(ranking, ClassRule)
     options = Options("classes", lambda z: ranking.rank(z)[0], names=names, is_for_certificate=True)
-    calibrated = calibrate_arrays(options, logits, labels, target, weight)
+    calibrated = calibrate_arrays(options, logits, labels, target, weight, by=by)
     return calibrated._replace(rule=ranking._replace(edge=calibrated.rule[0]))

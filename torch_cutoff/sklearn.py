@@ -1,6 +1,5 @@
 """A reject option for any scikit-learn classifier."""
 
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,30 +9,45 @@ from torch_cutoff._calibration.calibrators import (
     Options,
     calibrate_arrays,
 )
-from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._certificate.certificate import Certificate, common_rule, table_for
 from torch_cutoff._certificate.certify import certificate_of
+from torch_cutoff._certificate.decide import decide_scores
 from torch_cutoff._certificate.score_format import Form, with_scale
 from torch_cutoff._input.arrays import as_floats, as_names, note_order, require_same_order
 from torch_cutoff._input.columns import plain_name
+from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.scales import take_survey
-from torch_cutoff._input.targets import NAMES, Target, read_target
+from torch_cutoff._input.targets import (
+    NAMES,
+    Target,
+    read_target,
+    require_one_population,
+    with_seed,
+)
 from torch_cutoff._refit.adapters import LEAST_CHANCE, EstimatorScorer
 from torch_cutoff._refit.recipes import refit
-from torch_cutoff._rules.band import Band, Decision
+from torch_cutoff._rules.band import Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
-from torch_cutoff._runtime.notices import each_warning_once, needs_extra, warn_of_unused
+from torch_cutoff._runtime.notices import each_warning_once, needs_extra, warn, warn_of_unused
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
+    from sklearn.metrics import accuracy_score
     from sklearn.utils import _safe_indexing, get_tags, indexable
     from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
+    from sklearn.utils.validation import (
+        check_array,
+        check_is_fitted,
+        column_or_1d,
+        has_fit_parameter,
+    )
 
     from torch_cutoff._estimators import (
         FittedEstimator,
+        RowScorer,
         Split,
         calibration_weight,
         count_each_once,
@@ -82,10 +96,13 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         pos_label: Of two classes, the positive one. By default the later in sorted order.
         rank_by: With more than two classes, the confidence score, as in ``calibrate``.
         random_state: It fixes which rows are held out.
+        seed: With a ``confidence``, it draws any of the held-out rows that are set aside, as for
+            ``certify``. Choose it at random, and only once, and the guarantee is exact.
 
     Attributes:
         estimator_: The fitted estimator.
-        band_: The ``Band``, or with more than two classes the ``ClassRule``.
+        band_: The ``Band``, or with more than two classes the ``ClassRule``. After a ``fit`` with
+            ``by``, a dict of those by subgroup, with None for one that abstains.
         certificate_: The ``Certificate`` of that rule. Its ``decide`` takes scores like those in
             ``decide(X).score``.
         classes_: The labels, sorted.
@@ -99,9 +116,12 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     """
 
     # Under metadata routing it asks for these by default, since calibration always uses them.
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True, "by": True}
+    __metadata_request__predict: ClassVar = {"by": True}
+    __metadata_request__score: ClassVar = {"by": True}
+    seed: int | None = None  # older pickles lack it
     _columns: np.ndarray | None = None
-    band_: Band | ClassRule
+    band_: Any
     certificate_: Certificate
     classes_: np.ndarray
     estimator_: Any
@@ -127,12 +147,13 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         pos_label: Any = None,
         rank_by: Any = "fitted",
         random_state: Any = None,
+        seed: int | None = None,
     ) -> None:
         # scikit-learn reads its parameters from this signature, so the targets are spelled out.
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     @each_warning_once()
-    def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None, *, by: Any = None, **params: Any) -> Self:
         """Fit the estimator, and calibrate its band.
 
         Args:
@@ -140,19 +161,27 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             y: Their labels.
             groups: An identifier for each row. Each group stays on one side of every split. Under
                 metadata routing, they also go to an estimator that asks for them.
+            by: Each row's subgroup, such as its site. Each gets its own edges, and the target holds
+                in all of them at once. The methods that decide then need ``by`` too.
             **params: They go to the estimator's ``fit``. A ``sample_weight``, or a pipeline's
                 ``step__sample_weight``, also weighs the calibration.
 
         Returns:
             This classifier.
         """
-        target = read_target({name: getattr(self, name) for name in NAMES})
+        target = with_seed(read_target({name: getattr(self, name) for name in NAMES}), self.seed)
+        if by is not None and has_fit_parameter(self.estimator, "by"):
+            warn("by= goes to the estimator, whose fit takes it. No subgroups are certified.")
+            params, by = params | {"by": by}, None
+        require_one_population(target, by)
         if y is None:
             raise ValueError("CutoffClassifier requires y to be passed, but the target y is None.")
-        require_same_order(**params | {"X": X, "y": y, "groups": groups})
+        require_same_order(**params | {"X": X, "y": y, "groups": groups, "by": by})
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         X, y, groups = indexable(X, y, groups)
+        if by is not None:
+            read_subgroups(by, [(len(y), len(y))])  # so that a bad column wastes no fit
         routed = routed_params(self, params) | routed_groups(self.estimator, groups)
         weight = calibration_weight(params if any(map(is_weight, params)) else routed, len(y))
 
@@ -168,8 +197,9 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             warn_of_unused("rank_by", "two classes have one score")
 
         labels = self._encoded(y[rows], classes)
-        certificate = self._certify(scores, labels, rows, classes, target, weight, groups)
-        fitted: dict[str, Any] = {"certificate_": certificate, "band_": certificate.rule}
+        certificate = self._certify(scores, labels, rows, classes, target, weight, groups, by)
+        band = certificate.subgroups or certificate.rule
+        fitted: dict[str, Any] = {"certificate_": certificate, "band_": band}
         fitted |= {"classes_": classes, "estimator_": final.estimator, "_columns": final.columns}
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(final.estimator, name):
@@ -179,11 +209,12 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         self.__dict__.update(fitted)  # in one step, so that an interruption mixes no two fits
         return self
 
-    def decide(self, X: Any) -> Decision | ClassDecision:
+    def decide(self, X: Any, *, by: Any = None) -> Decision | ClassDecision:
         """Decide each row.
 
         Args:
             X: The rows, as the estimator takes them.
+            by: If ``fit`` had subgroups, each row's, or one name for all the rows.
 
         Returns:
             A ``ClassDecision``, whose labels index ``classes_``. With two classes it is a
@@ -191,32 +222,54 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             ``pos_label``.
         """
         scores = self._scores(self._final(), X, self.classes_)
-        decision = self.band_.decide(scores)
+        if by is None and not isinstance(self.band_, dict):
+            decision = self.band_.decide(scores)
+        else:  # these scores are the estimator's own, and need no test of their scale
+            require_same_order(X=X, by=by)
+            rule, table = common_rule(self.certificate_), table_for(self.certificate_, by)
+            dim = 1 if isinstance(rule, ClassRule) else None
+            decision = decide_scores(rule, as_floats(scores, "scores"), dim, table, by)
         note_order(decision.accepted, X)
         return decision
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, by: Any = None) -> np.ndarray:
         """Guess every row, whether it is decided or not.
 
         Args:
             X: The rows, as the estimator takes them.
+            by: If ``fit`` had subgroups, each row's, or one name for all the rows.
 
         Returns:
             The guesses, in your own labels.
         """
-        guess = self.decide(X).label.numpy().astype(int)
+        guess = self.decide(X, by=by).label.numpy().astype(int)
         return self.classes_[1 - guess if self._is_flipped(self.classes_) else guess]
 
-    def accepts(self, X: Any) -> np.ndarray:
+    def accepts(self, X: Any, *, by: Any = None) -> np.ndarray:
         """Tell which rows are decided.
 
         Args:
             X: The rows, as the estimator takes them.
+            by: If ``fit`` had subgroups, each row's, or one name for all the rows.
 
         Returns:
             A bool for each row.
         """
-        return self.decide(X).accepted.numpy()
+        return self.decide(X, by=by).accepted.numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, by: Any = None) -> float:
+        """Find the accuracy of ``predict`` on all the rows, whether they are decided or not.
+
+        Args:
+            X: The rows, as the estimator takes them.
+            y: Their labels.
+            sample_weight: How many rows each row counts for.
+            by: If ``fit`` had subgroups, each row's, or one name for all the rows.
+
+        Returns:
+            The share of right guesses.
+        """
+        return accuracy_score(y, self.predict(X, by=by), sample_weight=sample_weight)
 
     @_estimator_has("predict_proba")
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -264,18 +317,19 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         target: Target,
         weight: np.ndarray | None,
         groups: Any,
+        by: Any,
     ) -> Certificate:
         """From the scores and encoded labels of the held-out ``rows``, which may repeat."""
         groups = None if groups is None or self.confidence is None else as_names(groups)[rows]
-        weight = count_each_once(rows, weight)
+        weight, by = count_each_once(rows, weight), None if by is None else as_names(by)[rows]
         values, names = as_floats(scores, "scores"), tuple(map(plain_name, classes.tolist()))
         if len(classes) > 2 and self.rank_by == "fitted" and len(np.unique(rows)) < len(rows):
-            calibrated = fit_rule_to_repeats(values, labels, rows, target, weight, names)
+            calibrated = fit_rule_to_repeats(values, labels, rows, target, weight, names, by)
         else:
             options = Options(is_for_certificate=True)
             if len(classes) > 2:
                 options = options._replace(kind="classes", rank_by=self.rank_by, names=names)
-            calibrated = calibrate_arrays(options, values, labels, target, weight, groups)
+            calibrated = calibrate_arrays(options, values, labels, target, weight, groups, by=by)
         names = names[::-1] if self._is_flipped(classes) else names
         has_classes = len(classes) > 2
         survey = take_survey(values.reshape(len(values), -1), has_classes)
@@ -389,8 +443,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 options.setdefault("scale", "logits")
             scorer = score if has_target else logits
             labels = self._encoded(y[rows], classes)
-            result = refit(lambda kept, _: partial(scorer, fit(kept)), rows, labels, **options)
-            return result.scorer.args[0]
+            result = refit(lambda kept, _: RowScorer(fit(kept), scorer), rows, labels, **options)
+            return result.scorer.fitted
 
         splits = self._splits(X, y, groups)
         models = [fit_in_steps(split.train) for split in splits]
