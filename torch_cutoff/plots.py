@@ -14,11 +14,13 @@ from torch_cutoff._evaluation.summary import Summary, class_names
 from torch_cutoff._evaluation.truth import read_truth
 from torch_cutoff._input.arrays import Values, require_same_order
 from torch_cutoff._input.columns import printable
+from torch_cutoff._input.groups import names_of_items
 from torch_cutoff._input.rows import Rows, check_sample, require_one_task
 from torch_cutoff._monitor.monitor import Monitor, state_of
 from torch_cutoff._monitor.report import MOST_SHOWN, title_of
-from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
+from torch_cutoff._rules.decisions import column_dim
 from torch_cutoff._runtime.notices import needs_extra
 
 with needs_extra("plot", "matplotlib"):
@@ -27,6 +29,7 @@ with needs_extra("plot", "matplotlib"):
 
 __all__ = ["plot_band", "plot_confusion", "plot_gamma_path", "plot_monitor", "plot_risk_coverage"]
 
+SHADED_HEIGHT = 0.72  # of the axes; the legend lies above
 MOST_EVIDENCE = 1000  # that is drawn, in times the alarm's level
 
 
@@ -35,6 +38,7 @@ def plot_band(
     labels: Values,
     band: Certificate | Band | ClassRule,
     *,
+    by: Any = None,
     pos_label: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -47,31 +51,35 @@ def plot_band(
         scores: One score for each row, or ``(n, classes)`` logits.
         labels: The rows' labels.
         band: The rule to show. A certificate reads scores and labels as it read its own.
+        by: For a certificate with subgroups, each row's, or one name for all the rows. Each
+            subgroup's band is then a stripe of its own.
         pos_label: The positive one of two named classes.
         ax: Where to draw. By default it makes a new figure.
 
     Returns:
         The axes.
     """
-    require_same_order(scores=scores, labels=labels)
-    naming = naming_of(band) if isinstance(band, Certificate) else None
-    decision = band.decide(scores)
+    require_same_order(scores=scores, labels=labels, by=by)
+    if isinstance(band, Certificate):
+        naming, decision = naming_of(band), band.decide(scores, by=by)
+    elif by is None:
+        naming, decision = None, band.decide(scores)
+    else:
+        raise ValueError("by= needs a certificate with subgroups, got a bare rule.")
     labels, _, unknown, classes, _ = read_truth(decision, labels, None, naming, pos_label=pos_label)
     outcomes = read_outcomes(decision, labels, None, unknown)
     accepted, weight = outcomes.accepted, outcomes.weight
     if isinstance(decision, ClassDecision):
-        edge = decision.edge.flatten()[outcomes.guess]
-        lead = outcomes.score - edge.where(edge.isfinite(), 0)
-        rows = Rows(lead, outcomes.guess == outcomes.truth, weight)
+        rows = Rows(_lead(decision), outcomes.guess == outcomes.truth, weight)
         names, title = ("wrong", "right"), "confidence score above the edge"
-        lower, upper = -np.inf, 0.0
+        stripes = {"": (-np.inf, 0.0)}
     else:
         rows = Rows(outcomes.score, outcomes.truth == 1, weight)
         require_one_task(rows.scores, "plot_band")
         check_sample(rows)
         are_answers = isinstance(band, Certificate) and parts_of(band)[1].form.answers
         names = classes or (("wrong", "right") if are_answers else ("negative", "positive"))
-        lower, upper, title = *(float(edge.detach()) for edge in decision.band), "score"
+        stripes, title = _bands_by_name(decision, by), "score"
     (sample,) = samples(rows)
     score, positive = sample.scores.astype(float), sample.labels
     accepted = accepted if rows.weight is None else accepted[rows.weight > 0]
@@ -81,16 +89,7 @@ def plot_band(
         ax.hist(score[members], bins.tolist(), alpha=0.6, color=color, label=printable(name))[2]
         for members, color, name in zip((~positive, positive), ("C0", "C1"), names, strict=True)
     ]
-    limits = ax.get_xlim()
-    where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
-    span = ax.axvspan(
-        max(lower, min(limits[0], upper)),
-        min(upper, max(limits[1], lower)),
-        facecolor=(0.5, 0.5, 0.5, 0.2),
-        edgecolor="0.2",
-        ymax=0.72,
-        label=f"abstain {where}: {1 - accepted.float().mean():.0%} of rows",
-    )
+    span = _shade(ax, stripes, abstained=1 - float(accepted.float().mean()))
     ax.set(xlabel=title, ylabel="rows")
     ax.set_ylim(top=1.45 * ax.get_ylim()[1])  # room for the legend
     _legend(ax, [bars[0][0], bars[1][0], span], loc="upper center")
@@ -221,6 +220,46 @@ def plot_monitor(monitor: Monitor, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=f"{unit} seen", ylabel="evidence of a change", yscale="log")
     _legend(ax, [], loc="upper left")
     return ax
+
+
+def _lead(decision: ClassDecision) -> Tensor:
+    """How far each row's confidence score lies above its edge, flat.
+
+    An infinite edge stands at the last of the scores, so that its rows stay on their side of 0.
+    """
+    dim, confidence = column_dim(decision.score, decision.edge), decision.confidence.detach()
+    assert dim is not None
+    edge = decision.edge.expand_as(decision.score).gather(dim, decision.label.unsqueeze(dim))
+    lowest, highest = map(float, confidence.nan_to_num(0, 0, 0).aminmax())
+    return confidence.flatten() - edge.flatten().nan_to_num(highest, highest, lowest)
+
+
+def _bands_by_name(decision: Decision, by: Any) -> dict[str, tuple[float, float]]:
+    """That of each subgroup which has rows here. Without subgroups, the one band has no name."""
+    lower, upper = (_array(edge).ravel() for edge in decision.band)
+    names, codes = ([""], np.zeros(1)) if by is None else names_of_items(by, len(lower), ())
+    first_rows = np.unique(codes, return_index=True)[1]
+    return {
+        printable(name): (lower[row], upper[row])
+        for name, row in zip(names, first_rows, strict=True)
+    }
+
+
+def _shade(ax: Axes, bands: dict[str, tuple[float, float]], abstained: float) -> Any:
+    """Draw each band as a stripe, from the top down, and return one that has the legend's label."""
+    (left, right), height = ax.get_xlim(), SHADED_HEIGHT / len(bands)
+    for place, (name, (lower, upper)) in enumerate(bands.items()):
+        top = SHADED_HEIGHT - place * height
+        ends = max(lower, min(left, upper)), min(upper, max(right, lower))
+        span = ax.axvspan(*ends, top - height, top, facecolor=(0.5, 0.5, 0.5, 0.2), edgecolor="0.2")
+        if name:
+            middle = top - height / 2
+            ax.text(0.01, middle, name, va="center", transform=ax.transAxes, parse_math=False)
+    where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
+    span.set_label(
+        f"abstain {where if len(bands) == 1 else 'by subgroup'}: {abstained:.0%} of rows"
+    )
+    return span
 
 
 def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.ndarray:

@@ -27,6 +27,7 @@ from torch_cutoff import (
 )
 from torch_cutoff._certificate.certificate_file import CERTIFICATE_FILE
 from torch_cutoff.metrics import SelectiveMetrics
+from torch_cutoff.plots import plot_band
 
 LOGITS, LABELS = class_rows(3000, 4)  # the same rows, but for the flaw in class 0
 SITES = np.array(["north", "south", "west"])[np.arange(3000) % 3]
@@ -295,7 +296,11 @@ BY_SITE, PLAIN = (certify(PSA, IS_ILL, miss_rate=0.1, by=by) for by in (SITES, N
 OUT = PLAIN.decide(PSA)
 MISUSES = {
     "must be told each row's": lambda: BY_SITE.decide(PSA),
-    "a rule for each subgroup": lambda: SelectiveMetrics(BY_SITE),
+    "They are in certificate.subgroups": lambda: BY_SITE.rule,
+    "told each row's. Pass by=": lambda: SelectiveMetrics(BY_SITE).update(PSA, IS_ILL),
+    "so it takes no by=": lambda: SelectiveMetrics(PLAIN).update(PSA, IS_ILL, by=SITES),
+    "needs a metric whose": lambda: SelectiveMetrics(risk=0.1).update(PSA, IS_ILL, by=SITES),
+    "got a bare rule": lambda: plot_band(PSA, IS_ILL, PLAIN.rule, by=SITES),
     "it takes no by=": lambda: PLAIN.decide(PSA, by=SITES),
     "a name for each of 3000": lambda: BY_SITE.decide(PSA, by=SITES[1:]),
     "by must hold a name": lambda: summarize(OUT, IS_ILL, by=SITES[1:]),

@@ -313,8 +313,13 @@ def subgroups(device, kind):
     certificate = model.certify([(scores, labels)], risk=0.4, by=by, groups=False)
     out, monitor = model(scores, by=by), tc.Monitor(certificate)
     monitor.update(out, labels, by=by, groups=False)
+    metric = SelectiveMetrics(certificate).to(device)
+    metric.update(scores, labels, by=by)
+    if kind != "tasks":
+        plt.close(plots.plot_band(scores, labels, certificate, by=by).figure)
     return (
         out.accepted,
+        metric.compute(),
         certificate.decide(scores, by=by).accepted,
         tc.summarize(out, labels, by=by),
     )

@@ -154,6 +154,18 @@ def test_a_loaded_rule_is_copied_to_the_device_once(kind, device):
     assert rule.decide(scores).accepted.sum() < expected.sum()
 
 
+@pytest.mark.skipif(not REAL, reason="the stand-in cannot be exported")
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_exported_model_looks_up_subgroups_without_waiting(kind, device):
+    (scores, labels), model = rows_of(kind, device), model_of(kind, device).eval()
+    by = torch.arange(len(scores), device=device) % 2
+    model.certify([(scores, labels)], risk=0.4, by=by, groups=False)
+    program = torch.export.export(model, (scores,), {"by": by}).module()
+    with waits_of(device) as waits:
+        found = program(scores, by=by).accepted
+    assert waits == [] and found.equal(model(scores, by=by).accepted)
+
+
 @pytest.mark.skipif(bool(REAL), reason="it is about the stand-in")
 def test_the_stand_in_is_strict(device):
     ours = torch.ones(2, device=device)

@@ -55,7 +55,7 @@ def flat_band_rows(
     """The decision, labels and weights with one row for each position."""
     if not is_dense(decision):
         return decision, labels, weight
-    score, dim = decision.score, _column_dim(decision.score, decision.band.lower)
+    score, dim = decision.score, column_dim(decision.score, decision.band.lower)
     if (
         dim is not None
         and decision.band.lower.ndim < score.ndim
@@ -74,7 +74,7 @@ def flat_class_rows(
     """The same for many classes."""
     if not is_dense(decision):
         return decision, labels, weight
-    dim = _column_dim(decision.score, decision.edge)
+    dim = column_dim(decision.score, decision.edge)
     score, labels, weight = flatten(decision.score, labels, weight, dim)
     return ClassDecision(score, *(part.flatten() for part in decision[1:])), labels, weight
 
@@ -91,7 +91,7 @@ def is_dense(decision: AnyDecision) -> bool:
     return edge.shape == (1,) or (edge.shape == (len(score), 1) and score.shape[1] > 1)
 
 
-def _column_dim(score: Tensor, edge: Tensor) -> int | None:
+def column_dim(score: Tensor, edge: Tensor) -> int | None:
     """Edges broadcast against the scores, which tells where the classes or tasks lie."""
     if edge.ndim == score.ndim:  # each item has its subgroup's
         return next((dim for dim in range(1, edge.ndim) if edge.shape[dim] > 1), None)
