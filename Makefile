@@ -5,7 +5,7 @@ READY := .venv/.ready
 
 .PHONY: demo demo-cascade demo-refit demo-unknown test test-device lint studies docs
 .PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
-.PHONY: benchmark-training benchmark-fine-tuning benchmark-refit
+.PHONY: benchmark-training benchmark-fine-tuning benchmark-refit benchmark-gpu
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py $(ARGS)
@@ -70,6 +70,9 @@ benchmark-fine-tuning: $(READY)
 
 benchmark-refit: $(READY)
 	$(BIN)/python -m benchmarks.refitting $(ARGS)
+
+benchmark-gpu: $(READY)
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
