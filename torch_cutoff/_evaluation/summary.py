@@ -1,7 +1,7 @@
 """The measures of a set of decisions, and what they say about a promise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate, subgroup_names
+from torch_cutoff._certificate.certificate import Certificate
+from torch_cutoff._evaluation.contradiction import (
+    exact_interval,
+    promised_shares,
+    require_one_subgroup,
+    sampling_advice,
+)
 from torch_cutoff._evaluation.counts import PerTask, count_rows, fractions, measures, read_outcomes
 from torch_cutoff._evaluation.truth import naming_for, read_truth
 from torch_cutoff._input.arrays import (
@@ -19,15 +25,16 @@ from torch_cutoff._input.arrays import (
     read_share,
     require_same_order,
 )
-from torch_cutoff._input.columns import Names, is_several, printable, read_several
-from torch_cutoff._input.groups import names_of_items, read_subgroups
+from torch_cutoff._input.columns import Names, printable
+from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.labels import IGNORE, Unknown
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._input.targets import AT_LEAST, AT_MOST, NAMES
+from torch_cutoff._input.targets import AT_LEAST, AT_MOST
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._runtime.notices import warn
+from torch_cutoff._runtime.tables import as_frame, as_table
 
 TITLES = {
     "coverage": "coverage",
@@ -49,13 +56,29 @@ TASK_COLUMNS = {
 CLASS_COLUMNS = {"coverage": "coverage", "risk": "risk", "accuracy_all": "accuracy on all rows"}
 
 
-class ByClass(NamedTuple):
-    """For each class: its rows, the share of them decided, the accuracy on those, and its PPV."""
-
+class _ClassShares(NamedTuple):
     rows: Tensor
     coverage: Tensor
     accuracy_decided: Tensor
     ppv: Tensor
+
+
+class ByClass(_ClassShares):
+    """For each class: its rows, the share of them decided, the accuracy on those, and its PPV."""
+
+    _names: Names = None  # not a field, so that it unpacks as its four tensors
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a line for each class, under its name."""
+        values = {name: column.numpy() for name, column in self._asdict().items()}
+        return as_frame({"class": self._names or range(len(self.rows))}, values)
+
+    def __str__(self) -> str:
+        lines = [["class", "rows", *(TITLES[name] for name in self._fields[1:])]]
+        columns = self._names or range(len(self.rows)), *(column.tolist() for column in self)
+        for name, rows, *shares in zip(*columns, strict=True):
+            lines.append([printable(name), f"{rows:,.10g}", *map(_percent, shares)])
+        return "\n".join(as_table(lines, names=1))
 
 
 @dataclass(frozen=True)
@@ -111,12 +134,29 @@ class Summary:
     def by_class(self) -> ByClass:
         """Tensors of each class's ``rows``, ``coverage``, ``accuracy_decided`` and ``ppv``.
 
-        With ``unknown_label``, each has a last entry for the unknown rows.
+        It prints as a table, and ``by_class.to_frame()`` is a pandas frame. Both have the classes'
+        names, if a certificate with names decided or was given to ``summarize``. With
+        ``unknown_label``, each tensor has a last entry for the unknown rows.
         """
         decided, rows = self._counts[..., 1].double(), self._counts.sum((1, 2))
         decided = torch.nn.functional.pad(decided, (0, len(decided) - decided.shape[1]))
         right = decided.diagonal()
-        return ByClass(rows, decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0))
+        shares = decided.sum(1) / rows, right / decided.sum(1), right / decided.sum(0)
+        by_class, classes = ByClass(rows, *shares), self._counts.shape[1]
+        unnamed = range(classes) if self._has_classes or classes > 2 else ("negative", "positive")
+        by_class._names = (*(self._class_names or unnamed), "unknown")[: len(rows)]
+        return by_class
+
+    def to_frame(self) -> Any:
+        """Convert it to a data frame. It needs pandas.
+
+        The results of ``summarize`` for several tasks or subgroups have this method too. Their
+        frames have a line for each, under its name.
+
+        Returns:
+            A frame of one line, with the number of rows and each share.
+        """
+        return _Lines({}, [self]).to_frame()
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
         """Find the exact (Clopper-Pearson) interval of a share.
@@ -131,7 +171,7 @@ class Summary:
         shares = self._fractions()
         if name not in shares:
             raise ValueError(f"name must be one of {', '.join(shares)}, got {name!r}.")
-        return _exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
+        return exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
 
     def contradicts(self, certificate: Any, confidence: float = 0.95) -> bool:
         """Test once whether these rows show that a promise does not hold.
@@ -147,10 +187,10 @@ class Summary:
             True if the rows contradict the promise. False proves nothing, since there may be too
             few rows to tell.
         """
-        target = _read_promise(certificate, self._task, self._task_name)
-        _require_one_subgroup(certificate, self._subgroup)
+        target = promised_shares(certificate, self._task, self._task_name)
+        require_one_subgroup(certificate, self._subgroup)
         if "groups" in target or getattr(certificate, "groups", None) is not None:
-            warn(_sampling_advice(target))
+            warn(sampling_advice(target))
         shares, decided = self._fractions(), self._counts[..., 1]
         promised = [name for name in AT_MOST + AT_LEAST if name in target]
         claims = [(name, *shares[name]) for name in promised if name in shares]
@@ -170,7 +210,7 @@ class Summary:
             )
         tail = (1 - read_share(confidence, "confidence")) / len(claims)
         for name, part, whole in claims:
-            low, high = _exact_interval(part, whole, tail)
+            low, high = exact_interval(part, whole, tail)
             is_contradicted = low > target[name] if name in AT_MOST else high < target[name]
             if is_contradicted:
                 return True
@@ -205,35 +245,61 @@ class Summary:
 class Summaries(tuple[Summary, ...]):
     """A ``Summary`` for each task. It prints as a table."""
 
+    def to_frame(self) -> Any:
+        return self._lines().to_frame()
+
     def __str__(self) -> str:
-        return _as_table(["task"], [([summary._task_name], summary) for summary in self])
+        return str(self._lines())
+
+    def _lines(self) -> "_Lines":
+        return _Lines({"task": [summary._task_name for summary in self]}, self)
 
 
 class SubgroupSummaries(dict[Any, Any]):
     """Each subgroup's ``Summary``, or those of its tasks, by its name. It prints as a table."""
 
+    def to_frame(self) -> Any:
+        return self._lines().to_frame()
+
     def __str__(self) -> str:
+        return str(self._lines())
+
+    def _lines(self) -> "_Lines":
         if isinstance(next(iter(self.values())), Summary):
-            return _as_table(["subgroup"], [([name], each) for name, each in self.items()])
-        lines = [([name, each._task_name], each) for name, tasks in self.items() for each in tasks]
-        return _as_table(["subgroup", "task"], lines)
+            return _Lines({"subgroup": list(self)}, list(self.values()))
+        summaries = [summary for tasks in self.values() for summary in tasks]
+        subgroups = [name for name, tasks in self.items() for _ in tasks]
+        tasks = [summary._task_name for summary in summaries]
+        return _Lines({"subgroup": subgroups, "task": tasks}, summaries)
 
 
-def _as_table(titles: list[str], summaries: list[tuple[list[Any], Summary]]) -> str:
-    """Each summary comes with its names, which go under the ``titles``."""
-    has_positives = not summaries[0][1]._has_classes
-    columns = TASK_COLUMNS if has_positives else CLASS_COLUMNS
-    lines = [[*titles, "rows", *["positives"] * has_positives, *columns.values()]]
-    for names, summary in summaries:
-        positives = [f"{summary.by_class.rows[1].item():,.10g}"] if has_positives else []
-        shares = [_percent(getattr(summary, name)) for name in columns]
-        lines.append([*map(printable, names), f"{summary.rows:,}", *positives, *shares])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    justify = [str.ljust if place < len(titles) else str.rjust for place in range(len(widths))]
-    return "\n".join(
-        "  ".join(pad(cell, width) for pad, cell, width in zip(justify, line, widths, strict=True))
-        for line in lines
-    )
+class _Lines(NamedTuple):
+    """Summaries as the lines of a table, with the columns that name them."""
+
+    names: dict[str, list[Any]]
+    summaries: Sequence[Summary]
+
+    def counts(self) -> dict[str, list[Any]]:
+        rows = {"rows": [summary.rows for summary in self.summaries]}
+        if self.summaries[0]._has_classes:
+            return rows
+        return rows | {"positives": [each.by_class.rows[1].item() for each in self.summaries]}
+
+    def shares(self, names: Iterable[str]) -> dict[str, list[float]]:
+        return {name: [getattr(summary, name) for summary in self.summaries] for name in names}
+
+    def to_frame(self) -> Any:
+        names = dict.fromkeys(["coverage", "risk", *fractions(self.summaries[0]._counts)])
+        return as_frame(self.names, self.counts() | self.shares(names))
+
+    def __str__(self) -> str:
+        titles = CLASS_COLUMNS if self.summaries[0]._has_classes else TASK_COLUMNS
+        columns = [[title, *map(printable, names)] for title, names in self.names.items()]
+        for title, counts in self.counts().items():
+            columns.append([title, *(f"{count:,.10g}" for count in counts)])
+        for name, shares in self.shares(titles).items():
+            columns.append([titles[name], *map(_percent, shares)])
+        return "\n".join(as_table(list(zip(*columns, strict=True)), len(self.names)))
 
 
 def summarize(
@@ -345,62 +411,3 @@ def _known_only(labels: Values, unknown: Unknown | None) -> Values:
 
 def _percent(share: float) -> str:
     return "n/a" if math.isnan(share) else f"{share:.1%}"
-
-
-def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[str, Any]:
-    given = certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
-    if unknown := [name for name in given if name not in (*NAMES, "groups")]:
-        raise ValueError(
-            f"{unknown[0]!r} is no target. Choose from {', '.join(AT_MOST + AT_LEAST)}."
-        )
-
-    def share_of_task(name: str, value: Any) -> float:
-        read_one = partial(read_share, name=name, zero=True, one=name in AT_LEAST)
-        if not is_several(value):
-            return read_one(value)
-        if task is None:
-            raise ValueError(
-                f"The promise has a {name} for each task, but this summary is of one. Summarize "
-                "all tasks at once, or pass this task's target as a dict."
-            )
-        values = read_several(value, read_one)
-        return values[task_name if isinstance(values, dict) and task_name in values else task]
-
-    return {
-        name: share_of_task(name, value) if name in AT_MOST + AT_LEAST else value
-        for name, value in given.items()
-        if value is not None
-    }
-
-
-def _require_one_subgroup(certificate: Any, subgroup: Any) -> None:
-    """Rows of several subgroups together can meet a promise that one of them breaks."""
-    known = subgroup_names(certificate) if isinstance(certificate, Certificate) else []
-    if known and names_of_items(subgroup, 1, known).names[0] not in known:
-        raise ValueError(
-            f"The certificate's promise is about each of the subgroups {known[:12]}, but this "
-            "summary is of none of them. Call summarize with by=, and test each summary that it "
-            "gives. If these rows all lie in one subgroup, pass certificate.target."
-        )
-
-
-def _sampling_advice(target: Mapping[str, Any]) -> str:
-    """How to draw rows from new groups, so that their share is the one that was promised."""
-    drawn = {"miss_rate": "positive", "false_alarm_rate": "negative"}
-    steps = [
-        f"for {name}, one random {drawn.get(name, 'row')} of each"
-        for name in AT_MOST + AT_LEAST
-        if name in target
-    ]
-    return (
-        f"The promise is averaged over groups, so it needs a sample of new groups: "
-        f"{'; '.join(steps)}. Summarize that sample, and pass its target alone, as a dict."
-    )
-
-
-def _exact_interval(part: int, whole: int, tail: float) -> tuple[float, float]:
-    from scipy.special import betaincinv  # slow to import
-
-    low = betaincinv(part, whole - part + 1, tail) if part > 0 else 0.0
-    high = betaincinv(part + 1, whole - part, 1 - tail) if part < whole else 1.0
-    return float(low), float(high)

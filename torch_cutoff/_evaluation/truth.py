@@ -49,7 +49,7 @@ def read_truth(
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight)
     if correct is not None:
         _require_answers(decision, pos_label, unknown_label)
-        return Truth(read_marks(correct, weight), weight, None)
+        return Truth(read_marks(correct, weight), weight, None, classes=("wrong", "right"))
 
     known = noted_naming(decision) if naming is None else naming
     labels, weight = known.lined_up(labels), known.lined_up(weight)
