@@ -298,7 +298,8 @@ def results():
     return torch.load(FOLDER / "version2_results.pt", weights_only=False)
 
 
-FIGURE = r"-?\d+(?:[.,]\d+)*%?"
+def figures_in(text):
+    return {figure.replace(",", "") for figure in re.findall(r"-?\d+(?:[.,]\d+)*%?", str(text))}
 
 
 def test_pickled_certificates_print_and_decide_as_they_did(results):
@@ -306,7 +307,7 @@ def test_pickled_certificates_print_and_decide_as_they_did(results):
         assert isinstance(certificate, Certificate)
         # Its words may change from release to release, but no figure may be lost.
         assert certificate.valid == was_valid
-        assert set(re.findall(FIGURE, text)) <= set(re.findall(FIGURE, str(certificate)))
+        assert figures_in(text) <= figures_in(certificate)
     for certificate, scores, accepted in results["deciding"].values():
         assert certificate.valid
         assert torch.equal(certificate.decide(scores).accepted, accepted)

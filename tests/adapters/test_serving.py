@@ -205,11 +205,11 @@ def test_a_model_that_was_certified_under_autocast_is_served_under_it(source, sa
     with torch.autocast("cpu", torch.bfloat16, enabled=source == "the caller"):
         certificate = model.certify([(inputs, labels)], risk=0.1)
         expected = model(**inputs)
-    assert "under autocast to bfloat16" in " ".join(str(certificate).split())
+    assert "mixed, with bfloat16" in " ".join(str(certificate).split())
     save_pretrained(model, tmp_path, TOKENIZER)
     out = SelectivePipeline.from_pretrained(tmp_path).decide(texts, batch_size=len(texts))
     assert out.score.equal(expected.score.float()) and not out.score.equal(in_float32)
-    assert out.accepted.equal(expected.accepted) and "autocast" not in str(saved[0].certificate)
+    assert out.accepted.equal(expected.accepted) and "mixed" not in str(saved[0].certificate)
 
 
 def test_two_classes_may_have_one_name():

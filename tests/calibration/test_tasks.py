@@ -98,7 +98,7 @@ def test_a_model_records_each_labels_target_and_those_that_abstain():
     loaded.load_state_dict(model.state_dict())
     assert loaded.certificate.valid
     assert loaded.certificate.target["miss_rate"] == rates[0].tolist()
-    assert "99 could not be certified" in " ".join(str(loaded.certificate).split())
+    assert "could not be certified, and abstain: 99." in " ".join(str(loaded.certificate).split())
     assert loaded.eval()(scores).accepted.any(0).tolist() == [True] * 99 + [False]
 
 

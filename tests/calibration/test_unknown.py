@@ -96,7 +96,7 @@ def test_names_and_the_certificates_text(classes, label, tmp_path):
     expected = calibrate(logits, labels, risk=0.1, confidence=0.95, unknown_label=-1)
     assert torch.equal(certificate.rule.edge, expected.edge)
     text = " ".join(str(certificate).split())
-    assert f"The other {(labels == -1).sum()} are of unknown classes" in text
+    assert f"{(labels == -1).sum()} of them are of unknown classes" in text
 
 
 def test_dense_masked_and_unsigned_labels():

@@ -39,8 +39,8 @@ def test_it_finds_calibrates_rule_and_prints_what_it_saw():
     decided, errors = out.accepted.sum(), (out.accepted & (out.label != LABELS)).sum()
     assert "With 95% confidence, on new rows, at most 20% of the decided rows are wrong" in text
     assert f"above {certificate.rule.edge[0]:.6g}" in text
-    assert f"'pájaro' {(LABELS == 2).sum()}" in text
-    assert f"{decided:,} decided (coverage {decided / 3000:.1%}), {errors} of them wrong" in text
+    assert f"pájaro {(LABELS == 2).sum()}" in text
+    assert f"decided {decided:,} (coverage {decided / 3000:.1%}), and {errors} of those" in text
     assert not certificate.rule.edge.fill_(99).equal(certificate.rule.edge)
     assert text_of(pickle.loads(pickle.dumps(certificate))) == text
     assert not summarize(out, LABELS).contradicts(certificate)
@@ -72,7 +72,7 @@ def test_named_tasks_are_lined_up_and_other_columns_left_aside():
         assert certificate.target["risk"] == [0.1, 0.03, 0.1, 0.1]
         wide = FRAME[NAMES[::-1]].assign(note="x")
         torch.testing.assert_close(certificate.decide(wide), certificate.decide(LOGITS))
-        assert "in task 'dog'" in text_of(certificate)
+        assert "\n  dog " in str(certificate)
 
 
 def test_one_named_score():
@@ -84,7 +84,7 @@ def test_one_named_score():
     ):
         certificate = certify(TABLE.psa, labels, **names, miss_rate=0.05)
         assert (certificate.rule, certificate.classes) == (expected, ("none", "cancer"))
-    assert "(positive) if its 'psa' is above" in text_of(certificate)
+    assert '(positive) if its "psa" is above' in text_of(certificate)
     for scores in (TABLE, TABLE.psa, TABLE.psa.rename(None), SCORES):
         assert torch.equal(certificate.decide(scores).sign, expected.decide(SCORES).sign)
     for scores, message in ((TABLE.age, "column 'psa'"), (FRAME, "psa"), (LOGITS, "one score")):

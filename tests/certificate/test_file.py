@@ -157,7 +157,7 @@ def test_a_rule_that_needs_the_users_function_says_so(source, reader, saved):
     certificate.save(saved)
     bare = Certificate.load(saved)
     assert not bare.valid
-    assert "NOT VALID: its rule ranks by your own function top_logit" in str(bare)
+    assert 'NOT VALID: it was loaded without the function "top_logit"' in str(bare)
     for use in (lambda: bare.decide(LOGITS), lambda: bare.rule, lambda: reader["load"](saved)):
         with pytest.raises(ValueError, match="rank_by"):
             use()

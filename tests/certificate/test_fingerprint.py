@@ -95,7 +95,7 @@ def test_another_rank_by_voids_it(function, same, other):
     model, changed = calibrated(rank_by=function), build(rank_by=other)
     assert is_valid_in(build(rank_by=same), model)
     assert not is_valid_in(changed, model)
-    assert "the rank_by function has changed" in text_of(changed)
+    assert "the confidence score has changed" in text_of(changed)
 
 
 def test_a_rank_by_that_takes_only_real_batches_still_calibrates():

@@ -48,7 +48,7 @@ def test_both_promises_must_pass_and_each_has_the_whole_failure_probability(tmp_
         name: summary.interval(name, 0.9)[1] + 1e-6 for name in ("miss_rate", "false_alarm_rate")
     }
     certify(SCORES, IS_ILL, rule=ZONE, **target).save(tmp_path)
-    assert "It was fixed beforehand" in " ".join(str(Certificate.load(tmp_path)).split())
+    assert "The rule was fixed beforehand" in " ".join(str(Certificate.load(tmp_path)).split())
     with pytest.raises(UncertifiableError, match=r"does not meet miss_rate=0\.001"):
         certify(SCORES, IS_ILL, rule=ZONE, **target | {"miss_rate": 0.001})
 
@@ -170,7 +170,7 @@ def test_a_certified_band_meets_its_constraints_and_little_more(name):
     certificate = model.certify([(SCORES, IS_ILL)], **TARGETS[name])
     band = certificate.rule
     assert width - 1e-5 <= band.half_width < width + 0.3 and band.upper >= upper - 1e-5
-    assert "meets the layer's constraints" in " ".join(str(certificate).split())
+    assert "meets the constraints" in " ".join(str(certificate).split())
     assert passes(SCORES, IS_ILL, rule=band, **TARGETS[name])
 
 

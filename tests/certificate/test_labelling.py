@@ -139,7 +139,7 @@ def test_options(options):
     certificate = certify(LOGITS, labels, **PLAN | options)
     out, known = certificate.decide(LOGITS), labels != -100
     errors = (out.accepted & known & (out.label != labels)).sum()
-    assert f"{errors} of them wrong" in " ".join(str(certificate).split())
+    assert f"{errors} of those were wrong" in " ".join(str(certificate).split())
     assert out.accepted.float().mean() > options.get("first_cut", 0.2) - 0.05
     assert certificate.rule.rank_by is options.get("rank_by")
 

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.catalogue import class_rows
 from tests.certificate.cases import LOGITS as FLAWED
 from tests.certificate.cases import TAGS
+from tests.certificate.test_statement import table_in
 from tests.scorers import top_logit
 from tests.test_docs import ROOT, code_in
 from torch_cutoff import (
@@ -88,13 +89,13 @@ def test_the_promise_that_failed_in_one_subgroup_now_holds_there():
     plain = certify(PSA, IS_ILL, miss_rate=0.1)
     before = summarize(plain.decide(PSA), IS_ILL, by=SITES)
     assert before["south"].miss_rate > 0.15 and before["south"].contradicts(plain)
-    assert "certify with by=" in text_of(plain)
+    assert "may fail in one subgroup" in text_of(plain)
     assert str(before).splitlines()[2].split()[:2] == ["south", "1,000"]
     certificate = certify(PSA, IS_ILL, miss_rate=0.1, by=SITES)
     after = summarize(certificate.decide(PSA, by=SITES), IS_ILL, by=SITES, certificate=certificate)
     assert all(0.04 < summary.miss_rate < 0.1 for summary in after.values())
     misses = after["south"].confusion[1, 0]
-    assert f"Seen on its 1,000 rows: it missed {misses} of" in text_of(certificate)
+    assert table_in(certificate)["south"]["missed"].startswith(f"{misses} (")
 
 
 def test_all_subgroups_hold_at_once():
@@ -115,7 +116,7 @@ def test_a_subgroup_that_is_too_small_or_never_seen_abstains_and_is_named(name):
     with pytest.warns(UserWarning, match=r"1 of 4 subgroups .* \['isle'\]"):
         certificate = certify(scores, **options, by=by)
     assert certificate.subgroups["isle"] is None
-    assert "could not certify 'isle'" in text_of(certificate)
+    assert 'could not certify "isle"' in text_of(certificate)
     assert not certificate.decide(scores, by="isle").accepted.any()
     with pytest.warns(UserWarning, match=r"\['east', 'None'\] were never seen"):
         out = certificate.decide(scores[:3], by=["east", None, "east"])
@@ -225,7 +226,7 @@ def test_a_model_with_features_dict_batches_and_compiling():
     batches = [{"input": LOGITS, "labels": LABELS, "site": SITES.tolist()}]
     certificate = model.certify(batches, risk=0.2, by="site")
     out = model(LOGITS, by=SITES)
-    assert f"{out.accepted.sum():,} decided" in text_of(certificate)
+    assert f"it decided {out.accepted.sum():,} " in text_of(certificate)
     compiled = torch.compile(model, backend="eager")
     assert compiled(LOGITS, by=SITES).accepted.equal(out.accepted)
     with pytest.raises(ValueError, match="names a key of dict batches"):

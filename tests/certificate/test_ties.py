@@ -51,7 +51,7 @@ def in_every_precision(scores):
 
 
 def printed_band(certificate):
-    rule = " ".join(str(certificate).split()).split("The rule: ")[1].split(" It takes")[0]
+    rule = " ".join(str(certificate).split()).split(" Rule ")[1].split(" It takes")[0]
     found = (re.search(rf"{word} (-?[\d.e+-]*\d)", rule) for word in ("below", "above"))
     lower, upper = (None if match is None else float(match[1]) for match in found)
     if "if below" in rule:

@@ -44,7 +44,7 @@ def test_it_is_certify_on_the_scorers_logits_and_keeps_the_names(tmp_path):
     loaded.certificate.save(tmp_path)
     out, monitor = loaded(LOGITS), Monitor(Certificate.load(tmp_path))
     monitor.update(out, names)
-    assert loaded.certificate.classes == tuple(NAMES) and "'bird'" in str(loaded.certificate)
+    assert loaded.certificate.classes == tuple(NAMES) and "bird" in str(loaded.certificate)
     assert summarize(out, names, certificate=loaded.certificate).risk == pytest.approx(
         monitor._state.watches[0].now.errors / out.accepted.sum()
     )

@@ -151,7 +151,7 @@ def test_the_calibrated_rule_and_certificate_travel_and_training_restarts(rank_b
     assert (rule.weights is None) == (rank_by is not None)
     torch.testing.assert_close(fresh.eval()(LOGITS), rule.decide(LOGITS))
     assert fresh.certificate.valid
-    assert ", ".join(map(str, LABELS.bincount().tolist())) in str(fresh.certificate)
+    assert f"3 {LABELS.bincount()[3]} " in " ".join(str(fresh.certificate).split())
     with pytest.warns(UserWarning, match="no longer valid"):
         trained = fresh.train()(LOGITS, LABELS)
     torch.testing.assert_close(fresh.eval()(LOGITS), trained)

@@ -50,7 +50,7 @@ def test_it_says_what_was_promised_on_which_rows(model):
     assert (certificate.target, certificate.rows, certificate.valid) == (TARGET, 1000, True)
     text, positives = " ".join(str(certificate).split()), int(LABELS.sum())
     assert "With 90% confidence, on new rows, at most 2% of positives are decided negative" in text
-    assert f"{1000 - positives} negative and {positives} positive" in text
+    assert f"negative {1000 - positives} " in text and f"positive {positives} " in text
     assert "independent draws" in text
     model.calibrate([(INPUTS, LABELS)], coverage=0.8)
     assert "Nothing is promised for new rows" in " ".join(str(model.certificate).split())

@@ -25,7 +25,7 @@ from torch_cutoff._certificate.score_format import (
     read_form,
     read_scores,
 )
-from torch_cutoff._certificate.statement import as_paragraphs, sentences
+from torch_cutoff._certificate.statement import as_paragraphs, statement
 from torch_cutoff._input.arrays import Values, note_order, require_same_order
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.naming import Naming
@@ -224,12 +224,12 @@ class Certificate:
 
     def _find_fault(self) -> str | None:
         name = self._contents.missing_function
-        return name and f"its rule ranks by your own function {name}. {NO_FUNCTION}"
+        return name and f'it was loaded without the function "{name}", by which its rule ranks.'
 
     def _usable(self) -> Contents:
         contents = self._contents
         if contents.missing_function:
-            raise ValueError(f"This certificate is not valid: {self._find_fault()}")
+            raise ValueError(f"This certificate is not valid: {self._find_fault()} {NO_FUNCTION}")
         return contents
 
 
@@ -313,9 +313,8 @@ def naming_of(certificate: Certificate) -> Naming:
 
 
 def _as_text(record: Record, contents: Contents | None, fault: str | None, status: str) -> str:
-    return as_paragraphs(
-        [*sentences(record.fields, contents), f"NOT VALID: {fault}" if fault else status]
-    )
+    verdict = as_paragraphs([f"NOT VALID: {fault}" if fault else status])
+    return "\n".join([*statement(record, contents), verdict])
 
 
 def _with_function(contents: Contents, rank_by: RankBy) -> Contents:

@@ -36,14 +36,14 @@ from torch_cutoff._certificate.score_format import (
     read_form,
     with_features,
 )
-from torch_cutoff._certificate.statement import sentences
+from torch_cutoff._certificate.statement import statement
 from torch_cutoff._input.labels import Unknown
 from torch_cutoff._input.scales import Scale, settle_scale
 from torch_cutoff._input.targets import NAMES, read_target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, count_columns, read_rule
 from torch_cutoff._rules.edge_table import abstaining_rule, write_edges, write_line
-from torch_cutoff._rules.record import OUTCOMES, Record, read_record
+from torch_cutoff._rules.record import BY_CLASS, OUTCOMES, Record, read_record
 
 PARTS = {"statement", "target", "scores", "rule", "evidence"}
 DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
@@ -59,7 +59,7 @@ def as_document(record: Record, contents: Contents) -> Document:
     apart = {"target", "subgroups", *OF_A_MODEL}
     evidence = {key: value for key, value in record.fields.items() if key not in apart}
     return {
-        "statement": sentences(record.fields, contents),
+        "statement": statement(record, contents),
         "target": record.target,
         "scores": contents.form._asdict(),
         "rule": _write_rule(contents),
@@ -111,7 +111,7 @@ def _read(document: Document) -> tuple[Record, Contents]:
     if unknown := contents.naming(record.unknown_label).unknown():
         unknown.require_apart_from(max(columns, 2))
     _check_target(record.target, contents, unknown)
-    sentences(record.fields, contents)  # which reads the fields together
+    statement(record, contents)  # which reads the fields together
     return record, contents
 
 
@@ -132,6 +132,7 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
     by_class = many(whole() if has_classes else many(whole(), 2), columns)
     optional = {
         **_checks_of_counts(columns, has_classes),
+        **dict.fromkeys(BY_CLASS if has_classes else (), by_class),
         "masked": whole(),
         "weighted": is_bool,
         "is_given": is_bool,

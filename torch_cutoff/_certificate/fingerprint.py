@@ -68,9 +68,9 @@ def find_change(model: Model, record: Record) -> str | None:
         has_memory = memory_of(deployment.layer) is not None
         return "the scorer, its prototypes or the band" if has_memory else "the scorer or the band"
     if record.settings is not None and record.settings != _settings_digest(deployment):
-        return "an adapter, class_dim or the scorer's extra state"
+        return "an adapter, the dimension of the classes or the scorer's extra state"
     if probes_differ(record.probe, _probe(deployment)):
-        return "the rank_by function"
+        return "the function that gives the confidence score"
     return None
 
 

@@ -16,7 +16,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.edge_table import write_line
-from torch_cutoff._rules.record import OUTCOMES, Fields
+from torch_cutoff._rules.record import BY_CLASS, OUTCOMES, Fields
 from torch_cutoff._rules.unsure import Unsure, unsure_around
 
 MOST_ROWS = 1 << 16  # more would add only time
@@ -43,6 +43,7 @@ def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = 
         record["subgroups"] = list(map(_seen_in_subgroup, calibrated.subgroups))
         for key in record.keys() & set(OUTCOMES):
             record[key] = sum(subgroup[key] for subgroup in record["subgroups"])
+        record = {key: value for key, value in record.items() if key not in BY_CLASS}
     elif unsure := _find_unsure(calibrated):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
@@ -68,7 +69,7 @@ def _seen(calibrated: Calibrated) -> Fields:
 
 def _seen_in_subgroup(subgroup: Subgroup) -> Fields:
     name, calibrated, is_certified = subgroup
-    left_out = {"masked", "weighted"} | (
+    left_out = {"masked", "weighted", *BY_CLASS} | (
         set() if isinstance(calibrated.rule, Band) else {"classes"}
     )
     seen = {key: value for key, value in _seen(calibrated).items() if key not in left_out}
@@ -86,6 +87,8 @@ def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Fields:
         "decided": int(np.count_nonzero(accepted)),
         "errors": int(np.count_nonzero(is_error)),
     }
+    for key, mask in zip(BY_CLASS, (accepted, is_error), strict=True):
+        seen[key] = count_values(rows.labels[mask], rows.classes + 1)[:-1].tolist()
     if target.ppv is not None and accepted.any():
         decided, errors = (count_values(rows.top[m], rows.classes) for m in (accepted, is_error))
         worst = np.where(decided > 0, errors / decided.clip(min=1), -1).argmax()

@@ -1,27 +1,29 @@
-"""A certificate in sentences, for an auditor."""
+"""A certificate in print, for an auditor who knows no Python."""
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
-from torch_cutoff._calibration.by_subgroup import DIGITS
-from torch_cutoff._certificate.findings import (
+from torch_cutoff._certificate.count_table import (
     MOST_LISTED,
-    count_tasks,
-    describe_outcomes,
-    describe_rows,
-    with_names,
+    fraction,
+    measures_of,
+    print_class_edges,
+    print_edges,
+    print_share,
+    table_of_counts,
 )
-from torch_cutoff._certificate.score_format import USES_FEATURES, Contents, Form, describe_scale
-from torch_cutoff._input.columns import list_of, name_of
+from torch_cutoff._certificate.score_format import Contents, Form, describe_scale
+from torch_cutoff._input.columns import printable
 from torch_cutoff._input.targets import RATES
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.edge_table import read_table
-from torch_cutoff._rules.record import Fields
+from torch_cutoff._rules.record import Record, RowCounts
+
+WIDTH, INDENT = 92, "  "
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",
@@ -45,116 +47,262 @@ ANSWER_PROMISES = {
     "risk": "at most {} of the answers that are given are wrong",
     "error_rate": "at most {} of all rows get a wrong answer",
 }
-IN_SUBGROUPS = (
-    "The promise is about all rows together, and may fail within a subgroup, such as an age group "
-    "or a site: look with summarize(by=), or certify with by=."
-)
+# What the calibration rows showed of each edge's target, and the name of that share or its rest.
+FINDINGS = {
+    "miss_rate": ("It missed {:,} of {:,} positives", "sensitivity"),
+    "false_alarm_rate": ("It flagged {:,} of {:,} negatives", "specificity"),
+    "ppv": ("{:,} of {:,} flagged rows were positive", "precision"),
+    "npv": ("{:,} of {:,} cleared rows were negative", "NPV"),
+}
 
 
-def sentences(record: Fields, contents: Contents | None) -> list[str]:
-    """Without contents, as when a model's band has moved, they leave out the rule."""
-    form = Form() if contents is None else contents.form
-    lines = _promise(record, form, contents is not None and _is_threshold(record, contents.rule))
-    if contents is not None:
-        lines.append(_describe_rule(record, contents))
-    lines.append(describe_rows(record, form))
-    if "decided" in record:  # an earlier release did not count them
-        own = ", at their own prevalence" if "prevalence" in record["target"] else ""
-        seen = describe_outcomes(record, record["target"], form)
-        lines.append(f"Seen on those rows{own}: {seen}.")
-    if contents is not None:
-        lines += _describe_subgroups(record, contents)
+def statement(record: Record, contents: Contents | None) -> list[str]:
+    """The printed lines. Without contents, as when a model's band has moved, they have no rule."""
+    rule, form = (None, Form()) if contents is None else contents[:2]
+    is_threshold = isinstance(rule, Band) and _is_threshold(record, rule)
+    counts = [*_wrapped(_rows(record)), "", *table_of_counts(record, rule, form), ""]
+    sections = {
+        "Promise": _wrapped(_promise(record, form, is_threshold)),
+        "Rule": [] if contents is None else _wrapped(_rule(record, contents)),
+        "Calibration": [*counts, *_wrapped(_findings(record, form))],
+        "Assumptions": [line for text in _assumptions(record) for line in _bullet(text)],
+    }
+    lines = []
+    for title, body in sections.items():
+        if text := textwrap.indent("\n".join(body).rstrip(), INDENT):
+            lines += [title, *text.split("\n"), ""]
     return lines
 
 
-def as_paragraphs(lines: Iterable[str]) -> str:
-    return "\n".join(textwrap.fill(line, 92, break_on_hyphens=False) for line in lines)
+def as_paragraphs(texts: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in texts)
 
 
-def _promise(record: Fields, form: Form, is_threshold: bool) -> list[str]:
-    target, tasks = record["target"], count_tasks(record)
-    promises = THRESHOLD_PROMISES if is_threshold else PROMISES if tasks else CLASS_PROMISES
-    if form.answers:
-        promises = ANSWER_PROMISES
+def _wrapped(sentences: Iterable[str]) -> list[str]:
+    return as_paragraphs([" ".join(sentences)]).splitlines()
+
+
+def _bullet(text: str) -> list[str]:
+    return textwrap.wrap(text, WIDTH, initial_indent="- ", subsequent_indent=INDENT)
+
+
+def _promise(record: Record, form: Form, is_threshold: bool) -> Iterator[str]:
+    target, claim = record.target, _claim(record, form, is_threshold)
+    if level := target.get("confidence"):
+        yield f"With {as_percent(level)} confidence, on new {_unit(record)}, {claim}."
+    else:
+        yield f"On the calibration rows, {claim}. Nothing is promised for new rows."
+    if not target.keys().isdisjoint(RATES) and not is_threshold:
+        yield "A row that it abstains on counts as neither a miss nor a false alarm."
+    if record.unknown_label is not None:
+        yield "Any answer on a row of an unknown class counts as wrong."
+    if not level:
+        return
+    if record.groups is not None:
+        yield f"That is {of_groups(target)}. A larger group weighs no more."
+    if (tasks := record.tasks) > 1:  # one that failed had the same chance to pass by luck
+        failure = 1 - level
+        yield (
+            "Each task has this promise on its own. Counting every task that was tried, the chance "
+            f"that some of the {tasks:,} promises fails may be up to "
+            f"{as_percent(min(tasks * failure, 1))}. A confidence of 1 - {failure:.10g} / {tasks} "
+            "would cover them all at once."
+        )
+    if not record.subgroups:
+        yield "The promise is about all rows together. It may fail in one subgroup, such as a site."
+
+
+def _claim(record: Record, form: Form, is_threshold: bool) -> str:
+    target = record.target
+    promises = THRESHOLD_PROMISES if is_threshold else PROMISES if record.tasks else CLASS_PROMISES
     claim = " and ".join(
         text.format(as_percent(target[name]), _complement(target[name]))
-        for name, text in promises.items()
+        for name, text in (ANSWER_PROMISES if form.answers else promises).items()
         if name in target
     )
     if "costs" in target:
-        claim = f"the mean cost is least, for costs {target['costs']}"
-    claim = claim or f"the linear program is solved at gamma={target['gamma']}"
-    unit = "rows" if record.get("groups") is None else "groups"
+        costs = (f"{name.replace('_', ' ')} {cost:.10g}" for name, cost in target["costs"].items())
+        claim = f"the mean cost is least, at these costs: {', '.join(costs)}"
+    if "gamma" in target:
+        penalties = ", ".join(f"{gamma:.10g}" for gamma in np.ravel(target["gamma"]))
+        claim = f"the rule solves the linear program with a penalty (gamma) of {penalties}"
     if "prevalence" in target:
-        whose = "are positive" if tasks else "are of each class in turn"
-        if "unknown_label" in record:
-            whose += ", and the last unknown"
-        counted = unit if "confidence" in target else "rows"
-        claim += f", where {as_percent(target['prevalence'])} of {counted} {whose}"
-    if record["constrained"] and "confidence" not in target:
-        claim += ", as far as the layer's constraints allow"
-
-    remarks = []
-    if subgroups := record.get("subgroups"):
-        claim = f"in each of these subgroups at once, {claim}"
-        remarks += _of_subgroups(subgroups)
-    if not target.keys().isdisjoint(RATES) and not is_threshold:
-        remarks.append("A row that it abstains on counts as neither a miss nor a false alarm.")
-    if "unknown_label" in record:
-        remarks.append("Any answer on a row of an unknown class counts as wrong.")
-    if tasks > 1 and "confidence" in target:
-        remarks.append(_of_several(tasks, target["confidence"]))
-    if abstaining := record.get("abstaining"):
-        remarks.append(_of_abstaining_tasks(abstaining, form))
-    if "confidence" not in target:
-        remarks.append("Nothing is promised for new rows.")
-        return [" ".join([f"On the calibration rows, {claim}.", *remarks])]
-    if unit == "groups":
-        remarks.append(f"That is {of_groups(target)}. A larger group weighs no more.")
-    if not subgroups:
-        remarks.append(IN_SUBGROUPS)
-    opening = f"With {as_percent(target['confidence'])} confidence, on new {unit}, {claim}."
-    return [" ".join([opening, *remarks]), _assumptions(record, unit)]
+        whose = "are positive" if record.tasks else "are of each class in turn"
+        whose += "" if record.unknown_label is None else ", and the last unknown"
+        unit = _unit(record) if "confidence" in target else "rows"
+        claim += f", where {as_percent(target['prevalence'])} of {unit} {whose}"
+    if record.constrained and "confidence" not in target:
+        claim += ", as far as the constraints on the edges allow"
+    return f"in each certified subgroup at once, {claim}" if record.subgroups else claim
 
 
-def _assumptions(record: Fields, unit: str) -> str:
-    seen = "the pool's rows" if "pool" in record else f"calibration {unit}"
-    source = "from each class" if "prevalence" in record["target"] else "from one distribution"
-    chosen = "the scorer, the rule" if record.get("is_given") else "the scorer"
-    if "subgroups" in record:
-        source += " within each subgroup"
-        chosen += ", the subgroups"
-    scorer = "new scores are made in the same way"
-    if "fingerprint" in record:
-        scorer = "the model runs in eval mode, at the same precision"
-    if "autocast" in record:
-        scorer += f", under autocast to {record['autocast']}"
+def _rule(record: Record, contents: Contents) -> Iterator[str]:
+    rule, form, _ = contents
+    yield (
+        _band_rule(record, rule, form) if isinstance(rule, Band) else _class_rule(record, contents)
+    )
+    if record.subgroups:
+        yield "It abstains on any subgroup that is not in the table."
+    if failed := [subgroup.name for subgroup in record.subgroups if not subgroup.is_certified]:
+        yield f"It could not certify {_listed(failed)}, and abstains on every row there."
+    places = {f" in {_quoted(each.name)}": each.abstaining for each in record.subgroups}
+    for place, tasks in (places or {"": record.abstaining}).items():
+        if names := [form.classes[task] if form.classes else task for task in tasks]:
+            yield f"These tasks could not be certified{place}, and abstain: {_listed(names)}."
+    if record.is_given:
+        yield "The rule was fixed beforehand, and only tested here."
+    if record.constrained and "confidence" in record.target:
+        yield "It meets the constraints that were set on its edges."
+    if form.survey is not None:
+        source = "as was stated" if form.is_told else "as the calibration rows suggested"
+        yield f"It takes {describe_scale(form)}, {source}."
+
+
+def _band_rule(record: Record, band: Band, form: Form) -> str:
+    is_in_table = bool(record.subgroups) or record.tasks > 1
+    lower, upper = (print_edges(edge, record)[0] for edge in band)
+    if is_in_table:
+        lower, upper = "the lower edge in the table", "the upper edge"
+    if form.answers:
+        edge = "the edge in the table" if is_in_table else upper
+        return f"An answer is given if its sureness is above {edge}. Otherwise it is withheld."
+    negative, positive = "negative", "positive"
+    score = "probability" if form.scale == "probabilities" else "score"
+    if record.tasks == 1 and form.classes is not None:
+        negative, positive = map("{} ({})".format, map(_quoted, form.classes), (negative, positive))
+    if record.tasks == 1 and form.columns:
+        score = _quoted(form.columns[0])
+    clears = f"A row is cleared as {negative} if its {score} is below {lower}"
+    flags = f"A row is flagged as {positive} if its {score} is above {upper}"
+    if not is_in_table:
+        if band.lower == band.upper:
+            tie = " It abstains on exactly that value." if _abstains(record) else ""
+            return f"{flags}, and cleared as {negative} if below.{tie}"
+        if band.lower == -math.inf or band.upper == math.inf:
+            return f"{clears if band.lower > -math.inf else flags}. Otherwise it abstains."
+    return f"{clears}, and flagged as {positive} if above {upper}. Otherwise it abstains."
+
+
+def _class_rule(record: Record, contents: Contents) -> str:
+    rule, form, function = contents
+    assert isinstance(rule, ClassRule)
+    edge = print_class_edges(rule.edge, record)
+    if record.subgroups:
+        edge = "its subgroup's edge in the table"
+    elif (rule.edge != rule.edge[0]).any():
+        edge = f"that class's edge ({edge})"
+    if contents.uses_features:
+        confidence = (
+            "made from the logits and from how near the scorer's features lie to prototypes of its "
+            "training rows, which only the model holds. No calibration row may be among those "
+            "rows. If the model has a gate, it also abstains on a row that lies too far from them"
+        )
+    elif function is not None:
+        confidence = f"given by the function {_quoted(function['name'])}, which no file can hold"
+    elif rule.weights is not None:
+        confidence = "a model of whether that class is right, fitted on calibration rows"
+    else:
+        confidence = "that class's log-odds"
+        if form.survey and form.scale == "scores":
+            confidence += " under a softmax of those scores"
+    given = form.scale if form.survey or form.scale == "probabilities" else "logits"
     return (
-        f"This assumes that {seen} and new {unit} are independent draws {source}, that the "
-        f"calibration {unit} played no part in training or choosing {chosen} or the target, and "
-        f"that {scorer}."
+        f"From the {given} of {len(rule.edge):,} classes, it answers with the top class if the "
+        f"row's confidence score is above {edge}. Otherwise it abstains. That score is "
+        f"{confidence}."
     )
 
 
-def _of_subgroups(subgroups: list[Fields]) -> list[str]:
-    certified = [repr(own["name"]) for own in subgroups if own["rule"]]
-    failed = [repr(own["name"]) for own in subgroups if not own["rule"]]
-    more = f" and {len(certified) - MOST_LISTED:,} more" if len(certified) > MOST_LISTED else ""
-    remarks = [f"The subgroups are {', '.join(certified[:MOST_LISTED])}{more}."]
-    if failed:
-        remarks.append(f"It could not certify {', '.join(failed)}, and abstains on those.")
-    return [*remarks, "It abstains on any subgroup that it has never seen."]
+def _is_threshold(record: Record, band: Band) -> bool:
+    """Whether it decides every row, in every task and in each subgroup that was certified."""
+    if record.table is None:
+        return band.lower.equal(band.upper) and not _abstains(record)
+    lower, upper = record.table.edges
+    certified = ((line, each) for line, each in enumerate(record.subgroups) if each.is_certified)
+    return all(lower[line].equal(upper[line]) and not _abstains(each) for line, each in certified)
 
 
-def _of_several(tasks: int, confidence: float) -> str:
-    """A task that failed counts too, since it had the same chance to pass by luck."""
-    failure = 1 - confidence
-    return (
-        f"Each task has this promise on its own. Counting every task that was tried, the chance "
-        f"that some of the {tasks:,} promises fails may be up to "
-        f"{as_percent(min(tasks * failure, 1))}. A confidence of 1 - {failure:.10g} / {tasks} "
-        "would cover them all at once."
-    )
+def _abstains(counts: RowCounts) -> bool:
+    """Whether a band left any calibration row undecided, as far as the record tells."""
+    return counts.decided != tuple(map(sum, counts.classes))
+
+
+def _rows(record: Record) -> Iterator[str]:
+    within = "" if record.groups is None else f" in {record.groups:,} groups"
+    yield f"It was calibrated on {record.rows:,} rows{within}."
+    if pool := record.pool:
+        yield (
+            f"They were chosen from a pool of {pool.rows:,}, within a budget of {pool.budget:,} "
+            f"labels, and so are surer than most. Of the whole pool, it decides {pool.decided:,} "
+            f"(coverage {print_share(pool.decided, pool.rows)})."
+        )
+    if record.unknown_label is not None:
+        unknown, label = record.rows - sum(record.classes), _quoted(record.unknown_label)
+        yield f"{unknown:,} of them are of unknown classes, with the label {label}."
+    if record.weighted:
+        yield "The rows were weighted, and every share in the promise is one of their weight."
+    if record.masked:
+        yield f"{record.masked:,} more were masked, and play no part."
+    if record.seed is not None:
+        yield f"Any that were set aside were drawn with the seed {record.seed}."
+    if "prevalence" in record.target:
+        yield "The shares below are at these rows' own prevalence."
+
+
+def _findings(record: Record, form: Form) -> Iterator[str]:
+    """Of all the rows together. Several tasks have no common total."""
+    if len(record.decided) != 1:
+        return
+    (decided,), (errors,), measures = record.decided, record.errors, measures_of(record)
+    coverage = f"In all, it decided {decided:,} (coverage {print_share(decided, record.rows)})"
+    if not measures:
+        yield f"{coverage}, and {errors:,} of those were wrong ({print_share(errors, decided)})."
+    elif decided < record.rows:
+        yield f"{coverage}."
+    for name in measures:
+        (words, title), (part, whole) = FINDINGS[name], fraction(name, record, 0)
+        share = f"{title} {print_share(whole - part if name in RATES else part, whole)}"
+        if name in RATES and decided < record.rows:  # so the rest are not all right
+            share = print_share(part, whole)
+        yield f"{words.format(part, whole)} ({share})."
+    if record.least_precise:
+        answer, given, wrong = record.least_precise
+        name = _quoted(form.classes[answer] if form.classes else answer)
+        yield (
+            f"The precision was lowest for class {name}: {given - wrong:,} of {given:,} answers "
+            f"were right ({print_share(given - wrong, given)})."
+        )
+
+
+def _assumptions(record: Record) -> Iterator[str]:
+    if "confidence" not in record.target:
+        return
+    unit = _unit(record)
+    seen = "The pool's rows" if record.pool else f"The calibration {unit}"
+    source = "from each class" if "prevalence" in record.target else "from one distribution"
+    within = " within each subgroup" if record.subgroups else ""
+    yield f"{seen} and new {unit} are independent draws {source}{within}."
+    if record.unknown_label is not None:
+        yield "Rows of unknown classes are no more common than here, and are of the same kinds."
+    chosen = "the scorer" + ", the rule" * record.is_given + ", the subgroups" * bool(within)
+    yield f"The calibration {unit} played no part in training or choosing {chosen} or the target."
+    if record.fingerprint is None:
+        yield "New scores are made in the same way."
+    else:
+        mixed = f" (mixed, with {record.autocast})" if record.autocast else ""
+        yield f"The model runs in evaluation mode, at the same precision{mixed}."
+
+
+def _unit(record: Record) -> str:
+    return "rows" if record.groups is None else "groups"
+
+
+def _quoted(name: Any) -> str:
+    return f'"{printable(name)}"' if isinstance(name, str) else str(name)
+
+
+def _listed(names: Sequence[Any]) -> str:
+    return ", ".join(map(_quoted, names))
 
 
 def of_groups(names: Iterable[str]) -> str:
@@ -165,144 +313,6 @@ def of_groups(names: Iterable[str]) -> str:
     if given.isdisjoint(RATES):
         return of_rows
     return of_a_class if given <= set(RATES) else f"{of_rows}, and a class's rate is {of_a_class}"
-
-
-def _describe_rule(record: Fields, contents: Contents) -> str:
-    (rule, form, function), spec = contents, _format_of_edges(record)
-    if "subgroups" in record and isinstance(rule, Band):
-        text = "The rule differs by subgroup, as given below."
-    elif isinstance(rule, Band):
-        text = f"The rule: {_band_rule(rule, form, _abstains(record), spec)}."
-    else:
-        has_one_rule = "subgroups" not in record
-        bar = _class_edges(rule.edge, form, spec) if has_one_rule else "its subgroup's edge"
-        text = f"The rule: {_class_rule(rule, bar, form, function)}."
-    if record.get("is_given"):
-        text += " It was fixed beforehand, and only tested here."
-    if record["constrained"] and "confidence" in record["target"]:
-        text += " It meets the layer's constraints."
-    if form.survey is not None:
-        source = "as was stated" if form.is_told else "as the calibration rows suggested"
-        text += f" It takes {describe_scale(form)}, {source}."
-    return text
-
-
-def _describe_subgroups(record: Fields, contents: Contents) -> list[str]:
-    subgroups, form, lines = record.get("subgroups", ()), contents.form, []
-    certified, spec = [own for own in subgroups if own["rule"]], _format_of_edges(record)
-    for own in certified[:MOST_LISTED]:
-        rule = read_table({0: own["rule"]}).rule_in(0, contents.rule)
-        if isinstance(rule, Band):
-            how = _band_rule(rule, form, _abstains(own), spec)
-        else:
-            how = f"the confidence score must be above {_class_edges(rule.edge, form, spec)}"
-        seen = describe_outcomes(own, record["target"], form)
-        lines.append(f"In {own['name']!r}: {how}. Seen on its {own['rows']:,} rows: {seen}.")
-        if abstaining := own.get("abstaining"):
-            lines[-1] += f" {_of_abstaining_tasks(abstaining, form)}"
-    if len(certified) > len(lines):
-        lines.append(f"The saved file has the other {len(certified) - len(lines):,} subgroups.")
-    return lines
-
-
-def _of_abstaining_tasks(tasks: list[int], form: Form) -> str:
-    return (
-        f"Task(s) {list_of(tasks, form.classes)} could not be certified, and abstain on every row."
-    )
-
-
-def _abstains(record: Fields) -> bool:
-    """Whether a band left any calibration row undecided, as far as the record tells."""
-    return record.get("decided") != [sum(counts) for counts in record["classes"]]
-
-
-def _is_threshold(record: Fields, rule: Band | ClassRule) -> bool:
-    """Whether it decides every row, in every task and in each subgroup that was certified."""
-    if not isinstance(rule, Band):
-        return False
-    bands = [(record, rule)]
-    if "subgroups" in record:
-        certified = [own for own in record["subgroups"] if own["rule"]]
-        bands = [(own, Band(*read_table({0: own["rule"]}).rule_in(0, rule))) for own in certified]
-    return all(band.lower.equal(band.upper) and not _abstains(seen) for seen, band in bands)
-
-
-def _format_of_edges(record: Fields) -> str:
-    return f".{record.get('digits', min(DIGITS))}g"
-
-
-def _band_rule(band: Band, form: Form, abstains: bool, spec: str) -> str:
-    score = "probability" if form.scale == "probabilities" else "score"
-    if band.lower.numel() > 1:
-        return _task_rule(band, score, form, spec)
-    lower, upper = (format(edge.item(), spec) for edge in band)
-    if form.answers:
-        return f"give an answer if its sureness is above {upper}. Otherwise abstain"
-    negative, positive = "negative", "positive"
-    if form.classes is not None:
-        negative, positive = f"{form.classes[0]!r} (negative)", f"{form.classes[1]!r} (positive)"
-    score = repr(form.columns[0]) if form.columns else score
-    above, below = f"if its {score} is above {upper}", f"if its {score} is below {lower}"
-    if band.lower == band.upper:
-        tie = ". It abstains on exactly that value" if abstains else ""
-        return f"a row is flagged as {positive} {above}, and is {negative} if below{tie}"
-    if band.lower == -math.inf:
-        return f"a row is flagged as {positive} {above}. Otherwise it abstains"
-    if band.upper == math.inf:
-        return f"a row is {negative} {below}. Otherwise it abstains"
-    return (
-        f"a row is {negative} {below}, and flagged as {positive} if above {upper}. Otherwise "
-        "it abstains"
-    )
-
-
-def _task_rule(band: Band, score: str, form: Form, spec: str) -> str:
-    are_cuts, tasks = band.lower.equal(band.upper), len(band.lower)
-    noun, on_the_band = ("threshold", "") if are_cuts else ("band", " On the band it abstains.")
-    listed = []
-    for task in range(min(tasks, MOST_LISTED)):
-        lower, upper = (format(edge[task].item(), spec) for edge in band)
-        edges = lower if are_cuts else f"[{lower}, {upper}]"
-        listed.append(f"{name_of(task, form.classes)} {edges}")
-    if tasks > MOST_LISTED:
-        listed.append(f"and {tasks - MOST_LISTED:,} more")
-    return (
-        f"in each task, a row is negative if its {score} is below the task's {noun}, and flagged "
-        f"as positive if above.{on_the_band} The {noun}s: {', '.join(listed)}"
-    )
-
-
-def _class_edges(edge: Tensor, form: Form, spec: str) -> str:
-    edges = [format(value, spec) for value in edge.tolist()]
-    if len(set(edges)) == 1:
-        return edges[0]
-    if len(edges) <= MOST_LISTED:
-        return f"that class's edge ({with_names(edges, form)})"
-    finite, shut = edge[edge < math.inf], int((edge == math.inf).sum())
-    never = f"; {shut:,} classes are never answered" if shut else ""
-    return f"that class's edge (from {finite.min():{spec}} to {finite.max():{spec}}{never})"
-
-
-def _class_rule(rule: ClassRule, bar: str, form: Form, function: dict[str, Any] | None) -> str:
-    if function == USES_FEATURES:
-        confidence = (
-            "made from the logits and from how near the scorer's features lie to prototypes of its "
-            "training rows, which only the model holds. No calibration row may be among those "
-            "rows. If the model has a gate, it also abstains on a row that lies too far from them"
-        )
-    elif function is not None:
-        confidence = f"given by your own function {function['name']}, which no file can hold"
-    elif rule.weights is not None:
-        confidence = "a model of whether that class is right, fitted on calibration rows"
-    else:
-        confidence = "that class's log-odds"
-        if form.survey and form.scale == "scores":
-            confidence += " under a softmax of those scores"
-    given = form.scale if form.survey or form.scale == "probabilities" else "logits"
-    return (
-        f"from the {given} of {len(rule.edge):,} classes, answer with the top class if the "
-        f"row's confidence score is above {bar}. Otherwise abstain. That score is {confidence}"
-    )
 
 
 def _complement(share: float | list[float]) -> str:

@@ -43,10 +43,11 @@ from torch_cutoff._model.batches import (
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
 from torch_cutoff._rules.confidence import FeatureConfidence
+from torch_cutoff._rules.record import BY_CLASS
 from torch_cutoff._runtime import distributed
 from torch_cutoff._runtime.notices import each_warning_once, warn, warn_of_unused
 from torch_cutoff._solvers.solver import Solver
-from torch_cutoff._training.buffers import record_size
+from torch_cutoff._training.buffers import encode_record, record_size
 from torch_cutoff._training.layer import CutoffLayer, count_scores, deploy
 from torch_cutoff._training.stored_band import memory_of
 
@@ -136,9 +137,12 @@ def calibrate_model(
     if autocast:
         record["autocast"] = min(autocast)
     deployment = Deployment(scorer, layer, calibrated.rule, model.class_dim)
-    marks = take_marks(deployment, find_caches(scorer, buffers))
-    deploy(layer, calibrated.rule, record | marks)
-    if len(layer.record) > record_size(layer.lower):
+    record |= take_marks(deployment, find_caches(scorer, buffers))
+    room = record_size(layer.lower)
+    if len(encode_record(record, room)) > room:  # a longer buffer would cost more than these tell
+        record = {key: value for key, value in record.items() if key not in BY_CLASS}
+    deploy(layer, calibrated.rule, record)
+    if len(layer.record) > room:
         warn(LONG_RECORD)
 
 

@@ -14,6 +14,7 @@ from torch_cutoff._rules.unsure import Unsure
 Fields: TypeAlias = dict[str, Any]
 
 OUTCOMES = ("decided", "errors", "flagged", "misses")
+BY_CLASS = ("class_decided", "class_errors")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Record(RowCounts):
     target: Mapping[str, Any] = field(default_factory=dict)  # empty if the record was damaged
     subgroups: tuple[SubgroupCounts, ...] = ()
     table: EdgeTable | None = None  # their edges
+    class_decided: tuple[int, ...] = ()  # with many classes and no subgroups, by true class
+    class_errors: tuple[int, ...] = ()
     pool: PoolCounts | None = None
     masked: int = 0
     weighted: bool = False

@@ -10,10 +10,8 @@ def as_table(lines: Sequence[Sequence[str]], names: int) -> list[str]:
     """The lines of cells, aligned. The first so many columns hold ``names``, and go to the left."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     pads = [str.ljust if place < names else str.rjust for place in range(len(widths))]
-    return [
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, line, widths, strict=True))
-        for line in lines
-    ]
+    cells = (zip(pads, line, widths, strict=True) for line in lines)
+    return ["  ".join(pad(cell, width) for pad, cell, width in line).rstrip() for line in cells]
 
 
 def as_frame(names: Mapping[str, Sequence[Any]], values: Mapping[str, Any]) -> Any:
