@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo demo-cascade demo-refit demo-unknown test test-device lint studies docs
+.PHONY: demo demo-cascade demo-refit demo-unknown test test-device coverage lint studies docs
 .PHONY: benchmark benchmark-logits benchmark-features benchmark-monitor benchmark-guarantees
 .PHONY: benchmark-training benchmark-fine-tuning benchmark-refit benchmark-gpu
 
@@ -25,6 +25,11 @@ test: $(READY)
 
 test-device: $(READY)
 	$(BIN)/pytest -q tests/devices/on_device.py $(ARGS)
+
+coverage: $(READY)
+	mkdir -p output
+	COVERAGE_FILE=output/.coverage $(BIN)/pytest -q -n 2 --dist worksteal --cov=torch_cutoff \
+		--cov-branch --cov-report=term-missing:skip-covered $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
