@@ -22,7 +22,7 @@ from torch_cutoff._solvers.exact import cutoff_interval
 from torch_cutoff._training.layer import CutoffLayer
 from torch_cutoff._training.loss import CutoffLoss
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Band",
     "Certificate",
