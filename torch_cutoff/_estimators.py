@@ -17,10 +17,7 @@ from torch import Tensor
 
 from torch_cutoff._calibration.by_subgroup import Calibrated
 from torch_cutoff._calibration.calibrate import calibrate
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    calibrate_arrays,
-)
+from torch_cutoff._calibration.calibrators import Options, calibrate_arrays
 from torch_cutoff._input.columns import Names
 from torch_cutoff._input.groups import read_groups
 from torch_cutoff._input.targets import Target

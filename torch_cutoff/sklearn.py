@@ -5,10 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import logit
 
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    calibrate_arrays,
-)
+from torch_cutoff._calibration.calibrators import Options, calibrate_arrays
 from torch_cutoff._certificate.certificate import Certificate, common_rule, table_for
 from torch_cutoff._certificate.certify import certificate_of
 from torch_cutoff._certificate.decide import decide_scores

@@ -11,14 +11,7 @@ import pyarrow as pa
 import pytest
 
 from tests.catalogue import class_rows, one_warning
-from torch_cutoff import (
-    Certificate,
-    Monitor,
-    calibrate,
-    certify,
-    risk_coverage_curve,
-    summarize,
-)
+from torch_cutoff import Certificate, Monitor, calibrate, certify, risk_coverage_curve, summarize
 from torch_cutoff.metrics import SelectiveMetrics
 from torch_cutoff.plots import plot_band, plot_confusion, plot_monitor, plot_risk_coverage
 

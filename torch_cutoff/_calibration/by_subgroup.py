@@ -11,11 +11,7 @@ from torch_cutoff._calibration.sample import varies_within_groups
 from torch_cutoff._calibration.tasks import all_failed
 from torch_cutoff._input.groups import Partition
 from torch_cutoff._input.labels import Unknown
-from torch_cutoff._input.rows import (
-    OneClassError,
-    Rows,
-    require_rows,
-)
+from torch_cutoff._input.rows import OneClassError, Rows, require_rows
 from torch_cutoff._input.targets import REASONS_SHOWN, Target, UnreachableError
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule

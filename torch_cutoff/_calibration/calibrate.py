@@ -2,10 +2,7 @@
 
 from typing import Any, Literal, Unpack, overload
 
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    calibrate_arrays,
-)
+from torch_cutoff._calibration.calibrators import Options, calibrate_arrays
 from torch_cutoff._calibration.ranked_rows import Ranking
 from torch_cutoff._input.arrays import Values, as_floats, require_class_order, require_same_order
 from torch_cutoff._input.class_rows import has_many_classes

@@ -4,15 +4,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrators import (
-    Options,
-)
-from torch_cutoff._certificate.score_format import (
-    Form,
-    Layout,
-    as_logarithms,
-    with_scale,
-)
+from torch_cutoff._calibration.calibrators import Options
+from torch_cutoff._certificate.score_format import Form, Layout, as_logarithms, with_scale
 from torch_cutoff._input.arrays import Values, as_names
 from torch_cutoff._input.class_rows import has_class_dimension, read_hard_classes
 from torch_cutoff._input.columns import (

@@ -3,24 +3,13 @@
 from typing import Any, Unpack
 
 from torch_cutoff._calibration.by_subgroup import Calibrated
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    calibrate_arrays,
-)
+from torch_cutoff._calibration.calibrators import Options, calibrate_arrays
 from torch_cutoff._calibration.ranked_rows import Ranking
-from torch_cutoff._certificate.arguments import (
-    Arguments,
-    read_arguments,
-)
+from torch_cutoff._certificate.arguments import Arguments, read_arguments
 from torch_cutoff._certificate.certificate import Certificate
 from torch_cutoff._certificate.labelling import certify_pool, read_pool
 from torch_cutoff._certificate.make_record import make_record
-from torch_cutoff._certificate.score_format import (
-    Form,
-    contents_of,
-    survey_of,
-    with_scale,
-)
+from torch_cutoff._certificate.score_format import Form, contents_of, survey_of, with_scale
 from torch_cutoff._input.arrays import Values, as_floats, require_same_order
 from torch_cutoff._input.groups import are_named
 from torch_cutoff._input.labels import read_unknown

@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.by_subgroup import DIGITS, Calibrated
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    make_calibrator,
-)
+from torch_cutoff._calibration.calibrators import Options, make_calibrator
 from torch_cutoff._calibration.certified.sequential_test import Plan, Walk, count_aside
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._calibration.ties import Ties

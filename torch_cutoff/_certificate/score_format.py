@@ -32,12 +32,7 @@ from torch_cutoff._input.scales import (
 )
 from torch_cutoff._input.scorer import as_scores
 from torch_cutoff._rules.band import Band
-from torch_cutoff._rules.class_rule import (
-    ClassRule,
-    confidence_of,
-    count_columns,
-    rule_with,
-)
+from torch_cutoff._rules.class_rule import ClassRule, confidence_of, count_columns, rule_with
 from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
 from torch_cutoff._runtime.notices import warn_of_unused
 from torch_cutoff._runtime.tracing import at_least_float32, is_readable

@@ -11,10 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    make_calibrator,
-)
+from torch_cutoff._calibration.calibrators import Options, make_calibrator
 from torch_cutoff._calibration.ranked_rows import RankedRows
 from torch_cutoff._evaluation.areas import aurc
 from torch_cutoff._evaluation.counts import Outcomes, count_rows, measures, read_outcomes

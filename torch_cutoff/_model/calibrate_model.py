@@ -9,11 +9,7 @@ import numpy as np
 from torch import nn
 
 from torch_cutoff._calibration.by_subgroup import Calibrated
-from torch_cutoff._calibration.calibrators import (
-    Calibrator,
-    Options,
-    make_calibrator,
-)
+from torch_cutoff._calibration.calibrators import Calibrator, Options, make_calibrator
 from torch_cutoff._calibration.prototypes import Recall
 from torch_cutoff._calibration.ranked_rows import RankedRows, Ranking
 from torch_cutoff._certificate.fingerprint import (
@@ -34,12 +30,7 @@ from torch_cutoff._input.naming import Naming, spelled_numbers
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
 from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
-from torch_cutoff._model.batches import (
-    device_of,
-    noting_autocast,
-    remembered_head,
-    score_batches,
-)
+from torch_cutoff._model.batches import device_of, noting_autocast, remembered_head, score_batches
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
 from torch_cutoff._rules.confidence import FeatureConfidence

@@ -26,10 +26,7 @@ from torch_cutoff._input.targets import SampleTargets, Targets, spell_out_target
 from torch_cutoff._model.batches import device_of, remembered_head, score_inputs
 from torch_cutoff._model.calibrate_model import Settings, calibrate_model
 from torch_cutoff._model.checked import CheckedModule
-from torch_cutoff._model.deciding import (
-    decide_batch,
-    take_subgroups,
-)
+from torch_cutoff._model.deciding import decide_batch, take_subgroups
 from torch_cutoff._model.heads import read_hidden, tapped
 from torch_cutoff._model.remember import remember
 from torch_cutoff._rules.band import Band, Decision

@@ -5,18 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch_cutoff._calibration.prototypes import Reservoir
-from torch_cutoff._certificate.fingerprint import (
-    Model,
-    weights_digest,
-)
+from torch_cutoff._certificate.fingerprint import Model, weights_digest
 from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.class_rows import read_hard_classes
 from torch_cutoff._input.rows import as_rows
-from torch_cutoff._model.batches import (
-    ScoredBatch,
-    device_of,
-    score_batches,
-)
+from torch_cutoff._model.batches import ScoredBatch, device_of, score_batches
 from torch_cutoff._model.heads import REMEDY, named_head, possible_heads
 from torch_cutoff._rules.confidence import top_margin
 from torch_cutoff._runtime import distributed

@@ -3,10 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torch_cutoff._calibration.calibrators import (
-    Options,
-    calibrate_arrays,
-)
+from torch_cutoff._calibration.calibrators import Options, calibrate_arrays
 from torch_cutoff._evaluation.summary import summarize
 from torch_cutoff._input.targets import Target
 from torch_cutoff._refit.result import Outcome, RefitError, Round

@@ -15,13 +15,7 @@ from torch_cutoff._input.arrays import (
 )
 from torch_cutoff._input.labels import IGNORE
 from torch_cutoff._input.rows import Rows, gather_rows, require_rows
-from torch_cutoff._input.targets import (
-    NAMES,
-    LossTargets,
-    Target,
-    read_target,
-    spell_out_targets,
-)
+from torch_cutoff._input.targets import NAMES, LossTargets, Target, read_target, spell_out_targets
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision

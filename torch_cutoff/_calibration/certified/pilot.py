@@ -14,13 +14,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit, ndtri
 
 from torch_cutoff._calibration.ranking import fit_logistic
-from torch_cutoff._calibration.sample import (
-    Sample,
-    chunks,
-    group_sizes,
-    outside,
-    rounded,
-)
+from torch_cutoff._calibration.sample import Sample, chunks, group_sizes, outside, rounded
 
 Side: TypeAlias = Literal["below", "above", "both"]  # where a band decides
 
