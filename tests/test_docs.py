@@ -44,6 +44,7 @@ def test_every_snippet_stands_alone_and_links_resolve(page, tmp_path, monkeypatc
         for block in code_in(page):
             exec(block, {"__name__": __name__})
     plt.close("all")
+    assert list(tmp_path.iterdir()) == []  # so that running it in a clone leaves nothing there
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
 

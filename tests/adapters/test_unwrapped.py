@@ -303,11 +303,12 @@ def test_the_manuals_round_trip_and_its_onnx_file(tmp_path, monkeypatch):
     (program,) = code_in(ROOT / "docs/huggingface.md")
     random.seed(0)
     exec(program, names := {})
+    assert list(tmp_path.iterdir()) == []
     texts = ["late", "hello", "pay", "pay hello late pay", "hello hello"]
     answers = names["answer"](texts)
     assert answers[:3] == ["delivery", None, "billing"]
     feed = dict(names["tokenizer"](texts, padding=True, return_tensors="np"))
-    outputs = onnxruntime.InferenceSession("tickets.onnx").run(["label", "accepted"], feed)
+    outputs = onnxruntime.InferenceSession(names["path"]).run(["label", "accepted"], feed)
     assert [NAMES[k] if sure else None for k, sure in zip(*outputs, strict=True)] == answers
 
 
