@@ -33,5 +33,5 @@ nav:
   - Serve: [deployment.md, monitoring.md, unknown.md]
   - Other libraries: [huggingface.md, language-models.md, stacks.md]
   - Measurements: [benchmarks.md, speed.md, paper.md]
-  - Reference: [api.md, formats.md]
+  - Reference: [api.md, inputs.md, limits.md, formulas.md, proofs.md, formats.md]
   - development.md

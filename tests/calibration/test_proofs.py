@@ -1,4 +1,4 @@
-"""Each step that docs/guarantees.md relies on, where a simulation would be too blunt to see it."""
+"""Each step that docs/proofs.md relies on, where a simulation would be too blunt to see it."""
 
 from dataclasses import replace
 

@@ -2,7 +2,7 @@
 
 Which rows share a batch is the caller's business. So the test refuses only a kind of row that
 calibration could not have given, and at most warns of rows that are each plausible. It does not
-look for drift, which is a monitor's job. docs/certificates.md describes it.
+look for drift, which is a monitor's job. docs/inputs.md describes it.
 """
 
 import functools

@@ -1,1 +1,1 @@
-"""Watch a promise after deployment. docs/guarantees.md shows why false alarms stay rare."""
+"""Watch a promise after deployment. docs/proofs.md shows why false alarms stay rare."""

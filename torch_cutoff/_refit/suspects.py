@@ -1,7 +1,7 @@
 """Refit without the rows that are surely wrong out of fold, if nested folds show a gain.
 
 These are the rows with the most slack, whose weights the paper's dual holds at its cap.
-docs/refit.md gives the method.
+docs/formulas.md gives the method.
 """
 
 import math

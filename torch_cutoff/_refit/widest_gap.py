@@ -1,7 +1,7 @@
 """Find the band to refit outside of: the one whose refit opens the widest gap between classes.
 
 Held-out errors cannot choose it, since a fit that stray rows pull off course errs less on rows that
-hold strays too. docs/refit.md gives the method.
+hold strays too. docs/formulas.md gives the method.
 """
 
 from collections.abc import Iterable

@@ -2,7 +2,7 @@
 
 The term is then the soft share of rows that the edge does not decide rightly. A small batch has too
 few errors to place an edge, so ``recent`` joins the last rows to it. The term counts only while
-``gates`` find the target within reach, and room to gain. docs/training.md gives the formula.
+``gates`` find the target within reach, and room to gain. docs/formulas.md gives the formula.
 
 All classes share one edge, even for ``ppv``, since a batch has too few rows of each to place more.
 

@@ -1,4 +1,4 @@
-"""Certify among the rules that meet a layer's constraints. docs/guarantees.md has the argument.
+"""Certify among the rules that meet a layer's constraints. docs/proofs.md has the argument.
 
 Edges are given here as extents, which grow as a rule abstains more: ``-lower``, and ``upper``.
 """

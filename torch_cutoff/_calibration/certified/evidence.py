@@ -1,6 +1,6 @@
 """P-values against "this error rate is above its target", and which nested bands they let pass.
 
-docs/guarantees.md gives the argument.
+docs/proofs.md gives the argument.
 """
 
 import bisect

@@ -1,4 +1,4 @@
-"""Each certified target, for two classes and then for many. See docs/guarantees.md.
+"""Each certified target, for two classes and then for many. See docs/proofs.md.
 
 There are two procedures. A miss rate or a false-alarm rate only rises as its edge moves in, so a
 search finds that edge. An error rate among decided rows need not, so it takes one of the trials.

@@ -1,7 +1,7 @@
 """Certify a risk from few labels, by choosing which rows of a pool to label.
 
 The walk tests nested cuts from the surest down, each by a sequential test, and they share their
-labels. That outline is BARGAIN's (github.com/ucbepic/BARGAIN). docs/guarantees.md has the proof.
+labels. That outline is BARGAIN's (github.com/ucbepic/BARGAIN). docs/proofs.md has the proof.
 
 A label column may rest for days, and through an upgrade. So which rows a walk asks for, given its
 pool and its plan, must never change.

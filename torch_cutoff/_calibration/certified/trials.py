@@ -1,4 +1,4 @@
-"""Certify an error rate among decided rows, with a pilot or without. See docs/guarantees.md."""
+"""Certify an error rate among decided rows, with a pilot or without. See docs/proofs.md."""
 
 import math
 from abc import ABC, abstractmethod
