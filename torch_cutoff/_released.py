@@ -29,7 +29,7 @@ from torch_cutoff._refit.adapters import EstimatorScorer, KernelColumns
 from torch_cutoff._refit.result import RefitResult, Round
 from torch_cutoff._rules.confidence import FeatureConfidence, needs_features
 from torch_cutoff._rules.edge_table import EdgeTable
-from torch_cutoff._rules.unsure import Unsure
+from torch_cutoff._rules.record import Unsure
 from torch_cutoff._solvers import smooth
 from torch_cutoff._training.buffers import Facts, Memory, Source
 from torch_cutoff._training.recent import Recent
@@ -38,15 +38,8 @@ PRIVATE: list[Any] = [
     *(Facts, EdgeTable, Recent, FeatureConfidence, needs_features, Memory, Source),  # in a model
     *(ModelCertificate, Contents, Form, Survey),  # in a certificate
     *(State, Promise, Columns, Unsure, Watch, Watches, Point),  # in a monitor
-    *(
-        Summaries,
-        SubgroupSummaries,
-        ByClass,
-        ClassCurve,
-        CurvePoint,
-        Interval,
-        Duals,
-    ),  # measurements
+    *(Summaries, SubgroupSummaries, ByClass),  # measurements
+    *(ClassCurve, CurvePoint, Interval, Duals),
     *(RefitResult, Round, EstimatorScorer, KernelColumns, OneClassError, UnreachableError),
 ]
 # The modules that older pickles name. No newer one does, so these lists are complete.

@@ -31,7 +31,7 @@ from torch_cutoff._model.heads import read_hidden, stored_head, tapped
 from torch_cutoff._rules.band import Band, Decision
 from torch_cutoff._rules.class_rule import ClassDecision, ClassRule, count_columns
 from torch_cutoff._rules.confidence import FeatureConfidence, RankBy
-from torch_cutoff._rules.decisions import note_naming
+from torch_cutoff._rules.decisions import AnyDecision, note_naming
 from torch_cutoff._runtime.notices import needs_extra, warn
 from torch_cutoff._served_folder import (
     IMAGE_PROCESSOR_FILE,
@@ -210,9 +210,7 @@ class SelectivePipeline:
             )
         return list(classes)
 
-    def _decide(
-        self, inputs: Any, by: Any, options: dict[str, Any]
-    ) -> tuple[Decision | ClassDecision, bool]:
+    def _decide(self, inputs: Any, by: Any, options: dict[str, Any]) -> tuple[AnyDecision, bool]:
         """Also whether that was one input, rather than several."""
         if taken := options.keys() & {"top_k", "function_to_apply"}:
             raise TypeError(f"The certificate needs every score, so leave out {taken.pop()}.")
@@ -344,9 +342,8 @@ def _with_prototypes(saved: Certificate, scorer: nn.Module, file: Path) -> Certi
     record, (rule, form, _) = parts_of(saved)
     if record.weights not in (None, served_digest(scorer)):
         raise ValueError(OTHER_WEIGHTS)
-    model = SelectiveClassifier(
-        scorer, num_classes=count_columns(rule), class_dim=form.class_dim
-    ).eval()
+    classes = count_columns(rule)
+    model = SelectiveClassifier(scorer, num_classes=classes, class_dim=form.class_dim).eval()
     try:
         model.cutoff.load_state_dict(load_file(file))
     except (RuntimeError, SafetensorError) as error:

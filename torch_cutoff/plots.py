@@ -256,9 +256,8 @@ def _shade(ax: Axes, bands: dict[str, tuple[float, float]], abstained: float) ->
             middle = top - height / 2
             ax.text(0.01, middle, name, va="center", transform=ax.transAxes, parse_math=False)
     where = f"up to {upper:.3g}" if lower == -np.inf else f"on [{lower:.3g}, {upper:.3g}]"
-    span.set_label(
-        f"abstain {where if len(bands) == 1 else 'by subgroup'}: {abstained:.0%} of rows"
-    )
+    where = where if len(bands) == 1 else "by subgroup"
+    span.set_label(f"abstain {where}: {abstained:.0%} of rows")
     return span
 
 

@@ -332,9 +332,8 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         survey = take_survey(values.reshape(len(values), -1), has_classes)
         form = with_scale(Form(classes=names), None, survey, has_classes)
         # With many classes the rule took them as they are, whatever they look like.
-        return certificate_of(
-            calibrated, form._replace(scale="logits") if has_classes else form, groups
-        )
+        form = form._replace(scale="logits") if has_classes else form
+        return certificate_of(calibrated, form, groups)
 
     def _final(self) -> FittedEstimator:
         check_is_fitted(self, "band_")

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from tests.catalogue import one_warning
 from torch_cutoff import Band, ClassRule, Monitor, certify, summarize
-from torch_cutoff._rules.unsure import Unsure
+from torch_cutoff._rules.record import Unsure
 
 
 def watch_errors(errors, parts=1, **options):

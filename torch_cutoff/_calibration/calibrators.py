@@ -201,10 +201,9 @@ def calibrate_arrays(
     if target.confidence is not None and weight is None and options.kind != "tasks":
         _warn_if_not_random(scores, as_tensor(labels, "labels"))
     calibrated = calibrator.find(target, groups, by)
-    parts = (
-        part.to(scores.device) if isinstance(part, Tensor) else part for part in calibrated.rule
-    )
-    return calibrated._replace(rule=type(calibrated.rule)._make(parts))
+    rule = calibrated.rule
+    parts = (part.to(scores.device) if isinstance(part, Tensor) else part for part in rule)
+    return calibrated._replace(rule=type(rule)._make(parts))
 
 
 def _warn_if_not_random(scores: Tensor, labels: Tensor) -> None:

@@ -21,11 +21,7 @@ SPARE_ROWS = 2048  # that may gather before the sample is cut back
 STEPS = 5
 
 TAMED_MARGIN = 1  # its place among the features of the logits
-RECIPE = {
-    TAMED_MARGIN: 1.0,
-    TRUST: 2.0,
-    TO_TOP: -1.25,
-}  # for values that are divided by their spread
+RECIPE = {TAMED_MARGIN: 1.0, TRUST: 2.0, TO_TOP: -1.25}  # each value is divided by its spread
 USUAL_SPREAD = 0.5  # it counts as one more row, so that a spread is never 0
 
 

@@ -143,8 +143,8 @@ class Certificate:
         """
         contents, table = self._usable(), table_for(self, by)
         require_same_order(scores=scores, by=by)
-        values, dim = lined_up = read_scores(contents, scores, class_dim)
-        warning = check_scale(contents, self.rows, lined_up)
+        values, dim = read_scores(contents, scores, class_dim)
+        warning = check_scale(contents, self.rows, values, dim)
         rule = contents.rule
         if isinstance(rule, Band):
             rule = read_band(rule, values)

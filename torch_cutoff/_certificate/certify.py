@@ -80,13 +80,9 @@ def certify(
             promise holds in all of them at once. One that cannot be certified abstains, with a
             warning. ``decide`` then needs ``by`` too.
         pos_label: The positive one of two named classes.
-        rank_by: With many classes, the confidence score. ``"fitted"`` learns one from these rows
-            where that clearly helps, and ``"softmax"`` keeps the order of the top softmax. It may
-            also be your own function from ``(n, classes)`` logits to ``(n,)``.
-        per_class: With many classes and ``gamma`` or ``error_rate``, whether each class gets an
-            edge of its own. ``ppv`` always gives it one, and the other targets refuse this.
-        class_dim: For images or sequences, the dimension that holds the classes. By default it is
-            1.
+        rank_by: With many classes, the confidence score, as for ``calibrate``.
+        per_class: Whether each class gets an edge of its own, as for ``calibrate``.
+        class_dim: For images or sequences, the dimension of the classes. By default it is 1.
         unknown_label: With scores of classes, the label of rows that belong to none of them, such
             as -1 or ``"other"``. Any answer on such a row is wrong.
         seed: With a ``confidence``, it draws any rows that are set aside. Choose it at random,
@@ -131,17 +127,11 @@ def certify(
         pos_label=pos_label,
     )
     if budget is not None:
-        others = {
-            "weight": weight,
-            "groups": groups,
-            "by": by,
-            "class_dim": class_dim,
-            "rule": rule,
-        }
-        _require_none_beside_budget(others | {"per_class": per_class or None})
-        return certify_pool(
-            read_pool(given, correct, goal, budget, first_cut), goal, options, budget
+        _require_none_beside_budget(
+            weight=weight, groups=groups, by=by, class_dim=class_dim, rule=rule, per_class=per_class
         )
+        pool = read_pool(given, correct, goal, budget, first_cut)
+        return certify_pool(pool, goal, options, budget)
     if first_cut is not None:
         raise ValueError("first_cut belongs to a pool's budget. Pass budget= too, or leave it out.")
     options, values, numbers, weight, form = read_arguments(given, correct, class_dim)
@@ -153,12 +143,12 @@ def certify(
 
 
 def certificate_of(calibrated: Calibrated, form: Form, groups: Any) -> Certificate:
-    return Certificate(
-        make_record(calibrated, are_named(groups)), contents_of(calibrated.rule, form)
-    )
+    record = make_record(calibrated, are_named(groups))
+    return Certificate(record, contents_of(calibrated.rule, form))
 
 
-def _require_none_beside_budget(options: dict[str, Any]) -> None:
+def _require_none_beside_budget(per_class: bool, **options: Any) -> None:
+    options["per_class"] = per_class or None
     if given := [name for name, value in options.items() if value is not None]:
         raise ValueError(
             f"budget= takes no {given[0]}: it is for a pool of independent rows that count once "

@@ -16,8 +16,7 @@ from torch_cutoff._input.targets import Target
 from torch_cutoff._rules.band import Band, decide
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.edge_table import write_line
-from torch_cutoff._rules.record import BY_CLASS, OUTCOMES, Fields
-from torch_cutoff._rules.unsure import Unsure, unsure_around
+from torch_cutoff._rules.record import BY_CLASS, OUTCOMES, Fields, Unsure, unsure_around
 
 MOST_ROWS = 1 << 16  # more would add only time
 
@@ -69,9 +68,8 @@ def _seen(calibrated: Calibrated) -> Fields:
 
 def _seen_in_subgroup(subgroup: Subgroup) -> Fields:
     name, calibrated, is_certified = subgroup
-    left_out = {"masked", "weighted", *BY_CLASS} | (
-        set() if isinstance(calibrated.rule, Band) else {"classes"}
-    )
+    by_class = () if isinstance(calibrated.rule, Band) else ("classes", *BY_CLASS)
+    left_out = {"masked", "weighted", *by_class}
     seen = {key: value for key, value in _seen(calibrated).items() if key not in left_out}
     if is_certified and (unsure := _find_unsure(calibrated)):
         seen["unsure"] = unsure

@@ -148,22 +148,16 @@ def as_logarithms(probabilities: Tensor) -> Tensor:
     return at_least_float32(probabilities).log()
 
 
-class LinedUp(NamedTuple):
+def read_scores(contents: Contents, given: Any, class_dim: int | None) -> tuple[Tensor, int | None]:
     """New scores in the certified order, and the dimension of their classes or tasks, if any."""
-
-    scores: Tensor
-    dim: int | None
-
-
-def read_scores(contents: Contents, given: Any, class_dim: int | None) -> LinedUp:
     rule, form, _ = contents
     columns, has_classes = count_columns(rule), isinstance(rule, ClassRule)
     scores = as_floats(_lined_up(given, form, columns, has_classes), "scores")
     class_dim = form.class_dim if class_dim is None else class_dim
     if has_classes or columns > 1:
-        return LinedUp(scores, find_class_dim(scores.shape, columns, class_dim))
+        return scores, find_class_dim(scores.shape, columns, class_dim)
     if form.layout == "model" and scores.ndim > 1:
-        return LinedUp(*as_scores(scores, columns, class_dim))
+        return as_scores(scores, columns, class_dim)
     if class_dim not in (None, form.class_dim):
         warn_of_unused("class_dim", "there is one score for each row and task")
     if form.layout == "rows" and scores.shape[1:].numel() > 1:
@@ -171,15 +165,15 @@ def read_scores(contents: Contents, given: Any, class_dim: int | None) -> LinedU
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
-    return LinedUp(scores, None)
+    return scores, None
 
 
-def check_scale(contents: Contents, rows: int, scored: LinedUp) -> str | None:
+def check_scale(contents: Contents, rows: int, scores: Tensor, dim: int | None) -> str | None:
     """Refuse scores that are surely on another scale. If they only may be, return a warning.
 
     ``rows`` is the number that were certified.
     """
-    (rule, form, _), (scores, dim) = contents, scored
+    rule, form, _ = contents
     if not is_readable(scores) or not scores.numel():
         return None
     has_classes = isinstance(rule, ClassRule)

@@ -36,11 +36,7 @@ class Duals(NamedTuple):
 @torch.no_grad()
 @spell_out_targets
 def dual_weights(
-    scores: Values,
-    labels: Values,
-    *,
-    weight: Values | None = None,
-    **target: Unpack[LinearTargets],
+    scores: Values, labels: Values, *, weight: Values | None = None, **target: Unpack[LinearTargets]
 ) -> Duals:
     """Solve the linear program as ``cutoff_interval`` does, and return its dual solution too.
 

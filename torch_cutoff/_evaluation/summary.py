@@ -1,7 +1,7 @@
 """The measures of a set of decisions, and what they say about a promise."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,13 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cutoff._certificate.certificate import Certificate
-from torch_cutoff._evaluation.contradiction import (
-    exact_interval,
-    promised_shares,
-    require_one_subgroup,
-    sampling_advice,
-)
+from torch_cutoff._certificate.certificate import Certificate, subgroup_names
 from torch_cutoff._evaluation.counts import PerTask, count_rows, fractions, measures, read_outcomes
 from torch_cutoff._evaluation.truth import naming_for, read_truth
 from torch_cutoff._input.arrays import (
@@ -25,12 +19,12 @@ from torch_cutoff._input.arrays import (
     read_share,
     require_same_order,
 )
-from torch_cutoff._input.columns import Names, printable
-from torch_cutoff._input.groups import read_subgroups
+from torch_cutoff._input.columns import Names, is_several, printable, read_several
+from torch_cutoff._input.groups import names_of_items, read_subgroups
 from torch_cutoff._input.labels import IGNORE, Unknown
 from torch_cutoff._input.mistakes import warn_if_below_chance, warn_if_reversed
 from torch_cutoff._input.rows import read_rows, require_rows
-from torch_cutoff._input.targets import AT_LEAST, AT_MOST
+from torch_cutoff._input.targets import AT_LEAST, AT_MOST, NAMES
 from torch_cutoff._rules.class_rule import ClassDecision
 from torch_cutoff._rules.decisions import AnyDecision, as_decision, flat_band_rows, is_dense
 from torch_cutoff._runtime.notices import warn
@@ -171,7 +165,7 @@ class Summary:
         shares = self._fractions()
         if name not in shares:
             raise ValueError(f"name must be one of {', '.join(shares)}, got {name!r}.")
-        return exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
+        return _exact_interval(*shares[name], (1 - read_share(confidence, "confidence")) / 2)
 
     def contradicts(self, certificate: Any, confidence: float = 0.95) -> bool:
         """Test once whether these rows show that a promise does not hold.
@@ -187,10 +181,10 @@ class Summary:
             True if the rows contradict the promise. False proves nothing, since there may be too
             few rows to tell.
         """
-        target = promised_shares(certificate, self._task, self._task_name)
-        require_one_subgroup(certificate, self._subgroup)
+        target = _read_promise(certificate, self._task, self._task_name)
+        _require_one_subgroup(certificate, self._subgroup)
         if "groups" in target or getattr(certificate, "groups", None) is not None:
-            warn(sampling_advice(target))
+            warn(_sampling_advice(target))
         shares, decided = self._fractions(), self._counts[..., 1]
         promised = [name for name in AT_MOST + AT_LEAST if name in target]
         claims = [(name, *shares[name]) for name in promised if name in shares]
@@ -210,7 +204,7 @@ class Summary:
             )
         tail = (1 - read_share(confidence, "confidence")) / len(claims)
         for name, part, whole in claims:
-            low, high = exact_interval(part, whole, tail)
+            low, high = _exact_interval(part, whole, tail)
             is_contradicted = low > target[name] if name in AT_MOST else high < target[name]
             if is_contradicted:
                 return True
@@ -411,3 +405,62 @@ def _known_only(labels: Values, unknown: Unknown | None) -> Values:
 
 def _percent(share: float) -> str:
     return "n/a" if math.isnan(share) else f"{share:.1%}"
+
+
+def _read_promise(certificate: Any, task: int | None, task_name: Any) -> dict[str, Any]:
+    given = certificate if isinstance(certificate, Mapping) else getattr(certificate, "target", {})
+    if unknown := [name for name in given if name not in (*NAMES, "groups")]:
+        raise ValueError(
+            f"{unknown[0]!r} is no target. Choose from {', '.join(AT_MOST + AT_LEAST)}."
+        )
+
+    def share_of_task(name: str, value: Any) -> float:
+        read_one = partial(read_share, name=name, zero=True, one=name in AT_LEAST)
+        if not is_several(value):
+            return read_one(value)
+        if task is None:
+            raise ValueError(
+                f"The promise has a {name} for each task, but this summary is of one. Summarize "
+                "all tasks at once, or pass this task's target as a dict."
+            )
+        values = read_several(value, read_one)
+        return values[task_name if isinstance(values, dict) and task_name in values else task]
+
+    return {
+        name: share_of_task(name, value) if name in AT_MOST + AT_LEAST else value
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def _require_one_subgroup(certificate: Any, subgroup: Any) -> None:
+    """Rows of several subgroups together can meet a promise that one of them breaks."""
+    known = subgroup_names(certificate) if isinstance(certificate, Certificate) else []
+    if known and names_of_items(subgroup, 1, known).names[0] not in known:
+        raise ValueError(
+            f"The certificate's promise is about each of the subgroups {known[:12]}, but this "
+            "summary is of none of them. Call summarize with by=, and test each summary that it "
+            "gives. If these rows all lie in one subgroup, pass certificate.target."
+        )
+
+
+def _sampling_advice(target: Mapping[str, Any]) -> str:
+    """How to draw rows from new groups, so that their share is the one that was promised."""
+    drawn = {"miss_rate": "positive", "false_alarm_rate": "negative"}
+    steps = [
+        f"for {name}, one random {drawn.get(name, 'row')} of each"
+        for name in AT_MOST + AT_LEAST
+        if name in target
+    ]
+    return (
+        f"The promise is averaged over groups, so it needs a sample of new groups: "
+        f"{'; '.join(steps)}. Summarize that sample, and pass its target alone, as a dict."
+    )
+
+
+def _exact_interval(part: int, whole: int, tail: float) -> tuple[float, float]:
+    from scipy.special import betaincinv  # slow to import
+
+    low = betaincinv(part, whole - part + 1, tail) if part > 0 else 0.0
+    high = betaincinv(part + 1, whole - part, 1 - tail) if part < whole else 1.0
+    return float(low), float(high)

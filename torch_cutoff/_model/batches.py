@@ -143,10 +143,7 @@ def score_batches(
 
 
 def _scores_of(
-    model: Model,
-    args: tuple[Any, ...],
-    keywords: dict[str, Any],
-    labels: Any,
+    model: Model, args: tuple[Any, ...], keywords: dict[str, Any], labels: Any
 ) -> Tensor:
     """Through ``model(...)``, since hooks or a subclass may gather shards or prepare the inputs.
 

@@ -32,6 +32,7 @@ from torch_cutoff._input.scorer import takes_keyword
 from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
 from torch_cutoff._model.batches import device_of, noting_autocast, remembered_head, score_batches
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
+from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of
 from torch_cutoff._rules.confidence import FeatureConfidence
 from torch_cutoff._rules.record import BY_CLASS
@@ -120,10 +121,8 @@ def calibrate_model(
     all_groups, by = _of_all_ranks(names, layer.sync), _of_all_ranks(subgroups, layer.sync)
     calibrated = calibrator.find(target, groups if all_groups is None else all_groups, by)
 
-    _warn_if_prototypes_are_stale(layer, scorer, calibrated)
-    record = make_record(
-        calibrated, named_groups=all_groups is not None, constrained=bool(layer.constraints)
-    )
+    _warn_if_prototypes_are_stale(model, calibrated.rule)
+    record = make_record(calibrated, all_groups is not None, constrained=bool(layer.constraints))
     record["form"] = _written(_with_scale(form, calibrator.options.scale, calibrated))
     if autocast:
         record["autocast"] = min(autocast)
@@ -240,13 +239,10 @@ def _read_ranking(layer: CutoffLayer[Any], rank_by: Any) -> Ranking | Recall:
     return rank_by or layer.rank_by or "fitted"
 
 
-def _warn_if_prototypes_are_stale(
-    layer: CutoffLayer[Any], scorer: nn.Module, calibrated: Calibrated
-) -> None:
-    memory = memory_of(layer)
-    rule = calibrated.rule
+def _warn_if_prototypes_are_stale(model: Model, rule: Band | ClassRule) -> None:
+    memory = memory_of(model.cutoff)
     is_used = isinstance(rule, ClassRule) and isinstance(confidence_of(rule), FeatureConfidence)
-    if is_used and memory is not None and memory.source.scorer != weights_digest(scorer):
+    if is_used and memory is not None and memory.source.scorer != weights_digest(model.scorer):
         warn(
             "The scorer's weights have changed since model.remember. The promise still holds, but "
             "the rule may decide fewer rows. Call remember again, and then calibrate."

@@ -30,11 +30,7 @@ class _Tally:
 
 @each_warning_once()
 def remember(
-    model: Model,
-    batches: Iterable[Any],
-    head: Any,
-    gate: float | None,
-    progress: bool,
+    model: Model, batches: Iterable[Any], head: Any, gate: float | None, progress: bool
 ) -> None:
     layer, scorer = model.cutoff, model.scorer
     with distributed.failing_together(device_of(model), layer.sync):

@@ -17,8 +17,7 @@ from torch_cutoff._input.naming import Naming
 from torch_cutoff._input.targets import AT_LEAST, AT_MOST, MODIFIERS, Target
 from torch_cutoff._monitor.watch import Watch
 from torch_cutoff._rules.class_rule import ClassRule, count_columns
-from torch_cutoff._rules.record import Record
-from torch_cutoff._rules.unsure import Unsure, are_unsure
+from torch_cutoff._rules.record import Record, Unsure, are_unsure
 
 SHARES = AT_MOST + AT_LEAST
 UNSURE = "unsure"

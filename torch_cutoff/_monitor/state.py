@@ -26,7 +26,7 @@ from torch_cutoff._input.arrays import read_share
 from torch_cutoff._input.naming import Naming
 from torch_cutoff._monitor.rates import UNSURE, Columns, Promise, make_watches, read_shares
 from torch_cutoff._monitor.watch import ODDS, Point, Watch, Watches
-from torch_cutoff._rules.unsure import Unsure
+from torch_cutoff._rules.record import Unsure
 
 # Version 1 has fewer fields in its promise, and longer histories.
 MONITOR_FILE = Format("torch_cutoff monitor", version=2, file_name="monitor.json")

@@ -58,9 +58,8 @@ def refit_without_suspects(judge: Judge, fold: np.ndarray) -> Outcome:
         finding += f" {NOT_OUT_OF_FOLD}"
     elif not len(suspects):
         finding += " No row is surely wrong out of fold."
-    return Outcome(
-        scorer, first, judge.rule_for_scorer(), kept, finding, (), suspects, plain.guess[suspects]
-    )
+    rule = judge.rule_for_scorer()
+    return Outcome(scorer, first, rule, kept, finding, (), suspects, plain.guess[suspects])
 
 
 def _learns_nothing(trainer: Trainer, plain: Verdicts, other: Verdicts) -> bool:

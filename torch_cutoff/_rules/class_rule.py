@@ -88,7 +88,8 @@ class ClassRule(NamedTuple):
         score, rule = as_floats(logits, "logits"), read_rule(self)
         dim = find_class_dim(score.shape, len(rule.edge), class_dim)
         warn_if_probabilities(score, dim)
-        decision = decide_classes(score, rule, dim)
+        ranked = confidence_of(rule).rank(score.movedim(dim, -1), None)
+        decision = decide_ranked(score, rule.edge, dim, ranked)
         note_order(decision.accepted, logits)
         return decision
 
@@ -168,16 +169,8 @@ def read_rule(rule: ClassRule) -> ClassRule:
     return ClassRule(edge, weights, rule.rank_by)
 
 
-def decide_classes(
-    logits: Tensor, rule: ClassRule, dim: int, hidden: Tensor | None = None
-) -> ClassDecision:
-    """Decide checked logits with classes along ``dim``, perhaps with the scorer's features."""
-    ranked = confidence_of(rule).rank(logits.movedim(dim, -1), hidden)
-    return decide_ranked(logits, rule.edge, dim, ranked)
-
-
 def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
-    """The same for rows that have been ranked, flat or not.
+    """Decide checked logits with classes along ``dim``, whose rows have been ranked, flat or not.
 
     ``edge`` has one for each class, or with subgroups for each item and class.
     """

@@ -155,11 +155,8 @@ def plan_band(scores: Tensor, labels: Tensor, weight: Tensor, target: Target) ->
     rankings, by_name = [], {}
     for name in target.edges:
         is_lower, share = name in RULE_OUT, target.keywords[name]
-        ranking = (
-            SurestFirst(-scores, labels, weight)
-            if is_lower
-            else SurestFirst(scores, 1 - labels, weight)
-        )
+        sureness, wrong = (-scores, labels) if is_lower else (scores, 1 - labels)
+        ranking = SurestFirst(sureness, wrong, weight)
         wrong_class = row_sum(ranking.wrong)
         if name in RATES:
             budget = share * wrong_class

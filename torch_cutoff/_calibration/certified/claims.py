@@ -55,12 +55,8 @@ def check_class_rule(
     if target.ppv is None:
         return _check([Claim("risk", evidence(accepted, None))], sample, target)
     claims = (
-        Claim(
-            "ppv",
-            evidence(accepted & (top == answer), answer),
-            f" of class {name_of(answer, names)}",
-        )
-        for answer in answered
+        Claim("ppv", evidence(accepted & (top == k), k), f" of class {name_of(k, names)}")
+        for k in answered
     )
     _check(claims, sample, target)
 
