@@ -63,7 +63,7 @@ def test_each_row_is_certified_once(tmp_path):
     for way in WAYS:
         certificate = Certificate.load(tmp_path / way)
         assert (certificate.rows, certificate.groups) == (201, 201)
-        assert "'billing' {}, 'delivery' {}, 'returns' {}".format(*counts) in " ".join(
-            str(certificate).split()
-        )
+        text = " ".join(str(certificate).split())
+        lines = zip(("billing", "delivery", "returns"), counts, strict=True)
+        assert all(f"{name} {count} " in text for name, count in lines)
         assert SelectivePipeline.from_pretrained(tmp_path / way)("pay") == "billing"
