@@ -171,13 +171,8 @@ class SelectivePipeline:
         """
         rows = zip(decision.label.tolist(), decision.accepted.tolist(), strict=True)
         if self._tasks > 1:
-            return [
-                {
-                    name: yes if sure else None
-                    for name, yes, sure in zip(self._names, *row, strict=True)
-                }
-                for row in rows
-            ]
+            named = (zip(self._names, *row, strict=True) for row in rows)
+            return [{name: yes if sure else None for name, yes, sure in row} for row in named]
         return [self._names[label] if accepted else None for label, accepted in rows]
 
     def _line_up(self, form: Form, columns: int) -> list[Any]:

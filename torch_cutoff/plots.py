@@ -131,9 +131,8 @@ def plot_confusion(
     ticks = range(0, len(names), 1 + len(names) // 30)
     true_ticks = [*ticks, *range(classes, len(counts))]
     ax.set_yticks(true_ticks, [[*names, "unknown"][tick] for tick in true_ticks], parse_math=False)
-    ax.set_xticks(
-        [*ticks, len(names)], [*(names[tick] for tick in ticks), "abstain"], parse_math=False
-    )
+    labels = [*(names[tick] for tick in ticks), "abstain"]
+    ax.set_xticks([*ticks, len(names)], labels, parse_math=False)
     ax.get_xticklabels()[-1].set_rotation(90)
     ax.set(xlabel="decision", ylabel="true class")
     return ax
@@ -238,11 +237,8 @@ def _bands_by_name(decision: Decision, by: Any) -> dict[str, tuple[float, float]
     """That of each subgroup which has rows here. Without subgroups, the one band has no name."""
     lower, upper = (_array(edge).ravel() for edge in decision.band)
     names, codes = ([""], np.zeros(1)) if by is None else names_of_items(by, len(lower), ())
-    first_rows = np.unique(codes, return_index=True)[1]
-    return {
-        printable(name): (lower[row], upper[row])
-        for name, row in zip(names, first_rows, strict=True)
-    }
+    rows = zip(names, np.unique(codes, return_index=True)[1], strict=True)  # the first of each
+    return {printable(name): (lower[row], upper[row]) for name, row in rows}
 
 
 def _shade(ax: Axes, bands: dict[str, tuple[float, float]], abstained: float) -> Any:
@@ -265,9 +261,8 @@ def _readable_bins(scores: np.ndarray, positive: np.ndarray, ax: Axes) -> np.nda
     """Forty bins of one width on the axis, which is rescaled if a class would crowd into a few."""
 
     def room(values: np.ndarray) -> float:
-        ranges = (
-            np.ptp(np.quantile(values[c], [0.1, 0.9])) for c in (positive, ~positive) if c.any()
-        )
+        classes = (values[members] for members in (positive, ~positive) if members.any())
+        ranges = (np.ptp(np.quantile(each, [0.1, 0.9])) for each in classes)
         return min(ranges) / (np.ptp(values) or 1)
 
     if ax.get_xscale() == "linear" and room(scores) < 0.15 and scores.any():

@@ -14,13 +14,7 @@ from torch_cutoff._input.arrays import as_floats, as_names, note_order, require_
 from torch_cutoff._input.columns import plain_name
 from torch_cutoff._input.groups import read_subgroups
 from torch_cutoff._input.scales import take_survey
-from torch_cutoff._input.targets import (
-    NAMES,
-    Target,
-    read_target,
-    require_one_population,
-    with_seed,
-)
+from torch_cutoff._input.targets import NAMES, Target, read_target, require_one_population
 from torch_cutoff._refit.adapters import LEAST_CHANCE, EstimatorScorer
 from torch_cutoff._refit.recipes import refit
 from torch_cutoff._rules.band import Decision
@@ -166,7 +160,7 @@ class CutoffClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         Returns:
             This classifier.
         """
-        target = with_seed(read_target({name: getattr(self, name) for name in NAMES}), self.seed)
+        target = read_target({name: getattr(self, name) for name in NAMES}, seed=self.seed)
         if by is not None and has_fit_parameter(self.estimator, "by"):
             warn("by= goes to the estimator, whose fit takes it. No subgroups are certified.")
             params, by = params | {"by": by}, None

@@ -146,9 +146,8 @@ def most_coverage_band(sample: Sample, risk: float) -> tuple[float, float]:
         return risk * (cuts.total - cuts.rows[end]) - cuts.alarms[end]
 
     def empty_windows(chunk: slice) -> Windows:
-        cut = chunk.start + np.flatnonzero(
-            cuts.errors(chunk, chunk) <= (risk + ROUNDING) * cuts.total
-        )
+        meets_risk = cuts.errors(chunk, chunk) <= (risk + ROUNDING) * cuts.total
+        cut = chunk.start + np.flatnonzero(meets_risk)
         return (cut[cuts.points(cut)[1]],) * 2
 
     if edges := cuts.best(map(empty_windows, cuts.chunks()), cuts.errors, cuts.width):

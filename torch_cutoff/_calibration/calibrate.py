@@ -8,13 +8,7 @@ from torch_cutoff._input.arrays import Values, as_floats, require_class_order, r
 from torch_cutoff._input.class_rows import has_many_classes
 from torch_cutoff._input.columns import column_names
 from torch_cutoff._input.naming import name_classes, number_labels
-from torch_cutoff._input.targets import (
-    SharedTargets,
-    Targets,
-    read_target,
-    spell_out_targets,
-    with_seed,
-)
+from torch_cutoff._input.targets import SharedTargets, Targets, read_target, spell_out_targets
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.confidence import RankBy
@@ -140,7 +134,7 @@ def calibrate(
         >>> calibrate(torch.arange(1.0, 7.0), [0, 0, 1, 0, 1, 1], coverage=0.6)
         Band(lower=tensor(3.), upper=tensor(4.))
     """
-    goal = with_seed(read_target(target), seed)
+    goal = read_target(target, seed=seed)
     require_same_order(scores=scores, labels=labels, weight=weight, groups=groups)
     score = as_floats(scores, "scores")
     label, unknown = number_labels(labels, pos_label, unknown_label, weight)

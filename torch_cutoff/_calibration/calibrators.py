@@ -306,9 +306,8 @@ class ClassCalibrator(Calibrator[RankedRows]):
 
     def add(self, batch: Batch) -> None:
         (scores, dim, labels, weight, hidden), rank_by = batch, self.options.rank_by
-        logits, labels, weight = read_hard_classes(
-            scores, labels, weight, class_dim=dim, unknown=self.options.unknown
-        )
+        unknown = self.options.unknown
+        logits, labels, weight = read_hard_classes(scores, labels, weight, None, dim, unknown)
         self.parts = self.parts or [RankedRows(logits.shape[1])]
         if self.options.scale != "scores":
             warn_if_probabilities(logits, 1, may_wait=True)
@@ -358,9 +357,8 @@ class ClassCalibrator(Calibrator[RankedRows]):
         weight, classes = rows.weight_or_ones(), rows.classes
         columns = rows.confidence, rows.top.astype(np.int64), weight * (rows.top != rows.labels)
         total = torch.from_numpy(weight).sum()
-        rivals = pose_rivals(
-            Rows(*map(torch.from_numpy, columns)), total, target, classes, self.options.per_class
-        )
+        as_rivals = Rows(*map(torch.from_numpy, columns))
+        rivals = pose_rivals(as_rivals, total, target, classes, self.options.per_class)
         return ClassRule(solver.solve_classes(rivals, Temperature(), classes).expand(classes))
 
 

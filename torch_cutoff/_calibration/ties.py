@@ -62,9 +62,8 @@ class Ties:
             width = ascending[last] - ascending[first]
             is_narrow = (width > 0) & (width <= WIDEST_TIE * self._size(ascending[last]))
         is_tie = is_narrow & (last - first + 1 >= LEAST_ROWS)
-        self.lowest, self.middle, self.highest = (
-            ascending[places[is_tie]] for places in (first, (first + last) // 2, last)
-        )
+        ranks = first, (first + last) // 2, last
+        self.lowest, self.middle, self.highest = (ascending[rank[is_tie]] for rank in ranks)
 
     def merged(self, scores: np.ndarray) -> np.ndarray:
         """With one value for each tie. It is the same array if rounding has spread none."""

@@ -87,9 +87,8 @@ def _sample_of(rows: RankedRows, target: Target, groups: np.ndarray | None) -> S
     if target.prevalence is not None and target.confidence is None:
         totals = np.bincount(rows.labels, weight, len(target.prevalence))
         weight = rows.weight_or_ones() * class_factors(totals, target.prevalence)[rows.labels]
-    units = as_units(
-        Sample(rows.confidence, rows.top == rows.labels, weight, dtype, groups), target
-    )
+    sample = Sample(rows.confidence, rows.top == rows.labels, weight, dtype, groups)
+    units = as_units(sample, target)
     is_mixed = target.prevalence is not None and target.confidence is not None
     return with_classes(units, rows.labels) if is_mixed else units
 

@@ -125,9 +125,8 @@ def _read_tasks(given: Arguments) -> CalibrationInput:
 
 def _read_one_task(given: Arguments) -> CalibrationInput:
     scores, values, labels, classes, options, weight, pos_label, _ = given
-    naming = name_two_classes(
-        labels, weight, read_names(classes, 2), pos_label, lambda: values > values.median()
-    )
+    names = read_names(classes, 2)
+    naming = name_two_classes(labels, weight, names, pos_label, lambda: values > values.median())
     layout: Layout = "dense" if values.ndim > 2 else "rows"
     form = _named(Form(layout=layout, columns=_score_columns(scores)), naming)
     return CalibrationInput(options, values, naming.read(labels, weight)[0], weight, form)

@@ -84,12 +84,8 @@ def _write_rule(contents: Contents) -> dict[str, Any]:
     if isinstance(rule, Band):
         return {"dtype": dtype, "lower": write_edges(rule.lower), "upper": write_edges(rule.upper)}
     weights = None if rule.weights is None else rule.weights.tolist()
-    return {
-        "dtype": dtype,
-        "edge": write_edges(rule.edge),
-        "weights": weights,
-        "function": contents.function,
-    }
+    edge = write_edges(rule.edge)
+    return {"dtype": dtype, "edge": edge, "weights": weights, "function": contents.function}
 
 
 def _read(document: Document) -> tuple[Record, Contents]:
@@ -144,9 +140,8 @@ def _check_evidence(fields: Any, columns: int, has_classes: bool) -> None:
         "weights": is_text,
         "autocast": one_of(*DTYPES),
     }
-    require_fields(
-        fields, {"rows": whole(1), "classes": by_class, "constrained": is_bool}, optional
-    )
+    required = {"rows": whole(1), "classes": by_class, "constrained": is_bool}
+    require_fields(fields, required, optional)
 
 
 def _is_pool(fields: Any) -> bool:
@@ -227,10 +222,8 @@ def _check_rule(fields: Any) -> None:
         edges = either(IS_EDGE, are_edges)
         return require_fields(fields, {"dtype": one_of(*DTYPES), "lower": edges, "upper": edges})
     weights = or_null(many(many(number(-1e38, 1e38))))
-    require_fields(
-        fields,
-        {"dtype": one_of(*DTYPES), "edge": are_edges, "weights": weights, "function": is_any},
-    )
+    required = {"dtype": one_of(*DTYPES), "edge": are_edges, "weights": weights, "function": is_any}
+    require_fields(fields, required)
     if fields["function"] not in (None, USES_FEATURES):
         probe = or_null(many(number(), len(PROBE_SCALES)))
         require_fields(fields["function"], {"name": is_text, "probe": probe})

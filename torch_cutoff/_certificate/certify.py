@@ -20,7 +20,6 @@ from torch_cutoff._input.targets import (
     read_target,
     require_one_population,
     spell_out_targets,
-    with_seed,
 )
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
@@ -104,7 +103,7 @@ def certify(
         >>> certificate.decide([10, 90]).accepted
         tensor([False,  True])
     """
-    goal = with_seed(read_target({**target, "confidence": confidence}), seed)
+    goal = read_target({**target, "confidence": confidence}, seed=seed)
     require_same_order(
         scores=scores, labels=labels, correct=correct, weight=weight, groups=groups, by=by
     )

@@ -123,9 +123,8 @@ def _as_text(value: Any, indent: str = "") -> str:
     """Indented JSON, in which a list of numbers stays on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        lines = [
-            f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in value.items()
-        ]
+        items = value.items()
+        lines = [f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in items]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list | tuple) and any(map(_needs_own_line, value)):
         return "[\n" + ",\n".join(inner + _as_text(item, inner) for item in value) + f"\n{indent}]"

@@ -29,10 +29,10 @@ from torch_cutoff._input.labels import IGNORE, read_unknown
 from torch_cutoff._input.naming import with_blanks_ignored
 from torch_cutoff._input.rows import Rows, require_finite, require_rows
 from torch_cutoff._input.scales import Scale, read_scale
-from torch_cutoff._input.targets import Target, UncertifiableError, read_target, with_seed
+from torch_cutoff._input.targets import Target, UncertifiableError, read_target
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
-from torch_cutoff._rules.record import read_record
+from torch_cutoff._rules.record import PoolCounts, read_record
 from torch_cutoff._runtime.notices import warn
 
 MOST_BUDGET = 100_000  # the boundary's cost grows with its square
@@ -116,7 +116,7 @@ def rows_to_label(
         >>> certificate.decide([1000, 3000]).accepted
         tensor([False,  True])
     """
-    target = with_seed(read_target({"risk": risk, "confidence": confidence}), seed)
+    target = read_target({"risk": risk, "confidence": confidence}, seed=seed)
     size = None if round_size is None else read_count(round_size, "round_size")
     require_same_order(scores=scores, labels=labels, correct=correct)
     options = Options(rank_by=rank_by, unknown=read_unknown(unknown_label), scale=read_scale(scale))
@@ -145,12 +145,8 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
     record = make_record(calibrated._replace(rows=rows.take(is_labelled)), named_groups=False)
     # The labelled rows are the surer ones, so only the pool tells what new rows are like.
     record["unsure"] = of_pool.fields["unsure"]
-    record["pool"] = {
-        "rows": of_pool.rows,
-        "decided": sum(of_pool.decided),
-        "budget": int(budget),
-        "first_cut": walk.first_cut,
-    }
+    counts = PoolCounts(of_pool.rows, sum(of_pool.decided), int(budget), walk.first_cut)
+    record["pool"] = counts._asdict()
     return Certificate(record, contents_of(rule, form))
 
 

@@ -25,11 +25,8 @@ def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = 
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
     seen = _seen(calibrated)
     target = {name: value for name, value in calibrated.target.keywords.items() if name != "seed"}
-    record = {
-        "target": target | ({"groups": seen["groups"]} if named_groups else {}),
-        "constrained": constrained,
-        **seen,
-    }
+    target |= {"groups": seen["groups"]} if named_groups else {}
+    record = {"target": target, "constrained": constrained, **seen}
     if calibrated.is_given:
         record["is_given"] = True
     if min(calibrated.digits) > min(DIGITS):

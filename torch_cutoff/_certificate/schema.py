@@ -59,9 +59,8 @@ def or_null(check: Check) -> Check:
 
 def many(check: Check, length: int | None = None) -> Check:
     def is_such(values: Any) -> bool:
-        return (
-            isinstance(values, list) and length in (None, len(values)) and all(map(check, values))
-        )
+        is_as_long = isinstance(values, list) and length in (None, len(values))
+        return is_as_long and all(map(check, values))
 
     return is_such
 

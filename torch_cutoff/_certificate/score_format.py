@@ -112,9 +112,8 @@ def contents_of(rule: Band | ClassRule, form: Form) -> Contents:
         case FeatureConfidence():
             return with_features(rule.edge, form)
         case Custom(function) if function is not None:
-            return Contents(
-                rule_with(rule.edge, confidence), form, describe_function(function, rule.edge)
-            )
+            described = describe_function(function, rule.edge)
+            return Contents(rule_with(rule.edge, confidence), form, described)
     return Contents(rule_with(rule.edge, confidence), form)
 
 

@@ -138,9 +138,7 @@ def _claim(record: Record, form: Form, is_threshold: bool) -> str:
 
 def _rule(record: Record, contents: Contents) -> Iterator[str]:
     rule, form, _ = contents
-    yield (
-        _band_rule(record, rule, form) if isinstance(rule, Band) else _class_rule(record, contents)
-    )
+    yield _band_rule(record, rule, form) if isinstance(rule, Band) else _top_class(record, contents)
     if record.subgroups:
         yield "It abstains on any subgroup that is not in the table."
     if failed := [subgroup.name for subgroup in record.subgroups if not subgroup.is_certified]:
@@ -183,7 +181,7 @@ def _band_rule(record: Record, band: Band, form: Form) -> str:
     return f"{clears}, and flagged as {positive} if above {upper}. Otherwise it abstains."
 
 
-def _class_rule(record: Record, contents: Contents) -> str:
+def _top_class(record: Record, contents: Contents) -> str:
     rule, form, function = contents
     assert isinstance(rule, ClassRule)
     edge = print_class_edges(rule.edge, record)

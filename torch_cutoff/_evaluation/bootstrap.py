@@ -25,13 +25,9 @@ class _Ends(NamedTuple):
 
 
 class Interval(_Ends):
-    """A statistic on all rows, and the ends of its interval: three floats, bands or rules.
+    """A statistic on all rows, and the ends of its interval: three floats, bands or rules."""
 
-    Attributes:
-        failed: How many resamples the statistic refused. The interval is that of the others.
-    """
-
-    failed: int = 0
+    failed: int = 0  # the resamples that the statistic refused; the interval is that of the others
 
 
 @each_warning_once()
@@ -102,9 +98,8 @@ def bootstrap(
     if isinstance(estimate, Band):
         interval = Interval(estimate, *(Band(*estimate.lower.new_tensor(end)) for end in ends))
     elif isinstance(estimate, ClassRule):
-        interval = Interval(
-            estimate, *(estimate._replace(edge=estimate.edge.new_tensor(end)) for end in ends)
-        )
+        rules = (estimate._replace(edge=estimate.edge.new_tensor(end)) for end in ends)
+        interval = Interval(estimate, *rules)
     else:
         interval = Interval(float(estimate), *ends.tolist())
     interval.failed = len(failures)

@@ -38,9 +38,8 @@ def read_outcomes(
     decision: AnyDecision, labels: Values, weight: Values | None, unknown: Unknown | None
 ) -> Outcomes:
     if isinstance(decision, ClassDecision):
-        (logits, guess, accepted, score, _), labels, weight = flat_class_rows(
-            decision, labels, weight
-        )
+        flat, labels, weight = flat_class_rows(decision, labels, weight)
+        logits, guess, accepted, score, _ = flat
         _, truth, mass = read_hard_classes(logits, labels, weight, unknown=unknown)
         return Outcomes(score, truth, guess, accepted, mass, logits.shape[1])
 

@@ -286,9 +286,8 @@ def _measured_bands(
     start = decided.searchsorted(1)
     area = area_under(np.r_[coverage[start:], 1], np.r_[risk[start:], guesses_wrong / size])
     device = lower.device
-    return RiskCoverageCurve(
-        gamma, lower, upper, as_measure(coverage, device), as_measure(risk, device), area
-    )
+    shares = as_measure(coverage, device), as_measure(risk, device)
+    return RiskCoverageCurve(gamma, lower, upper, *shares, area)
 
 
 def _ranked(
@@ -329,12 +328,5 @@ def _measured_edges(
     coverage = decided / len(sample.scores)
     risk = np.divide(errors, decided, out=np.full(len(errors), np.nan), where=decided > 0)
     area = area_under(coverage[decided > 0], risk[decided > 0])
-    return ClassCurve(
-        gamma,
-        edges,
-        edges,
-        as_measure(coverage, edges.device),
-        as_measure(risk, edges.device),
-        area,
-        rule,
-    )
+    shares = as_measure(coverage, edges.device), as_measure(risk, edges.device)
+    return ClassCurve(gamma, edges, edges, *shares, area, rule)

@@ -16,16 +16,7 @@ from torch_cutoff._solvers.problem import build_problem
 
 
 class Duals(NamedTuple):
-    """An optimal band and the multipliers that prove it optimal.
-
-    Attributes:
-        band: The band of ``cutoff_interval``.
-        mu: Each row's dual weight: gamma times its weight if it is decided wrongly, between 0 and
-            that for a support vector, and otherwise 0.
-        alpha: The multiplier of ``d >= 0``, which is ``1 - mu.sum()``: 0 for a band with width.
-        support: Whether each row is a support vector: a positive on the lower edge, or a negative
-            on the upper.
-    """
+    """An optimal band, and the multipliers that prove it optimal. ``dual_weights`` lists them."""
 
     band: Band
     mu: Tensor
@@ -48,9 +39,10 @@ def dual_weights(
             ``cutoff_interval``.
 
     Returns:
-        A named tuple. ``band`` is the optimal band, ``mu`` each row's dual weight, and ``alpha``
-        the multiplier of ``d >= 0``. ``support`` says which rows are support vectors: positives on
-        the lower edge, and negatives on the upper.
+        A named tuple. ``band`` is the optimal band. ``mu`` is each row's dual weight: gamma times
+        its weight if it is decided wrongly, between 0 and that for a support vector, and otherwise
+        0. ``alpha`` is the multiplier of ``d >= 0``, which is ``1 - mu.sum()``. ``support`` marks
+        the support vectors: positives on the lower edge, and negatives on the upper.
 
     Examples:
         >>> import torch

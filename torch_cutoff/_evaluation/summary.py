@@ -1,7 +1,7 @@
 """The measures of a set of decisions, and what they say about a promise."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -150,7 +150,7 @@ class Summary:
         Returns:
             A frame of one line, with the number of rows and each share.
         """
-        return _Lines({}, [self]).to_frame()
+        return _as_frame({}, [self])
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
         """Find the exact (Clopper-Pearson) interval of a share.
@@ -194,10 +194,8 @@ class Summary:
                 f"{decided.shape[1]}. Pass the certificate of the model that decided them."
             )
         if self._has_classes and "ppv" in target:
-            claims = [
-                ("ppv", int(k), int(n))
-                for k, n in zip(decided.diagonal(), decided.sum(0), strict=True)
-            ]
+            answers = zip(decided.diagonal(), decided.sum(0), strict=True)
+            claims = [("ppv", int(right), int(given)) for right, given in answers]
         if not claims:
             raise ValueError(
                 f"The certificate promises no share that these rows can test, got {certificate!r}."
@@ -226,74 +224,58 @@ class Summary:
                 "Exact intervals need independent rows that count once each, not weights or the "
                 "positions of images or sequences. Use bootstrap with groups."
             )
-        shares = {
-            name: (int(part), int(whole)) for name, (part, whole) in fractions(self._counts).items()
-        }
+        counts = fractions(self._counts)
+        shares = {name: (int(part), int(whole)) for name, (part, whole) in counts.items()}
         right, decided = shares["accuracy_decided"]
-        return shares | {
-            "risk": (decided - right, decided),
-            "error_rate": (decided - right, self.rows),
-        }
+        errors = decided - right
+        return shares | {"risk": (errors, decided), "error_rate": (errors, self.rows)}
 
 
-class Summaries(tuple[Summary, ...]):
-    """A ``Summary`` for each task. It prints as a table."""
+class _Table:
+    """Summaries of several tasks or subgroups, which print and convert as one table."""
 
     def to_frame(self) -> Any:
-        return self._lines().to_frame()
+        return _as_frame(*_lines_of(self))
 
     def __str__(self) -> str:
-        return str(self._lines())
-
-    def _lines(self) -> "_Lines":
-        return _Lines({"task": [summary._task_name for summary in self]}, self)
-
-
-class SubgroupSummaries(dict[Any, Any]):
-    """Each subgroup's ``Summary``, or those of its tasks, by its name. It prints as a table."""
-
-    def to_frame(self) -> Any:
-        return self._lines().to_frame()
-
-    def __str__(self) -> str:
-        return str(self._lines())
-
-    def _lines(self) -> "_Lines":
-        if isinstance(next(iter(self.values())), Summary):
-            return _Lines({"subgroup": list(self)}, list(self.values()))
-        summaries = [summary for tasks in self.values() for summary in tasks]
-        subgroups = [name for name, tasks in self.items() for _ in tasks]
-        tasks = [summary._task_name for summary in summaries]
-        return _Lines({"subgroup": subgroups, "task": tasks}, summaries)
-
-
-class _Lines(NamedTuple):
-    """Summaries as the lines of a table, with the columns that name them."""
-
-    names: dict[str, list[Any]]
-    summaries: Sequence[Summary]
-
-    def counts(self) -> dict[str, list[Any]]:
-        rows = {"rows": [summary.rows for summary in self.summaries]}
-        if self.summaries[0]._has_classes:
-            return rows
-        return rows | {"positives": [each.by_class.rows[1].item() for each in self.summaries]}
-
-    def shares(self, names: Iterable[str]) -> dict[str, list[float]]:
-        return {name: [getattr(summary, name) for summary in self.summaries] for name in names}
-
-    def to_frame(self) -> Any:
-        names = dict.fromkeys(["coverage", "risk", *fractions(self.summaries[0]._counts)])
-        return as_frame(self.names, self.counts() | self.shares(names))
-
-    def __str__(self) -> str:
-        titles = CLASS_COLUMNS if self.summaries[0]._has_classes else TASK_COLUMNS
-        columns = [[title, *map(printable, names)] for title, names in self.names.items()]
-        for title, counts in self.counts().items():
+        names, summaries = _lines_of(self)
+        columns = [[title, *map(printable, column)] for title, column in names.items()]
+        for title, counts in _counts_of(summaries).items():
             columns.append([title, *(f"{count:,.10g}" for count in counts)])
-        for name, shares in self.shares(titles).items():
-            columns.append([titles[name], *map(_percent, shares)])
-        return "\n".join(as_table(list(zip(*columns, strict=True)), len(self.names)))
+        for name, title in (CLASS_COLUMNS if summaries[0]._has_classes else TASK_COLUMNS).items():
+            columns.append([title, *(_percent(getattr(summary, name)) for summary in summaries)])
+        return "\n".join(as_table(list(zip(*columns, strict=True)), len(names)))
+
+
+class Summaries(_Table, tuple[Summary, ...]):
+    """A ``Summary`` for each task."""
+
+
+class SubgroupSummaries(_Table, dict[Any, Any]):
+    """Each subgroup's ``Summary``, or those of its tasks, by its name."""
+
+
+def _lines_of(table: Any) -> tuple[dict[str, list[Any]], list[Summary]]:
+    """The columns that name a table's lines, and the summary on each."""
+    if isinstance(table, Summaries):
+        return {"task": [summary._task_name for summary in table]}, list(table)
+    if isinstance(next(iter(table.values())), Summary):
+        return {"subgroup": list(table)}, list(table.values())
+    names, summaries = _lines_of(Summaries(each for tasks in table.values() for each in tasks))
+    return {"subgroup": [name for name, tasks in table.items() for _ in tasks], **names}, summaries
+
+
+def _counts_of(summaries: list[Summary]) -> dict[str, list[Any]]:
+    rows = {"rows": [summary.rows for summary in summaries]}
+    if summaries[0]._has_classes:
+        return rows
+    return rows | {"positives": [summary.by_class.rows[1].item() for summary in summaries]}
+
+
+def _as_frame(names: dict[str, list[Any]], summaries: list[Summary]) -> Any:
+    shares = ["coverage", "risk", *fractions(summaries[0]._counts)]
+    values = {name: [getattr(summary, name) for summary in summaries] for name in shares}
+    return as_frame(names, _counts_of(summaries) | values)
 
 
 def summarize(
@@ -338,15 +320,9 @@ def summarize(
     scores = noted_order(decision.accepted)
     require_same_order(scores=scores, labels=labels, correct=correct, weight=weight, by=by)
     naming = None if certificate is None else naming_for(certificate, decision, correct is not None)
-    labels, weight, unknown, classes, names = read_truth(
-        decision,
-        labels,
-        weight,
-        naming,
-        correct=correct,
-        pos_label=pos_label,
-        unknown_label=unknown_label,
-    )
+    options = {"correct": correct, "pos_label": pos_label, "unknown_label": unknown_label}
+    truth = read_truth(decision, labels, weight, naming, **options)
+    labels, weight, unknown, classes, names = truth
     outcomes, has_weight = read_outcomes(decision, labels, weight, unknown), weight is not None
     counts, rows = (part.cpu() for part in count_rows(outcomes, has_weight, unknown))
     require_rows(decision.score.flatten())
@@ -447,11 +423,8 @@ def _require_one_subgroup(certificate: Any, subgroup: Any) -> None:
 def _sampling_advice(target: Mapping[str, Any]) -> str:
     """How to draw rows from new groups, so that their share is the one that was promised."""
     drawn = {"miss_rate": "positive", "false_alarm_rate": "negative"}
-    steps = [
-        f"for {name}, one random {drawn.get(name, 'row')} of each"
-        for name in AT_MOST + AT_LEAST
-        if name in target
-    ]
+    promised = [name for name in AT_MOST + AT_LEAST if name in target]
+    steps = [f"for {name}, one random {drawn.get(name, 'row')} of each" for name in promised]
     return (
         f"The promise is averaged over groups, so it needs a sample of new groups: "
         f"{'; '.join(steps)}. Summarize that sample, and pass its target alone, as a dict."

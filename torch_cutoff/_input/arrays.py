@@ -161,9 +161,8 @@ def count(mask: Any) -> int:
 
 def is_finite(values: Tensor) -> bool:
     view = fast_view(values)
-    return (
-        count(np.isfinite(view) if type(view) is np.ndarray else view.isfinite()) == values.numel()
-    )
+    finite = np.isfinite(view) if type(view) is np.ndarray else view.isfinite()
+    return count(finite) == values.numel()
 
 
 def fits_half_precision(values: Any) -> Any:

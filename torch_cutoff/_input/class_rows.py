@@ -57,9 +57,8 @@ def read_classes(
     score = as_floats(logits, "scores")
     if classes is None:
         classes = score.shape[read_class_dim(class_dim, score.ndim)]
-    score, label, row_weight = flatten(
-        score, labels, weight, find_class_dim(score.shape, classes, class_dim)
-    )
+    dim = find_class_dim(score.shape, classes, class_dim)
+    score, label, row_weight = flatten(score, labels, weight, dim)
     if label.ndim == 1 and label.dtype == torch.bool and classes > 2:
         raise ValueError(
             f"labels tell two classes apart, but the logits have {classes}. Pass class indices, "
@@ -122,9 +121,8 @@ def _read_with_unknown(
 def score_of_pair(negative: Tensor, positive: Tensor) -> Tensor:
     """Two logits' difference. It stays finite if one is ruled out, but not if one overflows."""
     score, limit = positive - negative, min(SUREST_SCORE, torch.finfo(positive.dtype).max)
-    return torch.where(
-        torch.maximum(negative, positive) < torch.inf, score.clamp(-limit, limit), score
-    )
+    is_bounded = torch.maximum(negative, positive) < torch.inf
+    return torch.where(is_bounded, score.clamp(-limit, limit), score)
 
 
 def without_masked(logits: Tensor, weight: Tensor | None) -> Tensor:

@@ -68,11 +68,8 @@ class Naming(NamedTuple):
                 return selected
         given = column_names(frame) or ()
         for names in self.tasks:
-            known = set(names)
-            if any(
-                column in known and column != name
-                for column, name in zip(given, names, strict=False)
-            ):
+            known, pairs = set(names), zip(given, names, strict=False)
+            if any(column in known and column != name for column, name in pairs):
                 raise ValueError(
                     f"Expected a column for each of the tasks {list(names)[:12]}, got "
                     f"{list(given)[:12]}. Rename them, or pass .to_numpy() to go by position."
@@ -266,9 +263,8 @@ def name_positive(labels: Values, pos_label: Any) -> Values:
 
 def read_marks(correct: Any, weight: Any) -> Values:
     """Whether each answer was right."""
-    marks = as_tensor(
-        correct if _texts(correct, weight) else Naming().read(correct, weight)[0], "correct"
-    )
+    numbers = correct if _texts(correct, weight) else Naming().read(correct, weight)[0]
+    marks = as_tensor(numbers, "correct")
     if strays := labels_present(marks, weight) - {0, 1}:
         raise ValueError(
             f"correct must be True or False, or {IGNORE} for an answer that was not graded, got "

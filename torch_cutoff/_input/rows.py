@@ -103,9 +103,8 @@ def read_rows(
     if soft and isinstance(weight, Tensor) and weight.dtype == torch.bool:
         weight = weight.to(dtype)  # in training, a mask need not take the widest float
     row_weight = None if weight is None else read_weight(weight, score, check_values)
-    row_weight = without_ignored(
-        label, row_weight, dtype if soft else widest_float(score.device), check_values
-    )
+    weight_dtype = dtype if soft else widest_float(score.device)
+    row_weight = without_ignored(label, row_weight, weight_dtype, check_values)
     masked = None if row_weight is None else row_weight == 0
     if masked is not None:
         score = score.masked_fill(masked, 0)

@@ -185,9 +185,8 @@ def require_shape(name: str, values: Any, shapes: Sequence[tuple[int, ...]]) -> 
 
 def as_logits(output: Any) -> Tensor:
     """A tensor, or the ``logits`` of an output as Hugging Face's models give."""
-    logits = (
-        output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
-    )
+    is_dict = isinstance(output, Mapping)
+    logits = output.get("logits") if is_dict else getattr(output, "logits", output)
     if not isinstance(logits, Tensor):
         raise TypeError(
             f"The scorer must return a tensor of logits, or an output with .logits, got "

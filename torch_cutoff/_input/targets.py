@@ -244,9 +244,9 @@ def spell_out_targets(function: Function) -> Function:
 
 
 def read_target(
-    keywords: Mapping[str, Any], kind: type = Targets, check_values: bool = True
+    keywords: Mapping[str, Any], kind: type = Targets, check_values: bool = True, seed: Any = None
 ) -> Target:
-    """Check the target keywords of a call that takes this ``kind``."""
+    """Check the target keywords of a call that takes this ``kind``, and the user's seed if any."""
     choices = ", ".join(name for name in kind.__annotations__ if name not in MODIFIERS)
     if unknown := [name for name in keywords if name not in kind.__annotations__]:
         raise TypeError(
@@ -276,18 +276,12 @@ def read_target(
             given[name] = read_several(value, read_one)
         else:
             given[name] = read_share(value, name, zero=name in AT_MOST, one=name in AT_LEAST)
+    if seed is not None:
+        given["seed"] = read_count(seed, "seed", least=0)
+        if "confidence" not in given:
+            warn_of_unused("seed", "without a confidence, no rows are set aside")
+            del given["seed"]
     return Target(**given)
-
-
-def with_seed(target: Target, seed: int | None) -> Target:
-    """The target, with the user's seed for drawing any rows that its certificate sets aside."""
-    if seed is None:
-        return target
-    seed = read_count(seed, "seed", least=0)
-    if target.confidence is None:
-        warn_of_unused("seed", "without a confidence, no rows are set aside")
-        return target
-    return Target(**target.keywords, seed=seed)
 
 
 def require_one_population(target: Target, by: Any) -> None:

@@ -29,7 +29,7 @@ from torch_cutoff._input.groups import are_named, warn_if_groups_unused
 from torch_cutoff._input.naming import Naming, spelled_numbers
 from torch_cutoff._input.scales import Scale, read_scale
 from torch_cutoff._input.scorer import takes_keyword
-from torch_cutoff._input.targets import Target, read_target, require_one_population, with_seed
+from torch_cutoff._input.targets import Target, read_target, require_one_population
 from torch_cutoff._model.batches import device_of, noting_autocast, remembered_head, score_batches
 from torch_cutoff._model.loaders import require_fair_draws, require_fixed_order
 from torch_cutoff._rules.band import Band
@@ -77,7 +77,7 @@ def calibrate_model(
     by_key = settings.by if isinstance(settings.by, str) else None
     subgroups = [] if settings.by is None or by_key else [as_names(settings.by)]
     with distributed.failing_together(device_of(model), layer.sync):
-        target = with_seed(read_target(settings.target), settings.seed)
+        target = read_target(settings.target, seed=settings.seed)
         require_one_population(target, settings.by)
         if settings.by is not None and takes_keyword(scorer, "by"):
             raise ValueError("The scorer has an input called by, as subgroups are. Rename it.")

@@ -337,9 +337,8 @@ class SelectiveClassifier(CheckedModule, Generic[Rule, Output]):
         whole = tuple(scores.shape)
         positions = tuple(size for place, size in enumerate(whole) if place != dim)
         # Many classes take indices, or soft labels.
-        require_shape(
-            "labels", labels, [whole] if cutoff.num_classes is None else [positions, whole]
-        )
+        label_shapes = [whole] if cutoff.num_classes is None else [positions, whole]
+        require_shape("labels", labels, label_shapes)
         require_shape("weight", weight, [positions, whole, whole[:1]])
         if labels is None or cutoff.training:  # in training, the layer reads their values
             return

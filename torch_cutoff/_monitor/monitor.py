@@ -147,9 +147,8 @@ class Monitor:
         has_labels = labels is not None or correct is not None
         truth, weight, unknown, _, _ = _read_truth(decision, labels, correct, weight, state.promise)
         outcomes = read_outcomes(decision, truth, weight, unknown)
-        columns = _read_columns(
-            outcomes, isinstance(decision, ClassDecision), state.promise.columns
-        )
+        has_classes = isinstance(decision, ClassDecision)
+        columns = _read_columns(outcomes, has_classes, state.promise.columns)
         promise = state.promise._replace(columns=columns)
         watches = state.watches.copy()
         if not watches:
@@ -160,6 +159,7 @@ class Monitor:
         seen, stream = on_host(outcomes), "with labels" if has_labels else "without labels"
         codes = _number_groups(groups, decision, seen.score.shape[1], promise)
         recent = _with_new_groups(state.recent_groups.get(stream, []), groups)
+        recent_groups = state.recent_groups | {stream: recent}
         if codes is not None and has_labels and not (is_dense(decision) or promise.had_masked_rows):
             unlabelled = read_outcomes(decision, _no_labels(decision), weight, None)
             seen = seen._replace(members=on_host(unlabelled).counted)
@@ -174,9 +174,7 @@ class Monitor:
             if set(names) & set(OF_ANSWERS):
                 promise = _after_audit_of_groups(promise, seen, int(watches.passed[0]))
         # In one step, so that an interruption leaves the monitor as it was.
-        self._state = State(
-            state.confidence, promise, watches, state.recent_groups | {stream: recent}
-        )
+        self._state = State(state.confidence, promise, watches, recent_groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that it has seen as JSON. If that fails, any older file stays whole.

@@ -131,9 +131,8 @@ def make_watches(promise: Promise, confidence: float) -> list[Watch]:
     if columns is None:
         return []
     target = Target(**promise.shares)
-    target = (
-        target.for_classes(columns.size) if columns.are_classes else target.for_tasks(columns.size)
-    )
+    line_up = target.for_classes if columns.are_classes else target.for_tasks
+    target = line_up(columns.size)
     tasks: list[Any] = list(range(columns.size)) if columns.are_several_tasks else [None]
     rates = []
     for task in tasks:

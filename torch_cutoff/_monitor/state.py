@@ -150,9 +150,8 @@ def _check_points(watch: Watch) -> None:
         point.units == place * watch.spacing for place, point in enumerate(history)
     )
     points = history if history[-1:] == [now] else [*history, now]
-    do_rise = all(
-        a.units < b.units and a.at_stake < b.at_stake for a, b in itertools.pairwise(points)
-    )
+    steps = itertools.pairwise(points)
+    do_rise = all(a.units < b.units and a.at_stake < b.at_stake for a, b in steps)
     has_rung = alarm is None or 0 < alarm.units <= now.units
     if not (is_spaced and history[0] == Point() and do_rise and has_rung):
         raise ValueError(f"the totals of its watch of {watch.name} do not agree")

@@ -52,14 +52,8 @@ def refit_in_rounds(
             scorer,
             tuple(done),
         ) from error
-    return Outcome(
-        scorer,
-        None if trainer.overwrites else first,
-        band,
-        kept,
-        _explain(kept, labels),
-        tuple(done),
-    )
+    first_fit = None if trainer.overwrites else first
+    return Outcome(scorer, first_fit, band, kept, _explain(kept, labels), tuple(done))
 
 
 def _find_band(scores: Tensor, labels: Labels, target: Target) -> Band | ClassRule:

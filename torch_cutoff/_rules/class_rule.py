@@ -131,9 +131,8 @@ def rule_with(edge: Tensor, confidence: Confidence) -> ClassRule:
         return ClassRule(edge, confidence.weights)
     if isinstance(confidence, Unread):
         return ClassRule(edge, confidence.weights, rule_with(edge, confidence.otherwise).rank_by)
-    return ClassRule(
-        edge, None, confidence.function if isinstance(confidence, Custom) else confidence
-    )
+    function = confidence.function if isinstance(confidence, Custom) else confidence
+    return ClassRule(edge, None, function)
 
 
 def stored_weights(rule: ClassRule) -> Tensor:

@@ -55,12 +55,9 @@ def flat_band_rows(
     """The decision, labels and weights with one row for each position."""
     if not is_dense(decision):
         return decision, labels, weight
-    score, dim = decision.score, column_dim(decision.score, decision.band.lower)
-    if (
-        dim is not None
-        and decision.band.lower.ndim < score.ndim
-        and len(decision.band.lower) != score.shape[dim]
-    ):
+    score, edge = decision.score, decision.band.lower
+    dim = column_dim(score, edge)
+    if dim is not None and edge.ndim < score.ndim and len(edge) != score.shape[dim]:
         dim = None  # one task's band, gathered from several replicas
     label, accepted = (flat_like(score, part, "decision", dim) for part in decision[1:3])
     band = Band(decision.band.lower.flatten(), decision.band.upper.flatten())

@@ -75,9 +75,8 @@ def exact_edges(rows: Rows, target: Target, temperature: Temperature) -> Solved:
     """The optimum, for float32 or float64 scores. Of many, the narrowest."""
     if temperature.is_smooth():
         return smooth_edges(rows, target, temperature)
-    is_plain = (
-        rows.scores.ndim == 1 and rows.labels.dtype == torch.bool and target.only_side is None
-    )
+    is_one_hard_task = rows.scores.ndim == 1 and rows.labels.dtype == torch.bool
+    is_plain = is_one_hard_task and target.only_side is None
     has_tensors = isinstance(target.gamma, Tensor) or isinstance(target.miss_rate, Tensor)
     if is_plain and is_on_host(rows.scores) and not has_tensors:
         edges, has_band = hard_edges_cpu(rows, target)

@@ -277,17 +277,11 @@ class Memory(nn.Module):
     def __init__(self, prototypes: Tensor, source: Source) -> None:
         super().__init__()
         self.source = source
-        record = encode_record(
-            {"version": MEMORY_VERSION, **source._asdict()}, 320 + 6 * len(source.head)
-        )
+        fields = {"version": MEMORY_VERSION, **source._asdict()}
+        record = encode_record(fields, 320 + 6 * len(source.head))
         weights = prototypes.new_zeros(len(prototypes), TRUST + 2)
-        self._keep(
-            prototypes.device,
-            prototypes=prototypes,
-            weights=weights,
-            gate=weights.new_zeros(()),
-            record=record,
-        )
+        gate = weights.new_zeros(())
+        self._keep(gate.device, prototypes=prototypes, weights=weights, gate=gate, record=record)
 
     def confidence(self) -> FeatureConfidence:
         return FeatureConfidence(self.prototypes, self.weights, self.gate)

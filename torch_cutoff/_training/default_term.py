@@ -59,9 +59,8 @@ def two_class_entropy(rows: Rows, smoothing: float, weights: Weights) -> Mean:
     """As torch's ``cross_entropy`` of the logits 0 and the score, or as its binary one."""
     class_weight, divides_by_rows, pos_weight, score_weight = weights
     scores, labels = rows.scores, rows.labels.to(rows.scores.dtype)
-    counted = weight = (
-        torch.ones_like(scores) if rows.weight is None else rows.weight.to(scores.dtype)
-    )
+    weight = torch.ones_like(scores) if rows.weight is None else rows.weight.to(scores.dtype)
+    counted = weight
     target = labels * (1 - smoothing) + smoothing / 2 if smoothing else labels
     if class_weight is not None:
         negative, positive = class_weight.unbind()

@@ -390,9 +390,8 @@ class CutoffLayer(StoredBand, Generic[Rule]):
         else:
             return ClassRule(edge, self.ranking.clone(), function)
         # Compiled code cannot notice a write to the buffer. It then abstains, and never misranks.
-        return ClassRule(
-            torch.where(sent(still_holds, edge.device), edge, torch.nan), None, function
-        )
+        edge = torch.where(sent(still_holds, edge.device), edge, torch.nan)
+        return ClassRule(edge, None, function)
 
     def _function(self, meaning: Meaning | None) -> RankBy | None:
         """The confidence that a ``ranking`` of all 0 stands for."""

@@ -83,9 +83,8 @@ def _read_logits(
         return LossInput(_read_scores(reader, logits, _marked(reader, label), weight), None, False)
     warn_if_probabilities(logits, 1)
     has_shares = label.shape == logits.shape
-    logits, label, weight = flatten(
-        logits, label if has_shares else _marked(reader, label), weight, 1
-    )
+    marked = label if has_shares else _marked(reader, label)
+    logits, label, weight = flatten(logits, marked, weight, 1)
     if logits.shape[1] > 2:
         return LossInput(_read_class_batch(reader, logits, label, weight), None, True, has_shares)
     logits, label, weight = read_classes(
@@ -191,9 +190,8 @@ def read_weights(
     like = at_least_float32(batch.scores) if isinstance(batch, Rows) else batch.logits
     classes = 2 if isinstance(batch, Rows) else like.shape[1]
     # A model turns two logits into one score, whose only use for two weights is as the classes'.
-    is_pair = (
-        reading.edges is not None and like.ndim == 1 and weight is not None and weight.shape == (2,)
-    )
+    has_two_weights = weight is not None and weight.shape == (2,)
+    is_pair = reading.edges is not None and like.ndim == 1 and has_two_weights
     if reading.has_classes or is_pair:
         if pos_weight is not None:
             raise ValueError("pos_weight is for binary tasks, got logits of classes. Use weight=.")
@@ -202,9 +200,8 @@ def read_weights(
         if class_weight.shape != (classes,):
             name = "class_weight" if weight is None else "weight"
             raise ValueError(f"{name} must have {classes} weights, got {class_weight.numel()}.")
-        return Weights(
-            sent_like(class_weight, like), divides_by_rows=weight is not None and reading.has_shares
-        )
+        divides_by_rows = weight is not None and reading.has_shares
+        return Weights(sent_like(class_weight, like), divides_by_rows)
     named = ("pos_weight", pos_weight), ("weight", weight)
     by_score = [
         None if w is None else _like_scores(sent_like(w, like), name, given, labels)

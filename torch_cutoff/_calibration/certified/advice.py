@@ -43,9 +43,8 @@ def explain_trials(
     """Why no trial passed, in terms of the target ``name``: ``risk`` or its complement."""
 
     asked, unit = as_named(name, risk), "rows" if sample.groups is None else "groups"
-    prospects = [
-        _prospects(ladder, t.tested, risk, failure) for t in trials for ladder in t.ladders.values()
-    ]
+    ladders = [(ladder, trial.tested) for trial in trials for ladder in trial.ladders.values()]
+    prospects = [_prospects(ladder, tested, risk, failure) for ladder, tested in ladders]
     likely = min((likely for likely, _ in prospects), default=Prospect())
     hopeful = min((hopeful for _, hopeful in prospects), default=Prospect())
     least = least_units(risk, failure, is_binomial=trials[0].tested.is_plain)

@@ -67,10 +67,8 @@ class Bets(NamedTuple):
         If the true rate is higher, such bets gain nothing on average, so by Markov's inequality
         that is a p-value.
         """
-        wealth = [
-            growth + math.log(purse)
-            for growth, purse in zip(self._log_growths(rate), PURSES, strict=True)
-        ]
+        bets = zip(self._log_growths(rate), PURSES, strict=True)
+        wealth = [growth + math.log(purse) for growth, purse in bets]
         return np.exp(-np.maximum(logsumexp(wealth, axis=0), 0))
 
     def with_one_more_error(self) -> "Bets":
@@ -84,10 +82,8 @@ class Bets(NamedTuple):
 
     def multiples_needed(self, rate: float, failure: float) -> np.ndarray:
         """How many times as many units like these would let one of the bets pass."""
-        multiples = [
-            _times_to_reach(-math.log(failure * purse), growth)
-            for growth, purse in zip(self._log_growths(rate), PURSES, strict=True)
-        ]
+        bets = zip(self._log_growths(rate), PURSES, strict=True)
+        multiples = [_times_to_reach(-math.log(failure * purse), growth) for growth, purse in bets]
         return np.min(multiples, 0)
 
     def _log_growths(self, rate: float) -> list[np.ndarray]:

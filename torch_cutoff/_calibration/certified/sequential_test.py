@@ -109,9 +109,9 @@ class Walk:
     def waiting_rows(self) -> np.ndarray:
         """Those that were asked for and passed over, and that the next cut cannot pass without."""
         passed_over = self.queue[self.is_spent & ~self.is_labelled]
-        return (
-            np.intersect1d(self.next_rows(None), passed_over) if len(passed_over) else passed_over
-        )
+        if not len(passed_over):
+            return passed_over
+        return np.intersect1d(self.next_rows(None), passed_over)
 
     def seen_in_first_cut(self) -> tuple[int, int]:
         """How many of its rows are labelled, and how many of them are wrong."""

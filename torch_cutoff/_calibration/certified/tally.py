@@ -42,10 +42,8 @@ def _bets_on_groups(rows: Sample, groups: np.ndarray, lower: np.ndarray, upper: 
         row_weight = row_weight[: len(classes)] * rows.class_weight[classes]
 
     cells, counts = _count_cells(groups, rows, lower, upper)
-    parts = [
-        _steps_as_bets(cells[block], counts[block], row_weight, len(lower))
-        for block in _blocks_of_whole_owners(cells, len(lower))
-    ]
+    blocks = _blocks_of_whole_owners(cells, len(lower))
+    parts = [_steps_as_bets(cells[each], counts[each], row_weight, len(lower)) for each in blocks]
     errors, decided, arrivals = zip(*parts, strict=True)
     return Bets(np.concatenate(errors), np.concatenate(decided), sparse.vstack(arrivals, "csr"))
 
@@ -63,9 +61,8 @@ def _steps_as_bets(
         return row_weight[group] * (totals - (totals - added)[first_step])
 
     errors, decided = weight_so_far(counts * is_wrong), weight_so_far(counts)
-    (some_errors, error_kind), (some_decided, decided_kind) = (
-        np.unique(values, return_inverse=True) for values in (errors, decided)
-    )
+    some_errors, error_kind = np.unique(errors, return_inverse=True)
+    some_decided, decided_kind = np.unique(decided, return_inverse=True)
     pairs, kind = np.unique(error_kind * len(some_decided) + decided_kind, return_inverse=True)
     later, shape = np.flatnonzero(~is_first), (len(pairs), bands)
     enters = sparse.csr_array((np.ones(len(kind)), (kind, band)), shape)

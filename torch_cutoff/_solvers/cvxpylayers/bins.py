@@ -38,10 +38,8 @@ def _is_near(scores: Tensor, mass: Tensor, edges: Tensor, moved: Tensor) -> bool
 
 
 def _condensed(scores: Tensor, mass: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
-    parts = [
-        _binned(scores[weight > 0], weight[weight > 0], edge)
-        for weight, edge in zip(mass, edges, strict=True)
-    ]
+    sides = zip(mass, edges, strict=True)
+    parts = [_binned(scores[weight > 0], weight[weight > 0], edge) for weight, edge in sides]
     means, weights = zip(*parts, strict=True)
     scores, mass = torch.cat(means), torch.block_diag(*(weight[None] for weight in weights))
     rows = torch.arange(len(scores) + -len(scores) % SIZE_STEP, device="cpu") % len(scores)

@@ -77,9 +77,8 @@ def convex_edges(
     with LOCK:
         limits = Constraints(constraints, side=target.only_side)
         for task in np.ndindex(*scores.shape[:-1]):
-            problem = Problem(
-                mass[:, *task].double(), total[:, *task], budget[:, *task], None, rounding
-            )
+            of_task = mass[:, *task].double(), total[:, *task], budget[:, *task]
+            problem = Problem(*of_task, None, rounding)
             score, free = host.scores[task], exact[:, *task]
             heat = heats[task][0]
             if not has_band[task]:
