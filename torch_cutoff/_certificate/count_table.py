@@ -1,9 +1,10 @@
 """The table in a printed certificate: what became of the calibration rows, and any edges."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_cutoff._calibration.by_subgroup import DIGITS
@@ -24,6 +25,8 @@ COUNTERPARTS = {
     "ppv": "miss_rate",
 }
 TITLES = {"miss_rate": "missed", "false_alarm_rate": "false alarms", "ppv": "PPV", "npv": "NPV"}
+NAME_TITLES = {"true class", "subgroup", "task"}
+Line = dict[str, Any]  # each cell under its column's title
 
 
 class Fates(NamedTuple):
@@ -34,76 +37,78 @@ class Fates(NamedTuple):
     flagged: int
 
 
-class Line(NamedTuple):
-    names: dict[str, Any]  # each cell under its column's title
-    cells: dict[str, str]
-    errors: int = 0
-
-
 def table_of_counts(record: Record, rule: Band | ClassRule | None, form: Form) -> list[str]:
     """It has a line for each subgroup and task, or else for each class."""
+    make_line: Callable[..., Line]
     if record.subgroups or record.tasks > 1:
-        lines = list(_parts(record, rule, form))
+        parts: Sequence[RowCounts] = record.subgroups or [record]
+        make_line = _line_of_part
+        errors = [count for part in parts for count in part.errors or [0] * record.tasks]
+    elif record.tasks:
+        make_line, errors = _line_of_two, [0, 0]
     else:
-        lines = list(_two_classes(record, form) if record.tasks else _classes(record, rule, form))
-    rest = len(lines) - MOST_LINES
+        make_line = _line_of_class
+        errors = _with_unknown(record.class_errors, record.errors, record)
+    places, rest = list(range(len(errors))), len(errors) - MOST_LINES
     if rest > 0:
-        lines = sorted(lines, key=lambda line: -line.errors)[:MOST_LINES]
-    titles = [*lines[0].names, *lines[0].cells]
-    cells = [[*map(printable, line.names.values()), *line.cells.values()] for line in lines]
-    table = as_table([titles, *cells], names=len(lines[0].names))
+        places = sorted(places, key=lambda place: -errors[place])[:MOST_LINES]
+    lines = [make_line(place, record, rule, form) for place in places]
+    cells = [list(map(printable, line.values())) for line in lines]
+    table = as_table([list(lines[0]), *cells], names=len(lines[0].keys() & NAME_TITLES))
     if rest > 0:
-        which = "have the most errors" if lines[0].errors else "come first"
+        which = "have the most errors" if any(errors) else "come first"
         table.append(f"These {MOST_LINES} {which}. The saved file has the other {rest:,}.")
     return table
 
 
-def _two_classes(record: Record, form: Form) -> Iterator[Line]:
+def _line_of_two(label: int, record: Record, rule: Any, form: Form) -> Line:
     names = ("wrong answer", "right answer") if form.answers else ("negative", "positive")
-    for label, name in enumerate(form.classes or names):
-        cells = {"rows": f"{record.classes[0][label]:,}"}
-        if record.misses:  # an earlier release did not count those
-            cleared, abstained, flagged = (f"{count:,}" for count in _fates(record, 0)[label])
-            if form.answers:
-                cells |= {"withheld": abstained, "given": flagged}
-            else:
-                cells |= {"cleared": cleared, "abstained": abstained, "flagged": flagged}
-        yield Line({"true class": name}, cells)
+    line = {"true class": (form.classes or names)[label], "rows": f"{record.classes[0][label]:,}"}
+    if not record.misses:  # an earlier release did not count those
+        return line
+    cleared, abstained, flagged = (f"{count:,}" for count in _fates(record, 0)[label])
+    if form.answers:
+        return line | {"withheld": abstained, "given": flagged}
+    return line | {"cleared": cleared, "abstained": abstained, "flagged": flagged}
 
 
-def _classes(record: Record, rule: Band | ClassRule | None, form: Form) -> Iterator[Line]:
-    columns = [record.classes, record.class_decided, record.class_errors]
-    names = list(form.classes or range(len(record.classes)))
-    edges = print_edges(rule.edge, record) if isinstance(rule, ClassRule) else []
-    if record.unknown_label is not None:
-        totals = record.rows, sum(record.decided), sum(record.errors)
-        columns = [(*part, total - sum(part)) for part, total in zip(columns, totals, strict=True)]
-        names.append("unknown")
-    for label, name in enumerate(names):
-        rows, errors = columns[0][label], 0
-        cells = {"rows": f"{rows:,}"}
-        if record.class_decided:  # an earlier release did not count those
-            decided, errors = columns[1][label], columns[2][label]
-            cells |= {"decided": _with_share(decided, rows), "wrong": _with_share(errors, decided)}
-        if len(set(edges)) > 1:
-            cells["edge"] = edges[label] if label < len(edges) else ""
-        yield Line({"true class": name}, cells, errors)
+def _line_of_class(label: int, record: Record, rule: Any, form: Form) -> Line:
+    is_known = label < len(record.classes)
+    name = (form.classes or range(label + 1))[label] if is_known else "unknown"
+    rows = _with_unknown(record.classes, [record.rows], record)[label]
+    line = {"true class": name, "rows": f"{rows:,}"}
+    if record.class_decided:  # an earlier release did not count those
+        decided = _with_unknown(record.class_decided, record.decided, record)[label]
+        errors = _with_unknown(record.class_errors, record.errors, record)[label]
+        line |= {"decided": _with_share(decided, rows), "wrong": _with_share(errors, decided)}
+    if rule is not None and (rule.edge != rule.edge[0]).any():
+        line["edge"] = print_edges(rule.edge[label], record)[0] if is_known else ""
+    return line
 
 
-def _parts(record: Record, rule: Band | ClassRule | None, form: Form) -> Iterator[Line]:
-    """Each task within each subgroup."""
-    parts: list[tuple[dict[str, Any], RowCounts]] = [({}, record)]
-    if record.subgroups:
-        parts = [({"subgroup": subgroup.name}, subgroup) for subgroup in record.subgroups]
-    for line, (names, counts) in enumerate(parts):
-        its_rule = record.table.rule_in(line, rule) if record.table and rule else rule
-        edges = _edge_cells(its_rule, record, form)
-        for task in range(max(record.tasks, 1)):
-            if record.tasks > 1:
-                names = names | {"task": form.classes[task] if form.classes else task}
-            cells = _count_cells(counts, task, record, form)
-            cells |= {title: column[task] for title, column in edges.items()}
-            yield Line(names, cells, counts.errors[task] if counts.errors else 0)
+def _with_unknown(by_class: Sequence[int], total: Sequence[int], record: Record) -> list[int]:
+    """Each class's count, and then the rest of the total if some rows are of no known class."""
+    rest = [] if record.unknown_label is None else [sum(total) - sum(by_class)]
+    return [*by_class, *rest] if by_class else [0] * (len(record.classes) + len(rest))
+
+
+def _line_of_part(place: int, record: Record, rule: Any, form: Form) -> Line:
+    """The places go through the tasks within each subgroup."""
+    subgroup, task = divmod(place, max(record.tasks, 1))
+    counts: RowCounts = record
+    line: Line = {}
+    if record.table is not None:
+        counts, line["subgroup"] = record.subgroups[subgroup], record.subgroups[subgroup].name
+        rule = rule and record.table.rule_in(subgroup, rule)
+    if record.tasks > 1:
+        line["task"] = form.classes[task] if form.classes else task
+    line |= _count_cells(counts, task, record, form)
+    if isinstance(rule, ClassRule):
+        return line | {"edge": print_class_edges(rule.edge, record)}
+    if rule is not None:
+        lower, upper = print_edges(torch.stack(rule).view(2, -1)[:, task], record)
+        line |= {"edge": upper} if form.answers else {"lower edge": lower, "upper edge": upper}
+    return line
 
 
 def _count_cells(counts: RowCounts, task: int, record: Record, form: Form) -> dict[str, str]:
@@ -119,16 +124,6 @@ def _count_cells(counts: RowCounts, task: int, record: Record, form: Form) -> di
     for name in measures:
         cells[TITLES[name]] = _with_share(*fraction(name, counts, task))
     return cells if measures else cells | {"wrong": _with_share(counts.errors[task], decided)}
-
-
-def _edge_cells(rule: Band | ClassRule | None, record: Record, form: Form) -> dict[str, list[str]]:
-    """The columns of edges, each with a cell for every task."""
-    if rule is None:
-        return {}
-    if isinstance(rule, ClassRule):
-        return {"edge": [print_class_edges(rule.edge, record)]}
-    lower, upper = (print_edges(edge, record) for edge in rule)
-    return {"edge": upper} if form.answers else {"lower edge": lower, "upper edge": upper}
 
 
 def measures_of(record: Record) -> list[str]:

@@ -119,11 +119,10 @@ def write_line(rule: Band | ClassRule) -> dict[str, Any]:
 def read_table(lines: Mapping[Any, Mapping[str, Any] | None]) -> EdgeTable:
     """From what ``write_line`` gave for each subgroup, or None for one that abstains."""
     written = [line or {} for line in (*lines.values(), None)]
-    lowers = [line.get("lower", -math.inf) for line in written]
     uppers = [line.get("upper", line.get("edge", math.inf)) for line in written]
-    edges = [np.array(edge, float) for edge in (*lowers, *uppers)]
-    columns = max(edge.size for edge in edges)
-    wide = torch.from_numpy(np.stack([np.broadcast_to(edge, columns) for edge in edges]))
+    edges = np.empty((2, len(written), max(map(np.size, uppers))))
+    for place, line in enumerate(written):
+        edges[0, place], edges[1, place] = line.get("lower", -math.inf), uppers[place]
+    wide = torch.from_numpy(edges)
     fits_float32 = (wide.float() == wide).all()  # as the edges of most scores do
-    table = wide.float() if fits_float32 else wide
-    return EdgeTable(tuple(lines), table.view(2, len(written), columns))
+    return EdgeTable(tuple(lines), wide.float() if fits_float32 else wide)

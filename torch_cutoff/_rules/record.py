@@ -7,6 +7,7 @@ The library reads those only through ``Record``. A field that was not written ha
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -90,8 +91,7 @@ class PoolCounts(NamedTuple):
 class Record(RowCounts):
     fields: Fields = field(default_factory=dict)  # as they were written, to write them again
     target: Mapping[str, Any] = field(default_factory=dict)  # empty if the record was damaged
-    subgroups: tuple[SubgroupCounts, ...] = ()
-    table: EdgeTable | None = None  # their edges
+    table: EdgeTable | None = None  # the edges of its subgroups, if it has any
     class_decided: tuple[int, ...] = ()  # with many classes and no subgroups, by true class
     class_errors: tuple[int, ...] = ()
     pool: PoolCounts | None = None
@@ -111,6 +111,13 @@ class Record(RowCounts):
     probe: tuple[float, ...] | None = None
     caches: tuple[str, ...] = ()
 
+    @cached_property  # a layer reads the record often, and never needs these
+    def subgroups(self) -> tuple[SubgroupCounts, ...]:
+        return tuple(
+            SubgroupCounts(**_typed(each, SubgroupCounts), is_certified=bool(each["rule"]))
+            for each in self.fields.get("subgroups", ())
+        )
+
     def certified_subgroups(self) -> list[SubgroupCounts]:
         return [subgroup for subgroup in self.subgroups if subgroup.is_certified]
 
@@ -126,10 +133,6 @@ def read_record(fields: Fields) -> Record:
         values["pool"] = PoolCounts(**fields["pool"])
     if subgroups := fields.get("subgroups"):
         values["table"] = read_table({each["name"]: each["rule"] for each in subgroups})
-        values["subgroups"] = tuple(
-            SubgroupCounts(**_typed(each, SubgroupCounts), is_certified=bool(each["rule"]))
-            for each in subgroups
-        )
     return Record(**values, fields=fields)
 
 
@@ -141,7 +144,9 @@ def _typed(fields: Fields, kind: type[RowCounts]) -> Fields:
 
 
 def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+    if not isinstance(value, list):
+        return value
+    return tuple(map(tuple, value) if value and isinstance(value[0], list) else value)
 
 
 def are_unsure(scores: np.ndarray, intervals: Sequence[Unsure]) -> np.ndarray:
