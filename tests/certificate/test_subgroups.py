@@ -302,6 +302,7 @@ MISUSES = {
     "so it takes no by=": lambda: SelectiveMetrics(PLAIN).update(PSA, IS_ILL, by=SITES),
     "needs a metric whose": lambda: SelectiveMetrics(risk=0.1).update(PSA, IS_ILL, by=SITES),
     "got a bare rule": lambda: plot_band(PSA, IS_ILL, PLAIN.rule, by=SITES),
+    r"shape \(n, 4\)": lambda: certify(LOGITS, TAGS, risk=0.3).decide(torch.ones(6, 4, 2)),
     "it takes no by=": lambda: PLAIN.decide(PSA, by=SITES),
     "a name for each of 3000": lambda: BY_SITE.decide(PSA, by=SITES[1:]),
     "by must hold a name": lambda: summarize(OUT, IS_ILL, by=SITES[1:]),

@@ -31,7 +31,7 @@ from torch_cutoff._input.scales import (
     take_survey,
 )
 from torch_cutoff._input.scorer import as_scores
-from torch_cutoff._rules.band import Band
+from torch_cutoff._rules.band import Band, find_task_dim
 from torch_cutoff._rules.class_rule import ClassRule, confidence_of, count_columns, rule_with
 from torch_cutoff._rules.confidence import Custom, FeatureConfidence, needs_features
 from torch_cutoff._runtime.notices import warn_of_unused
@@ -153,18 +153,18 @@ def read_scores(contents: Contents, given: Any, class_dim: int | None) -> tuple[
     columns, has_classes = count_columns(rule), isinstance(rule, ClassRule)
     scores = as_floats(_lined_up(given, form, columns, has_classes), "scores")
     class_dim = form.class_dim if class_dim is None else class_dim
-    if has_classes or columns > 1:
+    if has_classes:
         return scores, find_class_dim(scores.shape, columns, class_dim)
     if form.layout == "model" and scores.ndim > 1:
         return as_scores(scores, columns, class_dim)
     if class_dim not in (None, form.class_dim):
         warn_of_unused("class_dim", "there is one score for each row and task")
-    if form.layout == "rows" and scores.shape[1:].numel() > 1:
+    if columns == 1 and form.layout == "rows" and scores.shape[1:].numel() > 1:
         raise ValueError(
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
-    return scores, None
+    return scores, find_task_dim(scores, columns)
 
 
 def check_scale(contents: Contents, rows: int, scores: Tensor, dim: int | None) -> str | None:

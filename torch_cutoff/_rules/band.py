@@ -62,12 +62,7 @@ class Band(NamedTuple):
         """
         score = as_floats(scores, "scores")
         band = read_band(self, score)
-        tasks = band.lower.numel()
-        if tasks > 1 and (score.ndim != 2 or score.shape[1] != tasks):
-            raise ValueError(
-                f"scores must have shape (n, {tasks}) for a band of {tasks} tasks, got "
-                f"{tuple(score.shape)}. Pass one column for each task."
-            )
+        find_task_dim(score, band.lower.numel())
         decision = decide(score, band, is_bounded=False)
         note_order(decision.accepted, scores)
         return decision
@@ -101,6 +96,16 @@ class Decision(NamedTuple):
             A ``Decision`` whose fields are arrays.
         """
         return Decision._make([*as_arrays(self[:3]), Band(*as_arrays(self.band))])
+
+
+def find_task_dim(score: Tensor, tasks: int) -> int | None:
+    """Several tasks need a column each. One takes scores of any shape."""
+    if tasks > 1 and (score.ndim != 2 or score.shape[1] != tasks):
+        raise ValueError(
+            f"scores must have shape (n, {tasks}) for a band of {tasks} tasks, got "
+            f"{tuple(score.shape)}. Pass one column for each task."
+        )
+    return 1 if tasks > 1 else None
 
 
 def midpoint(low: Tensor, high: Tensor) -> Tensor:
