@@ -253,6 +253,14 @@ def test_a_metric_with_its_certificate_and_summaries_by_subgroup(with_subgroups)
     torch.testing.assert_close(summaries[0].by_class, by_class, equal_nan=True)
 
 
+def test_a_model_with_its_table_of_edges_and_classes_with_their_names(with_subgroups):
+    model, by_class = torch.load(FOLDER / "subgroups1" / "table.pt", weights_only=False)
+    scores, _, by = with_subgroups["rows"]
+    _, accepted = with_subgroups["models"]["classes"][2]
+    assert model(scores, by=by).accepted.equal(accepted) and model.certificate.valid
+    assert list(by_class.to_frame().index) == ["a", "b", "c"]
+
+
 def test_a_refit_with_a_precomputed_kernel(with_subgroups):
     pickled, kernel, scores = with_subgroups["kernel"]
     np.testing.assert_allclose(pickle.loads(pickled).scorer(kernel.numpy()), scores)
@@ -376,6 +384,7 @@ def test_every_path_that_a_pickle_may_hold_leads_to_its_object():
         "features1/monitor.pt",
         "subgroups1/rest.pt",
         "subgroups1/models.pt",
+        "subgroups1/table.pt",
     ],
 )
 @pytest.mark.filterwarnings("ignore:The model's certificate is not valid")
