@@ -148,6 +148,12 @@ def test_an_image_lies_in_one_subgroup(class_dim):
     assert found[1].risk == wanted[1].risk != wanted[0].risk
 
 
+def test_tasks_that_were_certified_in_rows_decide_the_positions_of_a_sequence():
+    certificate, sequences = certify(LOGITS, TAGS, risk=0.3, by=SITES), LOGITS.view(1000, 3, 4)
+    dense = certificate.decide(sequences.mT, by="west").accepted
+    assert dense.mT.flatten(0, 1).equal(certificate.decide(LOGITS, by="west").accepted)
+
+
 def test_summaries_by_subgroup_are_those_of_its_rows():
     weight, certificate = torch.rand(3000), certify(FLAWED, TAGS, miss_rate=0.1)
     found = summarize(certificate.decide(FLAWED), TAGS, weight, by=SITES)

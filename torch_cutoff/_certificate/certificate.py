@@ -143,7 +143,7 @@ class Certificate:
         """
         contents, table = self._usable(), table_for(self, by)
         require_same_order(scores=scores, by=by)
-        values, dim = read_scores(contents, scores, class_dim)
+        values, dim = read_scores(contents, scores, class_dim, table is not None)
         warning = check_scale(contents, self.rows, values, dim)
         rule = contents.rule
         if isinstance(rule, Band):

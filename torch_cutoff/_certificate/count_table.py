@@ -61,7 +61,7 @@ def table_of_counts(record: Record, rule: Band | ClassRule | None, form: Form) -
     return table
 
 
-def _line_of_two(label: int, record: Record, rule: Any, form: Form) -> Line:
+def _line_of_two(label: int, record: Record, _: Any, form: Form) -> Line:
     names = ("wrong answer", "right answer") if form.answers else ("negative", "positive")
     line = {"true class": (form.classes or names)[label], "rows": f"{record.classes[0][label]:,}"}
     if not record.misses:  # an earlier release did not count those
@@ -74,7 +74,7 @@ def _line_of_two(label: int, record: Record, rule: Any, form: Form) -> Line:
 
 def _line_of_class(label: int, record: Record, rule: Any, form: Form) -> Line:
     is_known = label < len(record.classes)
-    name = (form.classes or range(label + 1))[label] if is_known else "unknown"
+    name = (form.classes or range(len(record.classes)))[label] if is_known else "unknown"
     rows = _with_unknown(record.classes, [record.rows], record)[label]
     line = {"true class": name, "rows": f"{rows:,}"}
     if record.class_decided:  # an earlier release did not count those
@@ -149,10 +149,8 @@ def _fates(counts: RowCounts, task: int) -> tuple[Fates, Fates]:
     flagged, misses = counts.flagged[task], counts.misses[task]
     alarms = counts.errors[task] - misses
     caught, spared = flagged - alarms, counts.decided[task] - flagged - misses
-    return (
-        Fates(spared, negatives - spared - alarms, alarms),
-        Fates(misses, positives - misses - caught, caught),
-    )
+    of_negatives = Fates(spared, negatives - spared - alarms, alarms)
+    return of_negatives, Fates(misses, positives - misses - caught, caught)
 
 
 def print_edges(edges: Tensor, record: Record) -> list[str]:

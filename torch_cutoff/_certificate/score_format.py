@@ -147,7 +147,9 @@ def as_logarithms(probabilities: Tensor) -> Tensor:
     return at_least_float32(probabilities).log()
 
 
-def read_scores(contents: Contents, given: Any, class_dim: int | None) -> tuple[Tensor, int | None]:
+def read_scores(
+    contents: Contents, given: Any, class_dim: int | None, has_subgroups: bool
+) -> tuple[Tensor, int | None]:
     """New scores in the certified order, and the dimension of their classes or tasks, if any."""
     rule, form, _ = contents
     columns, has_classes = count_columns(rule), isinstance(rule, ClassRule)
@@ -164,6 +166,8 @@ def read_scores(contents: Contents, given: Any, class_dim: int | None) -> tuple[
             f"This certificate is for one score in each row, got shape {tuple(scores.shape)}. "
             "Pass the same column, or difference of two logits, as it was made from."
         )
+    if columns > 1 and has_subgroups:  # released programs may decide dense scores by those
+        return scores, find_class_dim(scores.shape, columns, None)
     return scores, find_task_dim(scores, columns)
 
 

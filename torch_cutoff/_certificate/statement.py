@@ -24,6 +24,7 @@ from torch_cutoff._rules.class_rule import ClassRule
 from torch_cutoff._rules.record import Record, RowCounts
 
 WIDTH, INDENT = 92, "  "
+BULLET = textwrap.TextWrapper(WIDTH, initial_indent="- ", subsequent_indent=INDENT)
 
 PROMISES = {
     "coverage": "at least {} of rows are decided",
@@ -65,7 +66,7 @@ def statement(record: Record, contents: Contents | None) -> list[str]:
         "Promise": _wrapped(_promise(record, form, is_threshold)),
         "Rule": [] if contents is None else _wrapped(_rule(record, contents)),
         "Calibration": [*counts, *_wrapped(_findings(record, form))],
-        "Assumptions": [line for text in _assumptions(record) for line in _bullet(text)],
+        "Assumptions": [line for text in _assumptions(record) for line in BULLET.wrap(text)],
     }
     lines = []
     for title, body in sections.items():
@@ -80,10 +81,6 @@ def as_paragraphs(texts: Iterable[str]) -> str:
 
 def _wrapped(sentences: Iterable[str]) -> list[str]:
     return as_paragraphs([" ".join(sentences)]).splitlines()
-
-
-def _bullet(text: str) -> list[str]:
-    return textwrap.wrap(text, WIDTH, initial_indent="- ", subsequent_indent=INDENT)
 
 
 def _promise(record: Record, form: Form, is_threshold: bool) -> Iterator[str]:

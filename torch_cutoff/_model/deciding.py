@@ -44,7 +44,8 @@ def decide_batch(layer: CutoffLayer[Any], batch: Batch, by: Any) -> Any:
     scores, dim, labels, weight, hidden = batch
     is_solved = layer.training and labels is not None
     rows = as_rows(scores, labels, weight, dim) if is_solved else (scores, labels, weight)
-    rule, table = layer(*rows), None if by is None else facts_of(layer).table
+    rule = layer(*rows)
+    table = None if by is None else facts_of(layer).table
     if isinstance(rule, Band):
         if dim is None and scores.ndim == 2:  # edges of shape (1,) tell the loss of one task
             rule = Band(rule.lower.view(1), rule.upper.view(1))

@@ -85,16 +85,16 @@ def refit(
 
         - ``scorer``: The model that was kept. An estimator is at ``scorer.estimator``.
         - ``first``: The plain fit on all rows, in the same form, to compare it with. It is None if
-          ``fit`` trained one model in place, which only a target without folds allows.
+            ``fit`` trained one model in place, which only a target without folds allows.
         - ``band``: The rule for its own scores on all rows. If no band was asked for or chosen, it
-          decides every row that is not exactly on the boundary.
+            decides every row that is not exactly on the boundary.
         - ``rounds``: For each band that led to the scorer, that ``band``, the mask of the rows that
-          it ``kept``, and a ``summary``.
+            it ``kept``, and a ``summary``.
         - ``refitted``, ``reason`` and ``fits``: Whether the refit was kept, why, and how many fits
-          it all took.
+            it all took.
         - ``dropped``: The positions of the rows that the scorer was not fitted on.
         - ``suspects`` and ``suggested``: With ``drop="suspects"``, the positions of the labels to
-          review, worst first, and the label that each seems to deserve.
+            review, worst first, and the label that each seems to deserve.
         - ``classes``: The labels in the order of the scorer's columns, unless they are indices.
 
     Raises:
