@@ -78,7 +78,7 @@ class EdgeTable(NamedTuple):
 
     def _lines_of_numbers(self, by: Tensor, items: int) -> Tensor:
         """It reads no value, so it can be traced, but cannot warn of a number that it lacks."""
-        if by.shape not in ((), (items,), (items, 1)):
+        if by.ndim and not by.shape[0] == by.numel() == items:
             raise ValueError(f"by must hold a number for each of {items} rows, got {by.shape}.")
         numbers = torch.tensor([int(name) for name in self.names], device=by.device)
         lines, last = torch.arange(len(self.names), device=by.device), len(self.names)
