@@ -262,7 +262,7 @@ def test_an_exported_or_compiled_model_looks_up_numbered_subgroups(name, tmp_pat
     assert expected.accepted.any() and not expected.accepted[:50].any()
     torch.compiler.reset()
     compiled = torch.compile(model, backend="eager", fullgraph=True)
-    compiled(scores[:7], by=by[0])  # so that below, only the scores have a dynamic size
+    torch._dynamo.maybe_mark_dynamic(scores := scores.clone(), 0)  # while by has a static size
     for run in (torch.export.load(tmp_path / "model.pt2").module(), compiled):
         torch.testing.assert_close(tuple(run(scores, by=by)), tuple(expected))
     torch.testing.assert_close(compiled(scores, by=by[60]).accepted, model(scores, by=3).accepted)
