@@ -35,7 +35,7 @@ from torch_cutoff._rules.class_rule import ClassDecision, ClassRule
 from torch_cutoff._rules.confidence import RankBy
 from torch_cutoff._rules.decisions import note_naming
 from torch_cutoff._rules.edge_table import EdgeTable
-from torch_cutoff._rules.record import Fields, Record, read_record
+from torch_cutoff._rules.record import Record, read_record
 from torch_cutoff._runtime.notices import warn
 
 NO_FUNCTION = "Load it with that function: Certificate.load(path, rank_by=function)."
@@ -67,8 +67,8 @@ class Certificate:
 
     _warnings: frozenset[str] = frozenset()  # those that it has given
 
-    def __init__(self, fields: Fields, contents: Contents) -> None:
-        self._record, self._view, self._contents = fields, read_record(fields), contents
+    def __init__(self, record: Record, contents: Contents) -> None:
+        self._record, self._view, self._contents = record.fields, record, contents
 
     @property
     def target(self) -> dict[str, Any]:
@@ -186,7 +186,7 @@ class Certificate:
         record, contents = load_certificate(path)
         contents = contents if rank_by is None else _with_function(contents, rank_by)
         kind = Certificate if cls is ModelCertificate else cls  # a file holds no model
-        return kind(record.fields, contents)
+        return kind(record, contents)
 
     def __repr__(self) -> str:
         return f"Certificate(target={self.target}, rows={self.rows})"
@@ -239,8 +239,8 @@ class ModelCertificate(Certificate):
     The model holds the rule. Every use of it first checks that the model is unchanged.
     """
 
-    def __init__(self, fields: Fields, model: Model) -> None:
-        self._record, self._view, self._model = fields, read_record(fields), model
+    def __init__(self, record: Record, model: Model) -> None:
+        self._record, self._view, self._model = record.fields, record, model
 
     def __str__(self) -> str:
         if not self._view.target:
@@ -303,7 +303,7 @@ def model_of(certificate: Certificate) -> Model | None:
 
 def detached(certificate: Certificate) -> Certificate:
     """A copy that holds no model, as if it had been saved now and loaded again."""
-    return Certificate(certificate._record, certificate._contents)
+    return Certificate(*parts_of(certificate))
 
 
 def naming_of(certificate: Certificate) -> Naming:

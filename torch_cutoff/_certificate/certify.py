@@ -23,6 +23,7 @@ from torch_cutoff._input.targets import (
 )
 from torch_cutoff._rules.band import Band
 from torch_cutoff._rules.class_rule import ClassRule
+from torch_cutoff._rules.record import read_record
 
 
 @spell_out_targets
@@ -142,7 +143,7 @@ def certify(
 
 
 def certificate_of(calibrated: Calibrated, form: Form, groups: Any) -> Certificate:
-    record = make_record(calibrated, are_named(groups))
+    record = read_record(make_record(calibrated, are_named(groups)))
     return Certificate(record, contents_of(calibrated.rule, form))
 
 

@@ -147,7 +147,7 @@ def certify_pool(pool: Pool, target: Target, options: Options, budget: int) -> C
     record["unsure"] = of_pool.fields["unsure"]
     counts = PoolCounts(of_pool.rows, sum(of_pool.decided), int(budget), walk.first_cut)
     record["pool"] = counts._asdict()
-    return Certificate(record, contents_of(rule, form))
+    return Certificate(read_record(record), contents_of(rule, form))
 
 
 def _best_edge(walk: Walk, rows: Rows | RankedRows) -> tuple[Tensor, frozenset[int]]:

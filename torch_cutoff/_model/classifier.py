@@ -129,7 +129,7 @@ class SelectiveClassifier(CheckedModule, Generic[Rule, Output]):
     def certificate(self) -> Certificate | None:
         """What was promised, and whether it still holds. None before calibration."""
         fields = stored_fields(self.cutoff)
-        return None if fields is None else ModelCertificate(fields, self)
+        return None if fields is None else ModelCertificate(read_record(fields), self)
 
     @with_flat_keywords
     def forward(
