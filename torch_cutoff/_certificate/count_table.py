@@ -47,8 +47,8 @@ def table_of_counts(record: Record, rule: Band | ClassRule | None, form: Form) -
     elif record.tasks:
         make_line, errors = _line_of_two, [0, 0]
     else:
-        make_line = _line_of_class
-        errors = _with_unknown(record.class_errors, record.errors, record)
+        make_line, labels = _line_of_class, len(record.classes) + (record.unknown_label is not None)
+        errors = [_count_of(label, record.class_errors, record.errors) for label in range(labels)]
     places, rest = list(range(len(errors))), len(errors) - MOST_LINES
     if rest > 0:
         places = sorted(places, key=lambda place: -errors[place])[:MOST_LINES]
@@ -75,21 +75,22 @@ def _line_of_two(label: int, record: Record, _: Any, form: Form) -> Line:
 def _line_of_class(label: int, record: Record, rule: Any, form: Form) -> Line:
     is_known = label < len(record.classes)
     name = (form.classes or range(len(record.classes)))[label] if is_known else "unknown"
-    rows = _with_unknown(record.classes, [record.rows], record)[label]
+    rows = _count_of(label, record.classes, [record.rows])
     line = {"true class": name, "rows": f"{rows:,}"}
     if record.class_decided:  # an earlier release did not count those
-        decided = _with_unknown(record.class_decided, record.decided, record)[label]
-        errors = _with_unknown(record.class_errors, record.errors, record)[label]
+        decided = _count_of(label, record.class_decided, record.decided)
+        errors = _count_of(label, record.class_errors, record.errors)
         line |= {"decided": _with_share(decided, rows), "wrong": _with_share(errors, decided)}
     if rule is not None and (rule.edge != rule.edge[0]).any():
         line["edge"] = print_edges(rule.edge[label], record)[0] if is_known else ""
     return line
 
 
-def _with_unknown(by_class: Sequence[int], total: Sequence[int], record: Record) -> list[int]:
-    """Each class's count, and then the rest of the total if some rows are of no known class."""
-    rest = [] if record.unknown_label is None else [sum(total) - sum(by_class)]
-    return [*by_class, *rest] if by_class else [0] * (len(record.classes) + len(rest))
+def _count_of(label: int, by_class: Sequence[int], total: Sequence[int]) -> int:
+    """One class's count, or 0 if none was kept. The unknown rows have the rest of the total."""
+    if not by_class:
+        return 0
+    return by_class[label] if label < len(by_class) else sum(total) - sum(by_class)
 
 
 def _line_of_part(place: int, record: Record, rule: Any, form: Form) -> Line:

@@ -23,7 +23,7 @@ MOST_ROWS = 1 << 16  # more would add only time
 
 def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = False) -> Fields:
     """Counts of rows have an entry for each task, or with many classes are single numbers."""
-    seen = _seen(calibrated)
+    seen = _seen(calibrated, by_class=not calibrated.subgroups)
     target = {name: value for name, value in calibrated.target.keywords.items() if name != "seed"}
     target |= {"groups": seen["groups"]} if named_groups else {}
     record = {"target": target, "constrained": constrained, **seen}
@@ -39,16 +39,15 @@ def make_record(calibrated: Calibrated, named_groups: bool, constrained: bool = 
         record["subgroups"] = list(map(_seen_in_subgroup, calibrated.subgroups))
         for key in record.keys() & set(OUTCOMES):
             record[key] = sum(subgroup[key] for subgroup in record["subgroups"])
-        record = {key: value for key, value in record.items() if key not in BY_CLASS}
     elif unsure := _find_unsure(calibrated):
         record["unsure"] = unsure
     return json.loads(json.dumps(record, default=Tensor.tolist))
 
 
-def _seen(calibrated: Calibrated) -> Fields:
+def _seen(calibrated: Calibrated, by_class: bool = False) -> Fields:
     if isinstance(calibrated.rows, RankedRows):
         assert isinstance(calibrated.rule, ClassRule)
-        seen = _seen_by_rule(calibrated.rows, calibrated.rule, calibrated.target)
+        seen = _seen_by_rule(calibrated.rows, calibrated.rule, calibrated.target, by_class)
     else:
         assert isinstance(calibrated.rule, Band)
         seen = _seen_by_band(calibrated.rows, calibrated.rule)
@@ -65,15 +64,14 @@ def _seen(calibrated: Calibrated) -> Fields:
 
 def _seen_in_subgroup(subgroup: Subgroup) -> Fields:
     name, calibrated, is_certified = subgroup
-    by_class = () if isinstance(calibrated.rule, Band) else ("classes", *BY_CLASS)
-    left_out = {"masked", "weighted", *by_class}
+    left_out = ["masked", "weighted"] + ([] if isinstance(calibrated.rule, Band) else ["classes"])
     seen = {key: value for key, value in _seen(calibrated).items() if key not in left_out}
     if is_certified and (unsure := _find_unsure(calibrated)):
         seen["unsure"] = unsure
     return {"name": name, "rule": write_line(calibrated.rule) if is_certified else None, **seen}
 
 
-def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Fields:
+def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target, by_class: bool) -> Fields:
     accepted = rows.accepted(rule.edge)
     is_error = accepted & (rows.top != rows.labels)
     seen: Fields = {
@@ -82,8 +80,9 @@ def _seen_by_rule(rows: RankedRows, rule: ClassRule, target: Target) -> Fields:
         "decided": int(np.count_nonzero(accepted)),
         "errors": int(np.count_nonzero(is_error)),
     }
-    for key, mask in zip(BY_CLASS, (accepted, is_error), strict=True):
-        seen[key] = count_values(rows.labels[mask], rows.classes + 1)[:-1].tolist()
+    if by_class:
+        for key, mask in zip(BY_CLASS, (accepted, is_error), strict=True):
+            seen[key] = count_values(rows.labels[mask], rows.classes + 1)[:-1].tolist()
     if target.ppv is not None and accepted.any():
         decided, errors = (count_values(rows.top[m], rows.classes) for m in (accepted, is_error))
         worst = np.where(decided > 0, errors / decided.clip(min=1), -1).argmax()

@@ -155,9 +155,9 @@ def _rule(record: Record, contents: Contents) -> Iterator[str]:
 
 def _band_rule(record: Record, band: Band, form: Form) -> str:
     is_in_table = bool(record.subgroups) or record.tasks > 1
-    lower, upper = (print_edges(edge, record)[0] for edge in band)
-    if is_in_table:
-        lower, upper = "the lower edge in the table", "the upper edge"
+    lower, upper = "the lower edge in the table", "the upper edge"
+    if not is_in_table:
+        lower, upper = (print_edges(edge, record)[0] for edge in band)
     if form.answers:
         edge = "the edge in the table" if is_in_table else upper
         return f"An answer is given if its sureness is above {edge}. Otherwise it is withheld."
@@ -181,11 +181,10 @@ def _band_rule(record: Record, band: Band, form: Form) -> str:
 def _top_class(record: Record, contents: Contents) -> str:
     rule, form, function = contents
     assert isinstance(rule, ClassRule)
-    edge = print_class_edges(rule.edge, record)
-    if record.subgroups:
-        edge = "its subgroup's edge in the table"
-    elif (rule.edge != rule.edge[0]).any():
-        edge = f"that class's edge ({edge})"
+    edge = "its subgroup's edge in the table"
+    if not record.subgroups:
+        edge = print_class_edges(rule.edge, record)
+        edge = f"that class's edge ({edge})" if (rule.edge != rule.edge[0]).any() else edge
     if contents.uses_features:
         confidence = (
             "made from the logits and from how near the scorer's features lie to prototypes of its "
