@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_cutoff._rules.band import Band, decide
-from torch_cutoff._rules.class_rule import ClassRule, confidence_of, decide_ranked
+from torch_cutoff._rules.class_rule import ClassRule, decide_classes
 from torch_cutoff._rules.decisions import AnyDecision
 from torch_cutoff._rules.edge_table import EdgeTable
 
@@ -27,8 +27,8 @@ def decide_scores(
     edges = None if table is None else table.look_up(by, scores, dim)
     if isinstance(rule, ClassRule):
         assert dim is not None
-        ranked = confidence_of(rule).rank(scores.movedim(dim, -1), hidden)
-        return decide_ranked(scores, rule.edge if edges is None else edges[1], dim, ranked)
+        rule = rule if edges is None else rule._replace(edge=edges[1])
+        return decide_classes(scores, rule, dim, hidden)
     if edges is not None:
         return decide(scores, Band(edges[0], edges[1]), is_bounded=False)
     if dim is not None and scores.ndim > 2:

@@ -88,8 +88,7 @@ class ClassRule(NamedTuple):
         score, rule = as_floats(logits, "logits"), read_rule(self)
         dim = find_class_dim(score.shape, len(rule.edge), class_dim)
         warn_if_probabilities(score, dim)
-        ranked = confidence_of(rule).rank(score.movedim(dim, -1), None)
-        decision = decide_ranked(score, rule.edge, dim, ranked)
+        decision = decide_classes(score, rule, dim, hidden=None)
         note_order(decision.accepted, logits)
         return decision
 
@@ -168,11 +167,16 @@ def read_rule(rule: ClassRule) -> ClassRule:
     return ClassRule(edge, weights, rule.rank_by)
 
 
-def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
-    """Decide checked logits with classes along ``dim``, whose rows have been ranked, flat or not.
+def decide_classes(
+    logits: Tensor, rule: ClassRule, dim: int, hidden: Tensor | None
+) -> ClassDecision:
+    """Decide checked logits with classes along ``dim``, perhaps with the scorer's features."""
+    ranked = confidence_of(rule).rank(logits.movedim(dim, -1), hidden)
+    return decide_ranked(logits, rule.edge, dim, ranked)
 
-    ``edge`` has one for each class, or with subgroups for each item and class.
-    """
+
+def decide_ranked(logits: Tensor, edge: Tensor, dim: int, ranked: Ranked) -> ClassDecision:
+    """The same for ranked rows, flat or not. With subgroups, ``edge`` has each item's edges."""
     confidence, label, is_gated = ranked
     if edge.device != logits.device:  # it is the upper edge of a band, and rounds up
         edge = moved_edges(edge.expand(2, *edge.shape), logits.device).select(0, 1)
