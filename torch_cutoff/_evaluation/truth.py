@@ -77,10 +77,8 @@ def naming_for(certificate: Certificate, decision: AnyDecision, has_marks: bool)
     record, contents = parts_of(certificate)
     has_classes = isinstance(decision, ClassDecision)
     edge = decision.edge if isinstance(decision, ClassDecision) else decision.band.lower
-    # A decision that was gathered from replicas has the edges of each.
-    if has_classes != isinstance(contents.rule, ClassRule) or edge.numel() % count_columns(
-        contents.rule
-    ):
+    fits = edge.numel() % count_columns(contents.rule) == 0  # replicas each add their edges
+    if has_classes != isinstance(contents.rule, ClassRule) or not fits:
         raise ValueError("The certificate is for other classes or tasks than this decision's.")
     if has_marks and not contents.form.answers:
         raise ValueError(NOT_ANSWERS)

@@ -276,12 +276,11 @@ def read_target(
             given[name] = read_several(value, read_one)
         else:
             given[name] = read_share(value, name, zero=name in AT_MOST, one=name in AT_LEAST)
-    if seed is not None:
-        given["seed"] = read_count(seed, "seed", least=0)
-        if "confidence" not in given:
-            warn_of_unused("seed", "without a confidence, no rows are set aside")
-            del given["seed"]
-    return Target(**given)
+    seed = None if seed is None else read_count(seed, "seed", least=0)
+    if seed is not None and "confidence" not in given:
+        warn_of_unused("seed", "without a confidence, no rows are set aside")
+        seed = None
+    return Target(**given, seed=seed)
 
 
 def require_one_population(target: Target, by: Any) -> None:
