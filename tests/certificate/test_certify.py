@@ -40,7 +40,8 @@ def test_it_finds_calibrates_rule_and_prints_what_it_saw():
     assert "With 95% confidence, on new rows, at most 20% of the decided rows are wrong" in text
     assert f"above {certificate.rule.edge[0]:.6g}" in text
     assert f"pájaro {(LABELS == 2).sum()}" in text
-    assert f"decided {decided:,} (coverage {decided / 3000:.1%}), and {errors} of those" in text
+    coverage = f"decided {decided:,} (coverage {decided / 3000:.1%})"
+    assert f"{coverage}, and {errors} of those were wrong" in text
     assert not certificate.rule.edge.fill_(99).equal(certificate.rule.edge)
     assert text_of(pickle.loads(pickle.dumps(certificate))) == text
     assert not summarize(out, LABELS).contradicts(certificate)

@@ -169,7 +169,8 @@ def test_a_hundred_classes_do_not_get_a_hundred_counts(target):
     errors = labels[out.accepted & (out.label != labels)].bincount()
     *shown, remark = table_in(certificate)
     assert errors[list(map(int, shown))].equal(errors.topk(30).values) and "other 70" in remark
-    assert ("precision was lowest" in " ".join(text.split())) == ("ppv" in target)
+    text = " ".join(text.split())
+    assert len(text) < 2400 and ("precision was lowest for class" in text) == ("ppv" in target)
 
 
 def test_nor_do_a_hundred_tasks():

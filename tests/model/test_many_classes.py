@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, one_hot
 
 from tests.catalogue import class_rows
+from tests.certificate.test_statement import table_in
 from torch_cutoff import (
     ClassRule,
     CutoffLoss,
@@ -151,7 +152,8 @@ def test_the_calibrated_rule_and_certificate_travel_and_training_restarts(rank_b
     assert (rule.weights is None) == (rank_by is not None)
     torch.testing.assert_close(fresh.eval()(LOGITS), rule.decide(LOGITS))
     assert fresh.certificate.valid
-    assert f"3 {LABELS.bincount()[3]} " in " ".join(str(fresh.certificate).split())
+    printed = [line["rows"] for line in table_in(fresh.certificate).values()]
+    assert printed == list(map(str, LABELS.bincount().tolist()))
     with pytest.warns(UserWarning, match="no longer valid"):
         trained = fresh.train()(LOGITS, LABELS)
     torch.testing.assert_close(fresh.eval()(LOGITS), trained)
